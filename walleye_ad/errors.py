@@ -1,0 +1,41 @@
+"""The one exception for bad input, and the wording that its messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place and the cause."""
+
+    def __init__(self, message: str, *, word: object = None, in_table: bool = False) -> None:
+        super().__init__(message)
+        self.word = word  # the offending key or label, by which its line in a model file can be found
+        self.in_table = in_table  # whether the message already names a data table
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and a count of the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known spelling, or else all of them."""
+    choices = {str(choice).lower(): choice for choice in known}
+    if isinstance(word, str) and (close := get_close_matches(word.lower(), choices, n=1)):
+        return f"Did you mean {choices[close[0]]!r}?"
+    return f"The choices are {listing(choices.values(), 20)}." if choices else "There are none."
+
+
+def refuse_unknown(words: Iterable[object], known: Iterable[object], kind: str, place: str = "") -> None:
+    """Raise for the first of `words` that is not among `known`."""
+    known = list(known)
+    for word in words:
+        if word not in known:
+            message = f"unknown {kind} {word!r}. {suggestion(word, known)}"
+            raise InputError(f"{place}: {message}" if place else message, word=word)

@@ -1,0 +1,97 @@
+"""The one place where anything is compiled."""
+
+import os
+import platform
+import zlib
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, cached_property, update_wrapper
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+
+_CPU_OPTIONS = {
+    # XLA's fusion emitters miscompile the derivatives of a plus-group recursion, with no error.
+    "xla_cpu_use_fusion_emitters": False,
+    # Library kernels made for neural networks are slower than plain loops on arrays as small as ours.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Level 1 compiles in two thirds of the time, and these programs run as fast.
+    "xla_backend_optimization_level": 1,
+}
+_CACHE_BYTES = 2**30
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _processor() -> str:
+    """A mark of this kind of processor: machines that share a home folder must not share machine code."""
+    description = platform.machine() + platform.processor()
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        description += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{zlib.crc32(description.encode()):08x}"
+
+
+def _keep_programs_on_disk() -> None:
+    chosen = os.environ.get("WALLEYE_AD_CACHE")
+    if chosen == "off" or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    folder = Path(chosen or platformdirs.user_cache_dir("walleye-ad")) / _processor()
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The options that this jaxlib knows. Each fit checks its derivatives, should one have been dropped."""
+    _keep_programs_on_disk()
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+class Compiled:
+    def __init__(self, function: Callable, settings: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.function, self._settings = function, settings
+
+    @cached_property
+    def program(self) -> Any:
+        return jax.jit(self.function, compiler_options=compiler_options(), **self._settings)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise RuntimeError("walleye_ad needs float64, but jax_enable_x64 has been switched off.")
+        return self.program(*args, **kwargs)
+
+
+def jit(function: Callable, **settings: Any) -> Compiled:
+    """`jax.jit`, without the CPU compiler pass that can give wrong derivatives.
+
+    It must be outermost: write `wa.jit(jax.grad(f))`, not `jax.grad(wa.jit(f))`.
+    """
+    return Compiled(function, settings)
+
+
+def shape_of(tree: Any) -> Hashable:
+    """Equal for arguments that share a compilation."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

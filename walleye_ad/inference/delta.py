@@ -1,0 +1,110 @@
+"""Estimates, delta-method errors and intervals for cells of any kind."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from ..parameters.links import Link
+from ..parameters.space import ParameterSpace
+from .compile import Compiled, jit
+from .curvature import standard_errors
+from .objective import Objective, in_blocks
+from .problem import Problem, Vector
+from .solve import Solution
+
+
+class Cells(NamedTuple):
+    estimate: np.ndarray
+    se: np.ndarray  # 0 for a known cell; NaN where there is none
+
+    def columns(self, link: Link, level: float) -> dict[str, np.ndarray]:
+        """With limits that are symmetric on the link's scale."""
+        link = link.for_limits
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reach = ndtri(0.5 + level / 2) * self.se / link.slope(self.estimate)
+            lower, upper = (link.natural(link.scaled(self.estimate) + sign * reach) for sign in (-1, 1))
+        lower, upper = (np.where(self.se == 0, self.estimate, limit) for limit in (lower, upper))
+        return {"estimate": self.estimate, "se": self.se, "lower": lower, "upper": upper}
+
+
+def at_limits(space: ParameterSpace, solution: Solution) -> np.ndarray:
+    """The estimates, with those that tend to 0 or to a probability of 1 put exactly there."""
+    theta = np.where((solution.side < 0) & np.isinf(space.lower), -np.inf, solution.theta)
+    return np.where((solution.side > 0) & np.isinf(space.upper) & (space.link == Link.LOGIT), np.inf, theta)
+
+
+def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
+    """The cells of a quantity that rules describe. Their derivatives have a closed form."""
+    cells, link = space.cells(name), space.quantities[name].quantity.link
+    estimate = np.asarray(cells.values(space.natural(at_limits(space, solution)), np))
+    if cells.slot is None:
+        return Cells(estimate, np.zeros(estimate.shape))
+    estimated, slot = cells.slot >= 0, np.maximum(cells.slot, 0)
+    if solution.spread is None or solution.flat is None:
+        return Cells(estimate, np.where(estimated, np.nan, 0.0))
+    if link is Link.SHARE:
+        weight = np.where(estimated, estimate / np.where(estimated, cells.fixed, 1.0), 0.0)
+        changes = (rows[:, slot] for rows in (solution.spread, solution.flat))
+        scaled = standard_errors(*(change - (weight * change).sum(axis=-1, keepdims=True) for change in changes))
+    else:
+        scaled = standard_errors(solution.spread, solution.flat)[slot]
+    held = (solution.side[slot] != 0) | (scaled == 0)
+    return Cells(estimate, np.where(estimated, np.where(held, np.nan, scaled * link.slope(estimate)), 0.0))
+
+
+def _changes(function: Callable[[Any, Vector], Any], data: Any, theta: Vector, directions: Any) -> Any:
+    return jax.vmap(lambda direction: jax.jvp(partial(function, data), (theta,), (direction,)), out_axes=(None, 0))(directions)
+
+
+def differentiator(function: Callable[[Any, Vector], Mapping[str, Any]]) -> Compiled:
+    """A program for `function(data, theta)` and its changes along several directions."""
+    return jit(partial(_changes, function))
+
+
+def _derived(problem: Problem, theta: Vector) -> dict[str, Any]:
+    return problem.predict(theta).derived
+
+
+model_derived = differentiator(_derived)
+
+
+def derived_cells(program: Compiled, data: Any, objective: Objective, solution: Solution) -> dict[str, Cells]:
+    """The arrays that a differentiator gives, with errors. Their derivatives are checked against differences."""
+    theta, width = solution.theta, objective.width
+
+    def run(at: np.ndarray, directions: np.ndarray) -> tuple[dict, dict]:
+        return jax.tree.map(np.asarray, program(data, at, directions))
+
+    # One direction through every parameter: a cell that does not change along it is known.
+    random, probes = np.random.default_rng(0), np.zeros((width, len(theta)))
+    probes[0] = solution.free * random.uniform(0.5, 1.5, len(theta))
+    values, touched = run(theta, probes)
+    if solution.spread is None or solution.flat is None:
+        return {name: Cells(value, np.where(touched[name][0] == 0, 0.0, np.nan)) for name, value in values.items()}
+
+    def lengths(directions: np.ndarray) -> dict[str, np.ndarray]:
+        def squares(block: np.ndarray) -> dict[str, np.ndarray]:
+            return {name: np.einsum("i...,i...->...", change, change) for name, change in run(theta, block)[1].items()}
+
+        blocks = in_blocks(squares, directions, width) if len(directions) else []
+        return {name: np.sqrt(sum((block[name] for block in blocks), np.zeros(v.shape)))[None] for name, v in values.items()}
+
+    spread, flat = lengths(solution.spread), lengths(solution.flat)
+    probes[0] = random.normal(size=len(solution.spread)) @ solution.spread
+    h = 1e-4 / max(1.0, np.abs(probes[0] / objective.magnitude(theta)).max())
+    exact, ahead, behind = run(theta, probes)[1], run(theta + h * probes[0], probes)[0], run(theta - h * probes[0], probes)[0]
+    cells = {}
+    for name, value in values.items():
+        se = standard_errors(spread[name], flat[name])
+        with np.errstate(invalid="ignore"):
+            miss = np.abs((ahead[name] - behind[name]) / (2 * h) - exact[name][0])
+        wrong = miss > 1e-3 * spread[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)
+        if wrong.any():
+            warnings.warn(f"{name}: its derivatives disagree with differences, so errors are left out.", stacklevel=2)
+        cells[name] = Cells(value, np.where(wrong | ((se == 0) & (touched[name][0] != 0)), np.nan, se))
+    return cells

@@ -1,0 +1,35 @@
+"""A model assembled for fitting: the arrays that are compiled, and the labels that stay outside."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..io.table import Table
+from ..labels import Layout
+from ..parameters.resolve import Quantity
+from ..parameters.space import ParameterSpace
+from .problem import Problem
+
+Kind = Literal["series", "composition", "returns", "other"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """The labels of one source of data. Its layout is present where the cells were observed."""
+
+    layout: Layout
+    kind: Kind  # which plots suit it
+    caption: str
+    table: Table | None = None
+    rows: np.ndarray | None = None  # each cell's row of `table`, or -1
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    problem: Problem
+    space: ParameterSpace
+    derived: Mapping[str, Quantity]
+    sources: Mapping[str, Source]
+    notes: tuple[str, ...]  # what the user should know of how the input was taken

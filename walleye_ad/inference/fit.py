@@ -1,0 +1,265 @@
+"""The result of fitting a model."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..errors import InputError, refuse_unknown
+from ..io.archive import read_archive, write_archive
+from ..io.files import PathLike, write_text
+from ..parameters.links import Link
+from ..report.text import summary_text
+from .delta import Cells
+from .objective import Objective
+from .results import Entry, Results, StoredResults
+from .solve import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .model import AbstractModel
+
+FORMAT, VERSION = "walleye-ad fit", 1
+Scale = Literal["identity", "log", "logit"]
+
+
+def as_link(scale: str) -> Link:
+    refuse_unknown([scale], ["identity", "log", "logit"], "scale")
+    return Link[scale.upper()]
+
+
+def _with_limits(frame: pd.DataFrame, link: Link, level: float) -> pd.DataFrame:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level)
+    return frame.assign(lower=columns["lower"], upper=columns["upper"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It never changes, and every table that it gives is a copy.
+
+    Attributes:
+        converged: Whether the gradient is small, the Hessian is positive definite apart from parameters on a
+            boundary, and the derivatives passed their check.
+        status: The same in words, naming the check that failed and the parameters concerned.
+        n_parameters: How many parameters were estimated, those on a boundary included.
+        objective: Minus the log-likelihood and log prior.
+        log_likelihood: Without priors. It keeps its constants, except multinomial coefficients.
+        max_gradient: The largest absolute gradient, on the scale of estimation.
+        on_boundary: The names of parameters estimated at the end of their range.
+        unidentified: The names of parameters that the data cannot determine or tell apart.
+        notes: What else to know: data left out, closures, barely determined parameters.
+        simulated: Whether the data were simulated.
+    """
+
+    title: str
+    converged: bool
+    status: str
+    n_parameters: int
+    objective: float
+    log_likelihood: float
+    max_gradient: float
+    on_boundary: tuple[str, ...]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+    simulated: bool
+    _solution: Solution
+    _results: Results | StoredResults
+    _specification: Mapping[str, Any] | None  # as saved; None until the fit has been
+    _model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]" = field()  # or how to rebuild it
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, from `log_likelihood` and `n_parameters`."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @cached_property
+    def model(self) -> "AbstractModel":
+        """The model that was fitted, with its data."""
+        return self._model(self._specification or {}) if callable(self._model) else self._model
+
+    @property
+    def quantities(self) -> dict[str, str]:
+        """The names that `table` takes, each marked "estimated", "known" or "derived"."""
+        return {name: entry.kind for name, entry in self._results.quantities.items()}
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The names that `residuals` takes."""
+        return tuple(self._results.sources)
+
+    def table(self, name: str, *, full: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """A quantity's cells: their labels, then `estimate`, `se`, `lower` and `upper` on the natural scale.
+
+        Known cells have `se` 0; it is NaN where there is none. `full` keeps the dimensions over which the
+        quantity does not vary, so that variants of a model line up. `level` is that of the limits.
+        """
+        refuse_unknown([name], self._results.quantities, "quantity")
+        return self._marked(_with_limits(self._results.table(name, full), self._results.quantities[name].link, level))
+
+    def residuals(self, name: str) -> pd.DataFrame:
+        """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
+        refuse_unknown([name], self._results.sources, "source of data")
+        return self._marked(self._results.residuals(name))
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """The log density of each source of data and each quantity's prior. They sum to minus `objective`."""
+        return self._marked(self._results.components())
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter on its scale of estimation, with its error, gradient and any boundary."""
+        return self._marked(self._results.parameters())
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of `parameters`, on the scale of estimation. NaN for those with no error."""
+        parameters, spread = self._results.parameters(), self._solution.spread
+        rows = np.zeros((0, len(parameters))) if spread is None else spread[:, self._solution.free]
+        known = parameters["se"].notna().to_numpy()
+        names = parameters["parameter"].to_list()
+        return pd.DataFrame(np.where(np.outer(known, known), rows.T @ rows, np.nan), index=names, columns=names)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlations of `parameters`."""
+        covariance = self.covariance
+        errors = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(errors, errors)
+
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, scale: Scale = "identity", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any JAX function of the quantities, with delta-method errors and limits formed on `scale`.
+
+        `function` gets a dict of arrays, each with an axis for every label column of that quantity's table,
+        and returns a number or an array. The result has a row for each element.
+        """
+        link = as_link(scale)
+        cells = self._live.derive(function)
+        frame = pd.DataFrame({"estimate": cells.estimate.ravel(), "se": cells.se.ravel()})
+        if cells.estimate.ndim > 1:
+            frame.index = pd.MultiIndex.from_product([range(length) for length in cells.estimate.shape])
+        return self._marked(_with_limits(frame, link, level))
+
+    def simulate(self, *, seed: int) -> Any:
+        """The same model with new data, drawn with the estimates as the truth."""
+        return self.model._redrawn(self._live.design, self._solution.theta, seed)
+
+    def plot(self, name: str) -> "Figure":
+        """A quantity with its 95% band, or a source of data with its fit."""
+        from ..report import plots
+
+        quantities, sources = self._results.quantities, self._results.sources
+        refuse_unknown([name], [*quantities, *sources], "quantity or source of data")
+        if name in quantities:
+            return plots.quantity(self.table(name), quantities[name].caption, self.simulated)
+        return plots.source(self.residuals(name), sources[name].kind, sources[name].caption, self.simulated)
+
+    def plot_residuals(self, name: str) -> "Figure":
+        """The residuals of a source of data."""
+        from ..report import plots
+
+        frame, entry = self.residuals(name), self._results.sources[name]
+        return plots.residuals(frame, entry.kind, entry.caption, self.simulated)
+
+    def summary(self) -> dict[str, Any]:
+        """The headline results, as `summary.json` holds them. An undefined number is None."""
+        found = {name: getattr(self, name) for name in _PUBLIC} | {"aic": self.aic, "version": __version__}
+        found["components"] = self.components.to_dict("records")
+        return _plain(found)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file with the status, estimates, fits to the data and residuals."""
+        from ..report.html import report_html
+
+        write_text(path, report_html(self))
+
+    def write(self, folder: PathLike, *, report: bool = True) -> None:
+        """Write `summary.json`, a CSV file for each quantity and each source's residuals, and `report.html`."""
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, frame in self._files().items():
+            write_text(folder / name, frame.to_csv(index=False, lineterminator="\n"))
+        write_text(folder / "summary.json", json.dumps(self.summary(), indent=2, allow_nan=False) + "\n")
+        if report:
+            self.report(folder / "report.html")
+
+    def save(self, path: PathLike) -> None:
+        """Save the whole fit, with its model and data, in one file that `wa.load_fit` opens."""
+        stored = StoredResults.of(self._results)
+        content = {
+            "release": __version__,
+            "fit": {name: getattr(self, name) for name in _PUBLIC},
+            "solution": asdict(self._solution),
+            "quantities": {name: [e.caption, e.kind, e.link.name] for name, e in stored.quantities.items()},
+            "sources": {name: [e.caption, e.kind, e.link.name] for name, e in stored.sources.items()},
+            "frames": stored.frames,
+            "model": self._specification or self.model._written(),
+        }
+        write_archive(path, FORMAT, VERSION, content)
+
+    def _files(self) -> dict[str, pd.DataFrame]:
+        tables = {f"{name}.csv": self.table(name) for name in self.quantities}
+        return tables | {f"residuals_{name}.csv": self.residuals(name) for name in self.sources}
+
+    def _marked(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs["simulated"] = self.simulated
+        return frame
+
+    @cached_property
+    def _live(self) -> Results:
+        """The results joined to their model. For a saved fit, the model must give the saved objective."""
+        if isinstance(self._results, Results):
+            return self._results
+        design, theta = self.model._design, self._solution.theta
+        objective = Objective(design.problem, design.space)
+        if len(theta) != len(design.space.start) or not math.isclose(objective.value(theta), self.objective, abs_tol=1e-6):
+            raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
+        return Results(design, objective, self._solution)
+
+    def __repr__(self) -> str:
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        from ..report.html import summary_html
+
+        return summary_html(self)
+
+
+_PUBLIC = [each.name for each in fields(Fit) if not each.name.startswith("_")]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_fit(path: PathLike, model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]") -> Fit:
+    """Open a saved fit, given its model or a way to rebuild that from what was saved."""
+    content = read_archive(path, FORMAT, VERSION)
+    quantities, sources = (
+        {name: Entry(caption, kind, Link[link]) for name, (caption, kind, link) in content[part].items()}
+        for part in ("quantities", "sources")
+    )
+    public: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in content["fit"].items()}
+    return Fit(
+        **public,
+        _solution=Solution(**content["solution"]),
+        _results=StoredResults(quantities, sources, content["frames"]),
+        _specification=content["model"],
+        _model=model,
+    )

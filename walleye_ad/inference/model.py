@@ -1,0 +1,188 @@
+"""What every model can do, given that it can assemble a design."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NoReturn, Self
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+
+from ..errors import InputError, listing, refuse_unknown
+from ..parameters.resolve import Resolved
+from ..parameters.rules import Estimate, Rule, RulesLike, as_rules
+from .compile import jit
+from .design import Design
+from .fit import Fit
+from .objective import Objective
+from .problem import Problem, Vector
+from .results import Results, compare
+from .solve import solve
+from .status import cautions, status
+
+Rules = Mapping[str, tuple[Rule, ...]]
+
+
+@jit
+def _draw(problem: Problem, theta: Vector, seed: Any) -> dict[str, Any]:
+    return problem.sample(theta, jax.random.key(seed))
+
+
+def _whole(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}.")
+    return int(value)
+
+
+class AbstractModel(ABC):
+    """A model with its data. It never changes: `replace` and `simulate` give new ones."""
+
+    title: str
+    simulated: bool
+    _rules: Rules
+    _design: Design
+
+    @abstractmethod
+    def replace(self, **changes: Any) -> Self:
+        """The same model with some arguments changed."""
+
+    @abstractmethod
+    def _assemble(self, rules: Rules) -> Design:
+        """The design of this model's data under these rules."""
+
+    @abstractmethod
+    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
+        """The same model, marked as simulated, with data as its distributions sample them."""
+
+    @abstractmethod
+    def _written(self) -> dict[str, Any]:
+        """The model as plain values and DataFrames, for a saved fit."""
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self._design.space.free.sum())
+
+    def fit(
+        self,
+        *,
+        errors: bool = True,
+        start: Fit | None = None,
+        optimiser: optax.GradientTransformation | None = None,
+        max_steps: int = 20_000,
+    ) -> Fit:
+        """Find the maximum likelihood, or with priors the posterior mode.
+
+        A fit that fails is returned all the same, and its `status` says why.
+
+        Args:
+            errors: Whether to form the Hessian, polish with it, and give standard errors.
+            start: A fit of a similar model whose estimates to start from, instead of from the data.
+            optimiser: An optax optimiser, such as `optax.lbfgs()`, in place of dense BFGS.
+            max_steps: The most steps that the optimiser may take.
+        """
+        self._refuse_unfittable()
+        design, max_steps = self._design, _whole(max_steps, "max_steps")
+        space, objective = design.space, Objective(design.problem, design.space)
+        theta = space.start if start is None else self._start_from(start)
+        if errors:
+            objective.begin_compiling_hessian()
+        if np.isinf(objective.value(theta)):
+            self._refuse_start(objective, theta)
+        solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
+        results = Results(design, objective, solution)
+        return Fit(
+            title=self.title,
+            converged=not solution.failure,
+            status=status(solution, space, errors),
+            n_parameters=self.n_parameters,
+            objective=solution.objective,
+            log_likelihood=sum(results.parts[0].values()),
+            max_gradient=solution.max_gradient,
+            on_boundary=tuple(space.names[entry] for entry in np.flatnonzero(solution.side)),
+            unidentified=tuple(space.names[entry] for entry in solution.concerned if solution.failure == "identified"),
+            notes=(*design.notes, *cautions(solution, space)),
+            simulated=self.simulated,
+            _solution=solution,
+            _results=results,
+            _specification=None,
+            _model=self,
+        )
+
+    def simulate(self, values: Mapping[str, RulesLike] | None = None, /, *, seed: int, **more: RulesLike) -> Self:
+        """The same model with new data, drawn from given true values.
+
+        Give each estimated quantity by name as known: a number, a table, or a list of `wa.Fixed`. These follow
+        the model's own rules, so they win wherever they reach. The new model still estimates what this one does.
+        """
+        given = {**(values or {}), **more}
+        refuse_unknown(given, self._design.space.quantities, "quantity")
+        rules = dict(self._rules) | self._truth_by_default()
+        for name, value in given.items():
+            known = as_rules(value, name)
+            if any(isinstance(rule, Estimate) for rule in known):
+                raise InputError(f"{name}: a true value must be known, not estimated.")
+            rules[name] = (*rules.get(name, ()), *known)
+        truth = self._assemble(rules)
+        if unknown := [name for name, each in truth.space.quantities.items() if each.size]:
+            raise InputError(f"to simulate, give true values for {listing(unknown)}; the first without one is {truth.space.names[0]}.")
+        return self._redrawn(truth, truth.space.start, seed)
+
+    def _refuse_unfittable(self) -> None:  # noqa: B027
+        """Raise if the model can only simulate."""
+
+    def _truth_by_default(self) -> Rules:
+        """True values that a user need not give."""
+        return {}
+
+    def _redrawn(self, truth: Design, theta: np.ndarray, seed: int) -> Self:
+        drawn = _draw(truth.problem, theta, np.int64(_whole(seed, "seed")))
+        if not drawn:
+            raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
+        return self._with_data(jax.device_get(drawn))
+
+    def _start_from(self, fit: Fit) -> np.ndarray:
+        """The mean of another fit's estimates over each parameter's cells, where it has them."""
+        space = self._design.space
+        theta = space.start.copy()
+        for name, each in space.quantities.items():
+            if each.size and name in fit.quantities:
+                means = _means_by_parameter(each, fit.table(name, full=True))
+                theta[space.entries[name]] = np.where(np.isfinite(means), means, theta[space.entries[name]])
+        return space.inside(theta)
+
+    def _refuse_start(self, objective: Objective, theta: np.ndarray) -> NoReturn:
+        """Say why the objective is undefined before the fit has begun."""
+        broken = [name for name, value in objective.parts(theta)[0].items() if not np.isfinite(value)]
+        for name in broken:
+            if source := self._design.sources.get(name):
+                observed, expected, residual = (np.asarray(a).ravel() for a in compare(objective.problem, theta)[name])
+                for cell in np.flatnonzero(source.layout.present.ravel() & ~np.isfinite(residual))[:1]:
+                    cause = (
+                        f"{observed[cell]:g} is observed at {source.layout.describe(cell) or 'its one cell'}, where the "
+                        f"model expects {expected[cell]:g} and allows no such value. Check the row, and any rate or "
+                        "standard deviation that is fixed at 0."
+                    )
+                    if source.table is not None and source.rows is not None and source.rows.flat[cell] >= 0:
+                        raise source.table.fault(cause, source.rows.flat[cell])
+                    raise InputError(f"{name}: {cause}")
+        raise InputError(
+            f"{listing(broken) or 'a prior'}: the objective is undefined at the starting values. "
+            "Check the data and the known values, or give the rules a start."
+        )
+
+    def __repr__(self) -> str:
+        counts = (f"{name} {each.size}" for name, each in self._design.space.quantities.items() if each.size)
+        data = "simulated data" if self.simulated else "data"
+        return f"<{self.title}: {self.n_parameters} parameters ({', '.join(counts)}); {data}: {', '.join(self._design.sources)}>"
+
+
+def _means_by_parameter(resolved: Resolved, table: pd.DataFrame) -> np.ndarray:
+    layout, link = resolved.quantity.layout, resolved.quantity.link
+    cells = layout.frame(slot=resolved.slot)
+    shared = [name for name in layout.shown if name in table]
+    table = table.assign(scaled=link.scaled(table["estimate"])).loc[lambda t: np.isfinite(t["scaled"])]
+    text = dict.fromkeys(shared, str)
+    both = cells.astype(text).merge(table.astype(text), on=shared) if shared else cells.assign(scaled=table["scaled"].mean())
+    return both.groupby("slot")["scaled"].mean().reindex(range(resolved.size)).to_numpy()

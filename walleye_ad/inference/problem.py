@@ -1,0 +1,57 @@
+"""A model as compiled code sees it: arrays with no labels."""
+
+import zlib
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..likelihood import AbstractDistribution
+from ..parameters.mapping import ParameterMap
+
+Vector = Float[Array, " parameter"]
+
+
+class Prediction(NamedTuple):
+    """All that a model says. Its likelihood, simulator and residuals follow from `data`."""
+
+    data: dict[str, AbstractDistribution]
+    derived: dict[str, Array]
+    terms: dict[str, Array]  # parts of minus the log-likelihood that a user's model writes by hand
+
+
+class AbstractKernel(eqx.Module):
+    @abstractmethod
+    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
+        """The prediction, from each quantity's cells on the natural scale."""
+
+
+class Problem(eqx.Module):
+    parameters: ParameterMap
+    kernel: AbstractKernel
+    observed: dict[str, Any]
+
+    def predict(self, theta: Vector) -> Prediction:
+        return self.kernel.predict(self.parameters.values(theta), self.observed)
+
+    def log_likelihoods(self, theta: Vector) -> dict[str, Array]:
+        prediction = self.predict(theta)
+        densities = {name: family.log_density(self.observed[name]) for name, family in prediction.data.items()}
+        return densities | {name: -term for name, term in prediction.terms.items()}
+
+    def objective(self, theta: Vector) -> Float[Array, ""]:
+        """Minus the log-likelihood and log prior."""
+        return -sum(self.log_likelihoods(theta).values(), jnp.sum(self.parameters.log_prior(theta)))
+
+    def compare(self, theta: Vector) -> dict[str, tuple[Array, Array, Array]]:
+        return {name: family.compare(self.observed[name]) for name, family in self.predict(theta).data.items()}
+
+    def sample(self, theta: Vector, key: PRNGKeyArray) -> dict[str, Any]:
+        """New data. Each source has its own stream, so adding one leaves the others' draws as they were."""
+        return {
+            name: family.sample(jax.random.fold_in(key, zlib.crc32(name.encode())), self.observed[name])
+            for name, family in self.predict(theta).data.items()
+        }

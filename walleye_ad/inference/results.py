@@ -1,0 +1,154 @@
+"""A fit's estimates and residuals under the user's labels."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..labels import Layout
+from ..parameters.links import Link
+from .compile import jit
+from .curvature import standard_errors
+from .delta import Cells, at_limits, derived_cells, differentiator, model_derived, ruled_cells
+from .design import Design
+from .objective import Objective
+from .problem import Problem, Vector
+from .solve import Solution
+from .status import SIDES
+
+compare = jit(Problem.compare)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a fit's index says of a table."""
+
+    caption: str
+    kind: str  # "estimated", "known" or "derived" for a quantity; a source's own kind for data
+    link: Link = Link.IDENTITY
+
+
+class Results:
+    """Works out each table when it is first asked for."""
+
+    def __init__(self, design: Design, objective: Objective, solution: Solution) -> None:
+        self.design, self.objective, self.solution = design, objective, solution
+
+    @cached_property
+    def quantities(self) -> dict[str, Entry]:
+        ruled = {
+            name: Entry(each.quantity.caption, "estimated" if each.size else "known", each.quantity.link)
+            for name, each in self.design.space.quantities.items()
+        }
+        return ruled | {name: Entry(each.caption, "derived", each.link) for name, each in self.design.derived.items()}
+
+    @cached_property
+    def sources(self) -> dict[str, Entry]:
+        return {name: Entry(source.caption, source.kind) for name, source in self.design.sources.items()}
+
+    @cached_property
+    def _derived(self) -> dict[str, Cells]:
+        return derived_cells(model_derived, self.objective.problem, self.objective, self.solution)
+
+    def _layout(self, name: str, full: bool) -> Layout:
+        if name in self.design.derived:
+            return self.design.derived[name].layout
+        resolved = self.design.space.quantities[name]
+        return resolved.quantity.layout if full else resolved.layout
+
+    def table(self, name: str, full: bool) -> pd.DataFrame:
+        """The labels, `estimate` and `se`."""
+        cells = self._derived[name] if name in self.design.derived else ruled_cells(name, self.design.space, self.solution)
+        return self._layout(name, full).frame(**cells._asdict())
+
+    @cached_property
+    def _compared(self) -> dict[str, Any]:
+        return jax.device_get(compare(self.objective.problem, self.solution.theta))
+
+    def residuals(self, name: str) -> pd.DataFrame:
+        observed, expected, residual = self._compared[name]
+        return self.design.sources[name].layout.frame(observed=observed, expected=expected, residual=residual)
+
+    @cached_property
+    def parts(self) -> tuple[dict[str, float], np.ndarray]:
+        return self.objective.parts(self.solution.theta)
+
+    def components(self) -> pd.DataFrame:
+        likelihoods, prior = self.parts
+        space, sources = self.design.space, self.design.sources
+        rows = [
+            (name, "data", int(sources[name].layout.present.sum()) if name in sources else 0, likelihoods[name])
+            for name in dict.fromkeys([*sources, *likelihoods])
+        ]
+        for name, entries in space.entries.items():
+            if count := sum(rule.prior is not None for rule in space.quantities[name].rules):
+                rows.append((name, "prior", count, float(prior[entries].sum())))
+        return pd.DataFrame(rows, columns=["component", "kind", "n", "log_density"])
+
+    def parameters(self) -> pd.DataFrame:
+        space, solution = self.design.space, self.solution
+        entries = np.flatnonzero(solution.free)
+        se = np.full(len(solution.theta), np.nan)
+        if solution.spread is not None and solution.flat is not None:
+            se = np.where(solution.side == 0, standard_errors(solution.spread, solution.flat), np.nan)
+        scales = {Link.SHARE: "log ratio"}
+        return pd.DataFrame({
+            "parameter": [space.names[entry] for entry in entries],
+            "scale": [scales.get(Link(link), Link(link).name.lower()) for link in space.link[entries]],
+            "estimate": at_limits(space, solution)[entries],
+            "se": se[entries],
+            "gradient": solution.gradient[entries],
+            "boundary": [SIDES[side] for side in solution.side[entries]],
+        })  # fmt: skip
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Any]) -> Cells:
+        """A user's function of the quantities, each with an axis for every label column of its table."""
+        space = self.design.space
+        grids = {name: self._layout(name, False).grid() for name in self.quantities}
+
+        def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
+            natural = problem.parameters.natural(theta)
+            cells = {name: space.cells(name).values(natural) for name in space.quantities} | problem.predict(theta).derived
+            arrays = {name: jnp.where(grid < 0, jnp.nan, jnp.ravel(cells[name])[grid]) for name, grid in grids.items()}
+            try:
+                return {"the derived quantity": jnp.asarray(function(arrays), float)}
+            except KeyError as error:
+                raise InputError(f"there is no quantity {error}. The choices are {', '.join(arrays)}.") from error
+
+        (cells,) = derived_cells(differentiator(evaluate), self.objective.problem, self.objective, self.solution).values()
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class StoredResults:
+    """Every table of a fit, as saved. They need neither the model nor a compiler."""
+
+    quantities: dict[str, Entry]
+    sources: dict[str, Entry]
+    frames: dict[str, pd.DataFrame]
+
+    @classmethod
+    def of(cls, results: "Results | StoredResults") -> "StoredResults":
+        frames = {"components": results.components(), "parameters": results.parameters()}
+        for name in results.quantities:
+            frames |= {f"table/{name}": results.table(name, False), f"full/{name}": results.table(name, True)}
+        frames |= {f"residuals/{name}": results.residuals(name) for name in results.sources}
+        return cls(results.quantities, results.sources, frames)
+
+    def table(self, name: str, full: bool) -> pd.DataFrame:
+        return self.frames[f"{'full' if full else 'table'}/{name}"].copy()
+
+    def residuals(self, name: str) -> pd.DataFrame:
+        return self.frames[f"residuals/{name}"].copy()
+
+    def components(self) -> pd.DataFrame:
+        return self.frames["components"].copy()
+
+    def parameters(self) -> pd.DataFrame:
+        return self.frames["parameters"].copy()

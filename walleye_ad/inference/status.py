@@ -1,0 +1,55 @@
+"""A solution in plain words."""
+
+import numpy as np
+
+from ..errors import counted, listing
+from ..parameters.links import Link
+from ..parameters.space import ParameterSpace
+from .curvature import standard_errors
+from .solve import GRADIENT_LIMIT, Solution
+
+SIDES = {-1: "lower", 0: "", 1: "upper"}
+_VAGUE = 2.0  # a standard error on the log or logit scale: 95% limits then span a factor of 2,500
+
+
+def _failure(solution: Solution, names: str) -> str:
+    if solution.failure == "derivatives":
+        return (
+            f"the derivative check failed: the {solution.detail} disagrees with differences of the objective, "
+            f"for {names or 'a combination of parameters'}. Either the objective is not smooth there or a "
+            "derivative is wrong"
+        )
+    if solution.failure == "gradient":
+        size = f"is {solution.max_gradient:.3g}" if np.isfinite(solution.max_gradient) else "is undefined"
+        return f"after {counted(solution.steps, 'step')} the largest gradient {size}, not under {GRADIENT_LIMIT:g}, for {names}"
+    small = f"the largest gradient is {solution.max_gradient:.3g}, but the Hessian is not positive definite"
+    if solution.failure == "minimum":
+        return f"{small}: this point is not a minimum in {names}"
+    return f"{small}: the data cannot determine or tell apart {names}. Fix, share or put a prior on some of them"
+
+
+def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
+    if solution.failure:
+        names = listing(space.names[entry] for entry in solution.concerned)
+        left = "Standard errors are unavailable" if solution.spread is None else "The others have standard errors"
+        text = f"not converged: {_failure(solution, names)}. {left}."
+    else:
+        text = "converged" if errors else "converged: the gradient is small, but curvature was not checked."
+    if len(edges := np.flatnonzero(solution.side)):
+        held = listing(f"{space.names[entry]} ({SIDES[solution.side[entry]]})" for entry in edges)
+        text = f"{text.removesuffix('.')}. On a boundary: {held}."
+    return text
+
+
+def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
+    """What is worth knowing even of a fit that converged."""
+    if solution.spread is None or solution.flat is None:
+        return []
+    notes = []
+    if solution.side.any():
+        notes.append("Parameters on a boundary have no standard errors, and the others' errors take them as known.")
+    vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY)
+    if vague.any():
+        names = listing(space.names[entry] for entry in np.flatnonzero(vague))
+        notes.append(f"Barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}.")
+    return notes

@@ -1,0 +1,222 @@
+"""An input table that can say which of its rows is at fault."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, suggestion
+from ..labels import Dimension, Label, as_label, distinct
+from .delimited import read_delimited
+from .files import PathLike
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_MISSING = {"", "na", "n/a", "#n/a", "nan"}
+
+
+def _number(cell: object) -> float | None:
+    """The number in a cell: NaN if it is empty, None if it holds something else."""
+    if isinstance(cell, Real) and not isinstance(cell, bool):
+        return float(cell)
+    text = "" if cell is None else str(cell).strip()
+    if text.lower() in _MISSING:
+        return math.nan
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def column_name(text: object) -> str:
+    """Headers match whatever their case, and spaces may stand for underscores."""
+    return "_".join(str(text).lower().split())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A private copy of a file or DataFrame, so that later edits to either cannot change a model."""
+
+    name: str
+    columns: Mapping[str, np.ndarray]
+    rows: np.ndarray  # what to call each row: its line in the file, or its DataFrame index
+    _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {self.rows[row]}"
+
+    def fault(self, cause: str, row: int | None = None) -> InputError:
+        return InputError(f"{self.name if row is None else self.place(row)}: {cause}", in_table=True)
+
+    def refuse(self, bad: np.ndarray, cause: str | Callable[[int], str]) -> None:
+        """Raise for the first row where `bad` holds."""
+        if bad.any():
+            row, count = int(bad.argmax()), int(bad.sum())
+            others = f" The same holds for {count - 1} more of its rows." if count > 1 else ""
+            raise self.fault((cause if isinstance(cause, str) else cause(row)) + others, row)
+
+    def expect(self, required: Sequence[str], optional: Iterable[str] | None) -> None:
+        """Insist on the required columns, and on no others but the optional ones (None allows any)."""
+        if optional is not None:
+            known = [*required, *optional]
+            for column in self.columns:
+                if column not in known:
+                    raise self.fault(f"unknown column {column!r} in the header. {suggestion(column, known)}")
+        for column in required:
+            if column not in self:
+                raise self.fault(f"the header has no column {column!r}. It has {listing(self.columns, 20)}.")
+
+    def subset(self, keep: np.ndarray) -> "Table":
+        if keep.all():
+            return self
+        return Table(self.name, {name: cells[keep] for name, cells in self.columns.items()}, self.rows[keep])
+
+    def _factor(self, column: str) -> tuple[np.ndarray, list]:
+        """A code for each row, and the distinct cells that the codes stand for; None is an empty one."""
+        if column not in self._factors:
+            codes, cells = pd.factorize(self.columns[column])
+            self._factors[column] = codes, cells.tolist() + ([None] if (codes < 0).any() else [])
+        return self._factors[column]
+
+    def _parse(self, column: str, parser: Callable[[object], float | None]) -> np.ndarray:
+        codes, cells = self._factor(column)
+        values = [parser(cell) for cell in cells]
+        self.refuse(
+            np.array([value is None for value in values], bool)[codes],
+            lambda row: f"{column} is {cells[codes[row]]!r}, which is not a plain number.",
+        )
+        return np.array(values, float)[codes]
+
+    def numbers(self, column: str, *, negative: bool = False, empty: bool = True) -> np.ndarray:
+        """A column of finite numbers, with NaN for empty cells. An absent column is all empty."""
+        if column not in self:
+            return np.full(len(self), np.nan)
+        cells = self.columns[column]
+        values = cells.astype(float) if cells.dtype.kind in "iuf" else self._parse(column, _number)
+        self.refuse(np.isinf(values), f"{column} is infinite.")
+        if not negative:
+            self.refuse(values < 0, lambda row: f"{column} is negative ({values[row]:g}).")
+        if not empty:
+            self.refuse(np.isnan(values), f"{column} is empty.")
+        return values
+
+    def whole(self, column: str) -> np.ndarray:
+        """A column of years or ages. An age may be written as "7+"."""
+        if column.endswith("age") and self.columns[column].dtype == object:
+            values = self._parse(column, lambda cell: _number(cell and str(cell).strip().removesuffix("+")))
+            self.refuse(np.isnan(values), f"{column} is empty.")
+        else:
+            values = self.numbers(column, empty=False)
+        self.refuse(
+            (values != np.round(values)) | (values < 0) | (values > 9999),
+            lambda row: f"{column} is {values[row]:g}, but must be a whole number from 0 to 9999.",
+        )
+        return values.astype(np.int64)
+
+    def plus(self, column: str) -> np.ndarray:
+        """Which rows write their age with a plus sign."""
+        codes, cells = self._factor(column)
+        return np.array([str(cell).strip().endswith("+") for cell in cells], bool)[codes]
+
+    def labels(self, column: str) -> tuple[np.ndarray, list[Label]]:
+        """A code for each row, and the label of each code."""
+        codes, cells = self._factor(column)
+        labels = ["" if cell is None else as_label(cell) for cell in cells]
+        self.refuse(np.array([label == "" for label in labels], bool)[codes], f"{column} is empty.")
+        return codes, labels
+
+    def find(self, column: str, dimension: Dimension) -> np.ndarray:
+        """Each row's position along a dimension, or -1. The column may be absent if there is one level."""
+        if column not in self:
+            if len(dimension) > 1:
+                raise self.fault(f"it needs a column {column!r}, as there are several: {listing(dimension.levels)}.")
+            return np.zeros(len(self), np.int64)
+        codes, labels = self.labels(column)
+        return np.array([dimension.find(label) for label in labels], np.int64)[codes]
+
+    def positions(self, column: str, dimension: Dimension) -> np.ndarray:
+        """As `find`, but an unknown label is an error."""
+        found = self.find(column, dimension)
+        self.refuse(found < 0, lambda row: dimension.unknown(self.columns[column][row]))
+        return found
+
+    def refuse_duplicates(self, codes: Sequence[np.ndarray], columns: Iterable[str]) -> None:
+        first, member = distinct(codes, len(self))
+        self.refuse(
+            first[member] != np.arange(len(self)),
+            lambda row: f"duplicate of row {self.rows[first[member[row]]]} ({self.describe(row, columns)}).",
+        )
+
+    def describe(self, row: int, columns: Iterable[str]) -> str:
+        return ", ".join(f"{name}={as_label(self.columns[name][row])}" for name in columns if name in self)
+
+    def frame(self) -> pd.DataFrame:
+        """The table as a DataFrame, with numbers for the columns that hold nothing else."""
+        columns = dict(self.columns)
+        for name, cells in self.columns.items():
+            codes, distinct_cells = self._factor(name)
+            padded = any(re.match(r"\s*0[0-9]", str(cell)) for cell in distinct_cells)  # labels such as "01"
+            numbers = [_number(cell) for cell in distinct_cells]
+            if cells.dtype == object and not padded and None not in numbers:
+                values = np.array(numbers, float)[codes]
+                columns[name] = values.astype(np.int64) if (np.abs(values) % 2**53 == values // 1).all() else values
+        return pd.DataFrame(columns)
+
+
+TableLike = pd.DataFrame | PathLike | Table
+
+
+def read_table(source: TableLike, name: str) -> Table:
+    """Read a DataFrame or a delimited file. `name` is what messages call a DataFrame."""
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pd.DataFrame):
+        if any(level is not None for level in source.index.names):
+            source = source.reset_index()
+        title, header, rows = f"the {name} table", list(source.columns), source.index.to_numpy()
+        columns = [column.to_numpy(copy=True) for _, column in source.items()]
+    elif isinstance(source, str | os.PathLike):
+        title, (header, columns, rows) = str(source), read_delimited(Path(source))
+    else:
+        raise InputError(f"{name} must be a DataFrame or a file name, not {source!r}.")
+    found: dict[str, np.ndarray] = {}
+    for number, (text, cells) in enumerate(zip(header, columns, strict=True), start=1):
+        column = column_name(text)
+        if column in found:
+            raise InputError(f"{title}: the header has the column {column!r} twice.", in_table=True)
+        if column:
+            found[column] = cells
+        elif any(str(cell).strip() for cell in cells):
+            raise InputError(f"{title}: column {number} has values but no name in the header.", in_table=True)
+    return Table(title, found, rows)
+
+
+@dataclass(frozen=True)
+class FirstRow:
+    """Finds where a label first appears, given the tables and columns that may hold it."""
+
+    places: Sequence[tuple[Table, str]]
+
+    def __call__(self, label: Label) -> str | None:
+        for table, column in self.places:
+            if column in table and len(rows := np.flatnonzero([as_label(c) == label for c in table.columns[column]])):
+                return table.place(int(rows[0]))
+        return None
+
+    def labels(self) -> set[Label]:
+        """Every label, refusing two that differ only in case: they would silently become two levels."""
+        seen: dict[str, Label] = {}
+        for table, column in self.places:
+            for label in table.labels(column)[1] if column in table else ():
+                if (other := seen.setdefault(str(label).casefold(), label)) != label:
+                    cause = f"{column} {label!r} differs only in case from {other!r} ({self(other)})."
+                    raise InputError(f"{self(label)}: {cause} Spell them alike.", in_table=True)
+        return set(seen.values())

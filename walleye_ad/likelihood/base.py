@@ -1,0 +1,47 @@
+"""What every family provides."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+
+class AbstractDistribution(eqx.Module):
+    """The predicted distribution of one source of data. An observation of NaN is "not observed"."""
+
+    @abstractmethod
+    def log_density(self, observed: Any) -> Float[Array, ""]:
+        """The log-likelihood of all the observed cells."""
+
+    @abstractmethod
+    def sample(self, key: PRNGKeyArray, observed: Any) -> Any:
+        """New data with the same cells observed as in `observed`."""
+
+    @abstractmethod
+    def compare(self, observed: Any) -> tuple[Array, Array, Array]:
+        """For each cell: the observation, its prediction, and their difference in standard deviations."""
+
+
+def count_times_log(count: ArrayLike, probability: ArrayLike) -> Array:
+    """count x log(probability), where a count of 0 adds nothing, even to derivatives, at probability 0.
+
+    A count in an impossible cell gives minus infinity.
+    """
+    return count * jnp.log(jnp.where(count == 0, 1.0, probability))
+
+
+def standardise(difference: Array, variance: Array) -> Array:
+    """A Pearson residual, which is 0 for a cell that had to be what it was."""
+    return jnp.where(difference == 0, 0.0, difference / jnp.sqrt(variance))
+
+
+def like(observed: Array, drawn: Array) -> Array:
+    """`drawn`, with the gaps of `observed`."""
+    return jnp.where(jnp.isnan(observed), jnp.nan, drawn)
+
+
+def where_seen(observed: Array, values: ArrayLike, otherwise: float) -> Array:
+    """`values` at the observed cells. The rest get a harmless number before any arithmetic is done."""
+    return jnp.where(jnp.isnan(observed), otherwise, values)

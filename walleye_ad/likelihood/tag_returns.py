@@ -1,0 +1,80 @@
+"""The multinomial fate of tagged cohorts.
+
+The chance of a return is a product: alive in the region x caught and reported x still tagged. Its log is a
+sum, so the likelihood needs the returns only as totals for each factor's cells.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..observation.tags import TagCohorts
+from .base import AbstractDistribution, count_times_log, standardise
+from .counts import draw_multinomial
+
+
+class TagCounts(eqx.Module):
+    """Tag returns, with the totals that the likelihood uses."""
+
+    returns: Float[Array, "step fleet region cohort"]
+    by_path: Float[Array, "step region #group release_age release_region release_year"]
+    by_capture: Float[Array, "fleet region group age year"]
+    by_tag: Float[Array, "step tag"]
+    unreturned: Float[Array, " cohort"]
+
+
+def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts) -> TagCounts:
+    steps, fleets, regions, _ = returns.shape
+    paths, groups, tags = cohorts.sizes
+    path, capture = cohorts.cells()
+    grid = (cohorts.age.shape[1], cohorts.origin.shape[1], cohorts.year.shape[1])
+    by_cohort = returns.sum(axis=(1, 2))
+    return TagCounts(
+        returns,
+        jnp.zeros((steps, regions, paths, *grid)).at[:, :, *path].add(returns.sum(axis=1)),
+        jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(returns, 0, 2)),
+        jnp.zeros((steps, tags)).at[:, cohorts.tag].add(by_cohort),
+        cohorts.released - by_cohort.sum(axis=0),
+    )
+
+
+class TagReturns(AbstractDistribution):
+    """Returns by year, fleet and region from each cohort, less the multinomial coefficient."""
+
+    paths: Float[Array, "step region #group release_age release_region release_year"]
+    capture: Float[Array, "fleet region group age year"]  # exploitation x reporting
+    retention: Float[Array, "step tag"]
+    cohorts: TagCohorts
+
+    def probabilities(self) -> Float[Array, "step fleet region cohort"]:
+        cohorts = self.cohorts
+        path, capture = cohorts.cells()
+        tagged = self.retention[:, cohorts.tag] * cohorts.followed[:, cohorts.release_year]
+        alive = self.paths[:, :, *path] * tagged[:, None]
+        return alive[:, None] * jnp.moveaxis(self.capture[:, :, *capture], 2, 0)
+
+    def _ever_returned(self) -> Float[Array, " cohort"]:
+        cohorts = self.cohorts
+        capture = cohorts.by_step(self.capture.sum(axis=0)) * cohorts.followed[:, None, None, None, None]
+        by_tag = jnp.tensordot(self.retention, (self.paths * capture).sum(axis=1), axes=(0, 0))
+        return by_tag[cohorts.tag, cohorts.group, cohorts.release_age, cohorts.release_region, cohorts.release_year]
+
+    def log_density(self, observed: TagCounts) -> Array:
+        return (
+            count_times_log(observed.by_path, self.paths).sum()
+            + count_times_log(observed.by_capture, self.capture).sum()
+            + count_times_log(observed.by_tag, self.retention).sum()
+            + count_times_log(observed.unreturned, 1 - self._ever_returned()).sum()
+        )
+
+    def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
+        chances = self.probabilities()
+        cells = chances.reshape(-1, chances.shape[-1])
+        never = jnp.maximum(1 - cells.sum(axis=0, keepdims=True), 0.0)
+        drawn = draw_multinomial(key, self.cohorts.released, jnp.concatenate([cells, never]))
+        return tally(drawn[:-1].reshape(chances.shape), self.cohorts)
+
+    def compare(self, observed: TagCounts) -> tuple[Array, Array, Array]:
+        chances = self.probabilities()
+        mean = chances * self.cohorts.released[None, None, None]
+        return observed.returns, mean, standardise(observed.returns - mean, mean * (1 - chances))

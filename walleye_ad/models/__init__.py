@@ -1,0 +1,1 @@
+"""The models, each made of the shared parts."""

@@ -1,0 +1,1 @@
+"""The spatial Brownie tag-return model."""

@@ -1,0 +1,244 @@
+"""A user's own model: parameters, data and a plain JAX function."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ..errors import InputError, refuse_unknown
+from ..inference.design import Design, Source
+from ..inference.fit import Scale, as_link
+from ..inference.model import AbstractModel, Rules
+from ..inference.problem import AbstractKernel, Prediction, Problem
+from ..labels import Dimension, Layout, as_label
+from ..likelihood import AbstractDistribution
+from ..parameters.resolve import Quantity, resolve
+from ..parameters.rules import Estimate, RulesLike, as_rules
+from ..parameters.space import Guess, build_space
+
+
+def _names(dims: str | Sequence[str]) -> tuple[str, ...]:
+    return (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """An array that a `wa.Model`'s function is given, on its natural scale.
+
+    Args:
+        rules: What is known and what is estimated. By default every cell has its own parameter.
+        dims: The names of its axes, from the model's `dimensions`. With none it is one number.
+        scale: "log" for a positive quantity, "logit" for a probability, or "identity".
+        start: Starting values that broadcast to its shape; by default 0 on the scale of estimation.
+    """
+
+    rules: RulesLike = None
+    dims: str | Sequence[str] = ()
+    scale: Scale = "identity"
+    start: Any = None
+
+
+class Derived(eqx.Module):
+    """A result of a `wa.Model`'s function that gets a table with delta-method errors.
+
+    `dims` names its axes, and its limits are formed on `scale`.
+    """
+
+    value: Any
+    dims: tuple[str, ...] = eqx.field(static=True, default=(), converter=_names)
+    scale: Scale = eqx.field(static=True, default="identity")
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """A function as it ran when its model was made. Traces that compute the same thing are equal."""
+
+    function: Callable
+    fingerprint: str
+    outputs: Any
+    jaxpr: Any = field(compare=False)
+
+
+class _Kernel(AbstractKernel):
+    """Replays a trace. What the function read from its surroundings is data, frozen when the model was made."""
+
+    trace: _Trace = eqx.field(static=True)
+    captured: list[Array]
+    inputs: dict[str, Array]
+
+    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
+        leaves = jax.core.eval_jaxpr(self.trace.jaxpr, self.captured, *jax.tree.leaves((values, self.inputs | observed)))
+        outputs = jax.tree.unflatten(self.trace.outputs, leaves)
+        return Prediction(
+            {name: each for name, each in outputs.items() if isinstance(each, AbstractDistribution)},
+            {name: jnp.asarray(each.value, float) for name, each in outputs.items() if isinstance(each, Derived)},
+            {name: each for name, each in outputs.items() if not isinstance(each, AbstractDistribution | Derived)},
+        )
+
+
+def _as_array(name: str, value: Any) -> Any:
+    """A private copy of one item of data. Text, and whole numbers such as sizes, stay as they are."""
+    if isinstance(value, str | int):
+        return value
+    array = np.array(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"data {name!r} must hold numbers. Turn labels into codes first, as pandas.factorize does.")
+    return array.astype(float) if array.dtype.kind == "f" else array
+
+
+class Model(AbstractModel):
+    """Your own likelihood, in place of an ADMB template.
+
+    Args:
+        function: `function(parameters, data)`, written with `jax.numpy`; both arguments are dicts. It returns
+            minus the log-likelihood, or a dict in which each item is one of: a term of minus the
+            log-likelihood; a distribution from `wa.likelihood`, under the name of the data that follow it,
+            which also gives residuals and simulation; or a `wa.Derived`.
+        parameters: For each name a `wa.Parameter`, or just the rules for one unbounded number.
+        data: Arrays of numbers by name, or a DataFrame. NaN is "not observed".
+        dimensions: The labels of each dimension, as in `{"year": range(1990, 2010)}`.
+        data_dims: The dimensions of data that have a distribution, to label their residuals.
+        title: A name for summaries and reports.
+        simulated: Whether the data are simulated, so that every output says so.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[dict[str, Any], dict[str, Any]], Any],
+        parameters: Mapping[str, Parameter | RulesLike],
+        data: Mapping[str, Any] | pd.DataFrame | None = None,
+        *,
+        dimensions: Mapping[str, Sequence] | None = None,
+        data_dims: Mapping[str, str | Sequence[str]] | None = None,
+        title: str | None = None,
+        simulated: bool = False,
+    ) -> None:
+        self._function, self.simulated = function, simulated
+        self.title = title or getattr(function, "__name__", "model").strip("<>")
+        self._parameters = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
+        self._rules = {name: as_rules(each.rules, name) for name, each in self._parameters.items()}
+        self._data = {str(name): _as_array(str(name), value) for name, value in ({} if data is None else data).items()}
+        self._dimensions = {name: Dimension(name, tuple(map(as_label, levels))) for name, levels in (dimensions or {}).items()}
+        for name, dimension in self._dimensions.items():
+            if not dimension.levels or len(set(dimension.levels)) < len(dimension):
+                raise InputError(f"dimension {name!r} must be a list of different labels.")
+        self._data_dims = {name: _names(dims) for name, dims in (data_dims or {}).items()}
+        refuse_unknown(self._data_dims, self._data, "data", "data_dims")
+        self._trace()
+        self._design = self._assemble(self._rules)
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """A copy of the data."""
+        return {name: _as_array(name, value) for name, value in self._data.items()}
+
+    def replace(self, **changes: Any) -> Self:
+        """The same model with some arguments changed. A parameter's name changes its rules."""
+        parameters = {name: replace(each, rules=self._rules[name]) for name, each in self._parameters.items()}
+        arguments: dict[str, Any] = {
+            "function": self._function,
+            "parameters": parameters,
+            "data": self._data,
+            "dimensions": {name: each.levels for name, each in self._dimensions.items()},
+            "data_dims": self._data_dims,
+            "title": self.title,
+            "simulated": self.simulated,
+        }
+        refuse_unknown(changes, [*parameters, *arguments], "key")
+        for name, value in changes.items():
+            if name in parameters:
+                parameters[name] = value if isinstance(value, Parameter) else replace(parameters[name], rules=value)
+            else:
+                arguments[name] = value
+        return type(self)(**arguments)
+
+    def _layout(self, name: str, dims: Sequence[str], shape: tuple[int, ...] | None = None) -> Layout:
+        """The labels of an array. Axes with no names are numbered from 0."""
+        refuse_unknown(dims, self._dimensions, "dimension", name)
+        if shape and not dims:
+            names = ["row", "column"] if len(shape) <= 2 else [f"axis_{i}" for i in range(len(shape))]
+            return Layout.of(*(Dimension(axis, tuple(range(n))) for axis, n in zip(names, shape, strict=False)))
+        layout = Layout.of(*(self._dimensions[dim] for dim in dims))
+        if len(set(dims)) < len(dims):
+            raise InputError(f"{name}: each of its dims needs a name of its own, such as 'region' and 'to_region'.")
+        if shape is not None and layout.shape != shape:
+            raise InputError(f"{name}: its shape is {shape}, but its dims {list(dims)} give {layout.shape}.")
+        return layout
+
+    def _trace(self) -> None:
+        arrays = {name: value for name, value in self._data.items() if isinstance(value, np.ndarray)}
+        values = {name: np.zeros(self._layout(name, _names(p.dims)).shape) for name, p in self._parameters.items()}
+
+        def run(values: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+            result = self._function(values, self._data | arrays)
+            return dict(result) if isinstance(result, Mapping) else {"objective": result}
+
+        closed, outputs = jax.make_jaxpr(run, return_shape=True)(values, arrays)
+        # Observations are real numbers, whole or not, so that NaN can mark a gap.
+        whole = [k for k, v in arrays.items() if isinstance(outputs.get(k), AbstractDistribution) and v.dtype != float]
+        if whole:
+            self._data |= {name: arrays[name].astype(float) for name in whole}
+            return self._trace()
+        fingerprint = hashlib.sha256(str(closed.jaxpr).encode()).hexdigest()
+        self._traced = _Trace(self._function, fingerprint, jax.tree.structure(outputs), closed.jaxpr)
+        self._captured, self._outputs = [np.array(each) for each in closed.consts], outputs
+        return None
+
+    def _assemble(self, rules: Rules) -> Design:
+        resolved, guesses = [], {}
+        for name, each in self._parameters.items():
+            link, dims = as_link(each.scale), _names(each.dims)
+            quantity = Quantity(name, name, self._layout(name, dims), link, Estimate(by=dims))
+            resolved.append(resolve(quantity, rules[name]))
+            if each.start is not None:
+                start, shape = np.asarray(each.start, float), quantity.layout.shape
+                if start.shape not in ((), shape) or not ((start > link.support[0]) & (start < link.support[1])).all():
+                    raise InputError(f"{name}: start must be one number or have shape {shape}, and lie within the range of its scale.")
+                guesses[name] = Guess(np.broadcast_to(start, shape))
+        space = build_space(resolved, guesses)
+
+        observed, sources, derived = {}, {}, {}
+        for name, output in self._outputs.items():
+            if isinstance(output, Derived):
+                if name in self._parameters:
+                    raise InputError(f"{name!r} is a parameter, so a derived quantity needs another name.")
+                shape = getattr(output.value, "shape", None)
+                if shape is None:
+                    raise InputError(f"{name}: a derived value must be one array. Join a list with jnp.stack.")
+                derived[name] = Quantity(name, name, self._layout(name, output.dims, shape), as_link(output.scale))
+            elif isinstance(output, AbstractDistribution):
+                refuse_unknown([name], self._data, "data", "the function returns a distribution of")
+                observed[name] = values = self._observed(name, output)
+                layout = self._layout(name, self._data_dims.get(name, ()), values.shape).only(~np.isnan(values))
+                sources[name] = Source(layout, "series" if "year" in layout.dimensions else "other", name)
+            elif getattr(output, "shape", None) != ():
+                raise InputError(f"the function's result {name!r} must be one number (sum it), a distribution or a wa.Derived.")
+        if len(derived) == len(self._outputs):
+            raise InputError("the function returns no term of the likelihood.")
+        inputs = {k: v for k, v in self._data.items() if isinstance(v, np.ndarray) and k not in observed}
+        cells = {each.quantity.name: space.cells(each.quantity.name).widened(each.quantity.layout.shape) for each in resolved}
+        problem = Problem(space.mapping(cells), _Kernel(self._traced, self._captured, inputs), observed)  # type: ignore[arg-type]
+        return Design(problem, space, derived, sources, tuple(note for each in resolved for note in each.notes))
+
+    def _observed(self, name: str, distribution: AbstractDistribution) -> np.ndarray:
+        values = self._data[name]
+        if not isinstance(values, np.ndarray):
+            raise InputError(f"data {name!r} has a distribution, so it must be an array or a float.")
+        for shape in (leaf.shape for leaf in jax.tree.leaves(distribution)):
+            # A column against a row would broadcast to a matrix, and count each observation many times.
+            if len(shape) > values.ndim or any(n not in (1, m) for n, m in zip(shape[::-1], values.shape[::-1], strict=False)):
+                raise InputError(f"data {name!r} has shape {values.shape}, but its distribution has shape {shape}.")
+        return values
+
+    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
+        return self.replace(data=self._data | dict(drawn), simulated=True)
+
+    def _written(self) -> dict[str, Any]:
+        return {"model": "custom", "data": self._data}

@@ -1,0 +1,81 @@
+"""Models and fits from files."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, refuse_unknown
+from ..inference.fit import Fit, read_fit
+from ..inference.model import AbstractModel
+from ..io.files import PathLike, read_text
+from .brownie.model import Brownie
+from .builtin import BuiltInModel
+from .sca.model import SCA
+
+MODELS: dict[str, type[BuiltInModel]] = {model.KEY: model for model in (SCA, Brownie)}
+
+
+def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
+    if "model" not in content:
+        raise InputError(f'it must say which model it is, as in model = "sca". The choices are {", ".join(MODELS)}.')
+    refuse_unknown([content["model"]], MODELS, "model")
+    return MODELS[content["model"]]
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    """A table or rules, with file names taken from `folder`."""
+    if isinstance(value, list):
+        return [_beside(item, folder) for item in value]
+    if isinstance(value, dict) and "value" in value:
+        return value | {"value": _beside(value["value"], folder)}
+    return folder / value if isinstance(value, str) else value
+
+
+def located(error: InputError, path: Path, text: str) -> InputError:
+    """The error with the file's name, and its line if just one holds the word at fault."""
+    if error.in_table:
+        return error
+    word = re.compile(rf"(?<![\w.]){re.escape(str(error.word))}(?![\w.])")
+    lines = [n for n, line in enumerate(text.split("\n"), start=1) if word.search(line.partition("#")[0])]
+    line = f", line {lines[0]}" if error.word is not None and len(lines) == 1 else ""
+    return InputError(f"{path}{line}: {error}", in_table=True)
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text), text
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: it is not valid TOML: {error}.", in_table=True) from None
+
+
+def load(path: PathLike) -> BuiltInModel:
+    """Read a model file: TOML with the constructor's arguments and `model = "sca"` or `"brownie"`.
+
+    File names in it are relative to its own folder.
+    """
+    path = Path(path)
+    content, text = read_toml(path)
+    try:
+        model = _class_of(content)
+        files = (*model.TABLES, *model.QUANTITIES)
+        return model(**{k: _beside(v, path.parent) if k in files else v for k, v in content.items() if k != "model"})
+    except InputError as error:
+        raise located(error, path, text) from None
+
+
+def _rebuilt(saved: Mapping[str, Any]) -> AbstractModel:
+    if saved["model"] not in MODELS:
+        raise InputError("a saved fit holds no code, so give the wa.Model again: wa.load_fit(path, model=model).")
+    return _class_of(saved)(**{key: value for key, value in saved.items() if key != "model"})
+
+
+def load_fit(path: PathLike, *, model: AbstractModel | None = None) -> Fit:
+    """Open a fit saved by `fit.save`.
+
+    All of its results are in the file. So is a built-in model, but a `wa.Model`'s function is not: pass it as
+    `model` to simulate or derive from the fit.
+    """
+    return read_fit(path, model or _rebuilt)

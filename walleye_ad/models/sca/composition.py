@@ -1,0 +1,79 @@
+"""Age samples, checked and laid out by age, series and year."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import counted
+from ...io.table import Table
+from ...labels import Dimension
+
+_KEYS = ["year", "fleet", "region"]
+
+
+@dataclass(frozen=True)
+class Composition:
+    counts: np.ndarray  # age, series, year; each sample sums to its size, and NaN is not observed
+    oldest: np.ndarray  # series, year: the position of the age that pools all older ones
+    table: Table
+    rows: np.ndarray
+
+
+def _sizes(table: Table, sample: np.ndarray, totals: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The size of each sample, which its rows must agree on."""
+    if "sample_size" not in table:
+        if "proportion" in table:
+            raise table.fault("proportions need a column 'sample_size'.")
+        notes.append(f"{table.name} has no sample_size, so each count is taken as that many fish aged independently.")
+        return totals
+    given, sizes = table.numbers("sample_size"), np.full(len(totals), np.nan)
+    filled = np.flatnonzero(~np.isnan(given))[::-1]
+    sizes[sample[filled]] = given[filled]
+    table.refuse(
+        ~np.isnan(given) & (given != sizes[sample]),
+        lambda row: f"sample_size is {given[row]:g} here, but {sizes[sample[row]]:g} in the first row of its sample.",
+    )
+    table.refuse(np.isnan(sizes[sample]) & (totals[sample] > 0), "this sample has no sample_size.")
+    return sizes
+
+
+def read_composition(table: Table, cell: tuple[np.ndarray, ...], age: Dimension, shape: tuple[int, int], notes: list[str]) -> Composition:
+    column = "count" if "count" in table else "proportion"
+    value, ages = table.numbers(column), table.whole("age")
+    table.refuse_duplicates([*cell, ages], [*_KEYS, "age"])
+    sample, samples = np.ravel_multi_index(cell, shape), shape[0] * shape[1]
+    youngest, last = int(age.array[0]), int(age.array[-1])
+    table.refuse((ages < youngest) & (value > 0), lambda row: f"age {ages[row]} is below the model's first age, {youngest}.")
+    listed = np.full(samples, -1)
+    np.maximum.at(listed, sample, ages)
+    table.refuse(table.plus("age") & (ages < listed[sample]), "only the oldest age of a sample can be a plus group.")
+    if older := (ages > last).sum():
+        notes.append(f"{table.name}: {counted(older, 'row')} of ages above {last} went into the plus group.")
+
+    totals = np.bincount(sample, np.nan_to_num(value), samples)
+    sizes = _sizes(table, sample, totals, notes)
+    empty = (totals[sample] == 0) & (value == 0) & (sizes[sample] > 0)
+    table.refuse(empty, f"this sample has a size, but every {column} is 0. Empty its cells to leave it out.")
+    used = (ages >= youngest) & (totals[sample] > 0) & (sizes[sample] > 0)
+    at = (np.minimum(ages[used], last) - youngest, sample[used])
+    counts, rows = np.zeros((len(age), samples)), np.full((len(age), samples), -1)
+    np.add.at(counts, at, value[used] * sizes[sample[used]] / totals[sample[used]])
+    rows[at] = np.flatnonzero(used)
+    counts[rows < 0] = np.nan
+
+    sampled = ~np.isnan(counts).all(axis=0)
+    oldest = np.where(sampled, np.minimum(listed, last) - youngest, len(age) - 1)
+    partial = sampled & (np.isnan(counts) & (np.arange(len(age))[:, None] <= oldest)).any(axis=0)
+    if column == "proportion":
+        table.refuse(
+            sampled[sample] & ((totals[sample] > 1.05) | ((totals[sample] < 0.95) & ~partial[sample])),
+            lambda row: f"this sample's proportions sum to {totals[sample[row]]:.4g}, not 1. Numbers or percentages go in 'count'.",
+        )
+    if partial.any():
+        notes.append(
+            f"{table.name}: some ages are not observed in {counted(partial.sum(), 'sample')}, the first at row "
+            f"{table.rows[partial[sample].argmax()]}. Those ages are left out of the sample; write 0 where none were found."
+        )
+    if unsized := ((totals > 0) & (sizes == 0)).sum():
+        notes.append(f"{table.name}: {counted(unsized, 'sample')} with a sample_size of 0 went unused.")
+    return Composition(counts.reshape(-1, *shape), oldest.reshape(shape), table, rows.reshape(-1, *shape))

@@ -1,0 +1,136 @@
+"""A catch-at-age model's tables, checked and laid out by series and year."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, counted
+from ...io.table import Table
+from ...labels import Dimension, spans
+from ..builtin import ages_setting, span, year_setting
+from .composition import Composition, read_composition
+from .series import Series, read_series
+
+_KEYS = ["year", "fleet", "region"]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One number for each series and year, with its error. All are NaN where it was not observed."""
+
+    value: np.ndarray
+    sd: np.ndarray  # or, where `weighted`, the multiple of sigma
+    weighted: np.ndarray
+    table: Table | None
+    rows: np.ndarray
+
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.value)
+
+
+@dataclass(frozen=True)
+class CatchData:
+    year: Dimension
+    age: Dimension
+    series: Series
+    measured: Mapping[str, Measured]  # catch, effort, index and mean_age, each over all of the series
+    composition: Composition | None
+    active: np.ndarray  # the years in which each series fished or was sampled
+    notes: tuple[str, ...]
+
+
+def _check_header(name: str, table: Table) -> None:
+    if name == "age_composition":
+        table.expect(["year", "age"], ["fleet", "region", "count", "proportion", "sample_size"])
+        if ("count" in table) == ("proportion" in table):
+            raise table.fault("it needs either a column 'count' or a column 'proportion'.")
+    else:
+        table.expect(["year", name], ["fleet", "region", "sd", "weight"])
+        if "sd" not in table and "weight" not in table:
+            raise table.fault("it needs a column 'sd' for a known error, or 'weight' for one that is estimated.")
+    if not len(table):
+        raise table.fault("it has no rows.")
+
+
+def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shape: tuple[int, int]) -> Measured:
+    found = Measured(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool), table, np.full(shape, -1))
+    if table is not None:
+        table.refuse_duplicates(cell, _KEYS)
+        value, sd, weight = table.numbers(name), table.numbers("sd"), table.numbers("weight")
+        used = value >= 0 if name == "mean_age" else value > 0
+        table.refuse(used & ~np.isnan(sd) & ~np.isnan(weight), "it has both an sd and a weight. Give one.")
+        table.refuse(used & ~(sd > 0) & ~(weight > 0), f"{name} needs an sd or a weight above 0. To leave it out, empty its cell.")
+        found.value[cell], found.rows[cell] = value, np.arange(len(table))
+        found.weighted[cell] = used & (weight > 0)
+        found.sd[cell] = np.where(weight > 0, np.where(weight > 0, weight, 1.0) ** -0.5, sd)
+    return found
+
+
+def refuse_cells(table: Table | None, rows: np.ndarray, bad: np.ndarray, cause: str) -> None:
+    """Raise for the first row of `table` that fills a cell where `bad` holds."""
+    if table is not None and bad.any():
+        table.refuse(np.isin(np.arange(len(table)), rows[bad]), lambda row: f"{cause} ({table.describe(row, _KEYS)}).")
+
+
+def _ages(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Dimension:
+    if given := ages_setting(settings):
+        age = Dimension("age", given)
+    elif "age_composition" in tables:
+        age = span("age", [(tables["age_composition"], "age")])
+    else:
+        raise InputError("with no age_composition to show them, the model needs its ages, such as ages = [2, 3, 4, 5].")
+    if len(age) < 2:
+        raise InputError("a catch-at-age model needs at least two ages: the recruits, and a plus group.", word="ages")
+    return age
+
+
+def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> CatchData:
+    for name, table in tables.items():
+        _check_header(name, table)
+    first, last = year_setting(settings, "first_year"), year_setting(settings, "last_year")
+    year = span("year", [(table, "year") for table in tables.values()], first, last)
+    every, notes = read_series(tables), []
+    kept = {}
+    for name, table in tables.items():
+        inside = np.isin(table.whole("year"), year.array)
+        if not inside.all():
+            notes.append(f"{table.name}: {counted((~inside).sum(), 'row')} outside {spans(year.levels)} went unused.")
+        if inside.any():
+            kept[name] = table.subset(inside)
+    if "catch" not in kept:
+        raise tables["catch"].fault(f"it has no rows in {spans(year.levels)}.")
+    series = read_series(kept).within(every) if notes else every
+    age, shape = _ages(kept, settings), (len(series), len(year))
+    cells = {name: (series.of_rows[name], table.whole("year") - year.array[0]) for name, table in kept.items()}
+    measured = {name: _measured(name, kept.get(name), cells.get(name, ()), shape) for name in ("catch", "effort", "index", "mean_age")}
+    catch, effort, index, mean_age = measured.values()
+
+    fished = effort.value > 0
+    refuse_cells(catch.table, catch.rows, (catch.value > 0) & ~fished, "catch without effort: the effort table has none for this row")
+    no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
+    refuse_cells(catch.table, catch.rows, (catch.value == 0) & fished, f"there was effort, but the catch {no_log}")
+    refuse_cells(index.table, index.rows, index.value == 0, f"the index {no_log}")
+    unclear = (effort.rows >= 0) & ~effort.seen & (catch.value != 0)
+    unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0)
+    catch.value[~fished], effort.value[~fished] = np.nan, np.nan
+    outside = (mean_age.value < age.array[0]) | (mean_age.value > age.array[-1])
+    refuse_cells(mean_age.table, mean_age.rows, outside, f"the mean age is outside the model's ages, {spans(age.levels)}")
+
+    closed = ~fished & (np.arange(len(series)) < series.fisheries)[:, None]
+    shut = "a sample from a fishery in a year when it has no effort"
+    refuse_cells(mean_age.table, mean_age.rows, closed & mean_age.seen, shut)
+    active, composition = fished | index.seen | mean_age.seen, None
+    if aged := kept.get("age_composition"):
+        composition = read_composition(aged, cells["age_composition"], age, shape, notes)
+        refuse_cells(aged, composition.rows, closed & ~np.isnan(composition.counts), shut)
+        active |= ~np.isnan(composition.counts).all(axis=0)
+    for number in np.flatnonzero(closed.any(axis=1)):
+        empty = " Their cells are empty, not 0." if unclear[number].any() else ""
+        years = spans(year.array[closed[number]].tolist())
+        notes.append(f"Closed, with no catch or effort and so F = 0: {series.name(number)} in {years}.{empty}")
+    if not catch.seen.any():
+        raise tables["catch"].fault("it has no catch above 0.")
+    return CatchData(year, age, series, measured, composition, active, tuple(notes))

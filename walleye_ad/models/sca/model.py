@@ -1,0 +1,180 @@
+"""The catch-at-age model's arguments, quantities and assembly."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ...inference.design import Design, Source
+from ...inference.model import Rules
+from ...inference.problem import Problem
+from ...io.table import TableLike
+from ...labels import Dimension, Layout
+from ...parameters.links import Link
+from ...parameters.resolve import Quantity, resolve
+from ...parameters.rules import Estimate, Fixed, RulesLike
+from ...parameters.space import build_space
+from ..builtin import BuiltInModel
+from .data import CatchData, read_catches
+from .kernel import CatchKernel, Error
+from .start import guesses
+
+_COLUMNS = ("year", "fleet", "region", "age")
+_CAPTIONS = {"catch": "Catch (fish)", "effort": "Effort", "index": "Survey index", "mean_age": "Mean age (years)"}
+
+
+class SCA(BuiltInModel):
+    """A statistical catch-at-age assessment of one pooled population (Berger 2011, chapter 2).
+
+    Tables are DataFrames or file names, and quantities take rules. A column with one level may be left out.
+    A series is one fleet in one region, and a survey is a fleet that has an index. An error is either `sd`,
+    which is known, or `weight`, which gives sd = sigma / sqrt(weight).
+
+    Args:
+        catch: year, fleet, region, `catch` in fish, and its error on the log scale.
+        effort: year, fleet, region, `effort`, and the error of its effect on the log scale.
+        index: year, fleet, region, `index`, and its error on the log scale.
+        age_composition: year, fleet, region, age, `count` or `proportion`, and `sample_size`.
+        mean_age: year, fleet, region, `mean_age`, and its error in years.
+        natural_mortality: Per year. It has no default.
+        recruitment: Fish of the first age. By default estimated by year.
+        initial_abundance: Fish of the older ages in the first year. By default estimated by age.
+        catchability: Per unit of effort, or of the index. By default estimated for each series.
+        selectivity: Relative to the cells fixed at 1; by default all are 1.
+        survey_timing: The share of the year that has passed when a survey is made; by default 0.
+        sigma: The standard deviation at weight 1. By default estimated, if any table has weights.
+        weight_at_age: Known mean weights by age and year, in any unit, for `biomass`.
+        first_year: The model's first year; by default that of the data.
+        last_year: Likewise its last.
+        ages: Every age; by default those of `age_composition`. The oldest is a plus group.
+        title: A name for summaries and reports.
+        simulated: Whether the data are simulated, so that every output says so.
+    """
+
+    KEY, TITLE = "sca", "Catch-at-age assessment"
+    TABLES = ("catch", "effort", "index", "age_composition", "mean_age")
+    QUANTITIES = ("natural_mortality", "recruitment", "initial_abundance", "catchability", "selectivity", "survey_timing", "sigma", "weight_at_age")
+
+    def __init__(
+        self,
+        *,
+        catch: TableLike | None = None,
+        effort: TableLike | None = None,
+        index: TableLike | None = None,
+        age_composition: TableLike | None = None,
+        mean_age: TableLike | None = None,
+        natural_mortality: RulesLike = None,
+        recruitment: RulesLike = None,
+        initial_abundance: RulesLike = None,
+        catchability: RulesLike = None,
+        selectivity: RulesLike = None,
+        survey_timing: RulesLike = None,
+        sigma: RulesLike = None,
+        weight_at_age: RulesLike = None,
+        first_year: int | None = None,
+        last_year: int | None = None,
+        ages: Sequence[int] | None = None,
+        title: str | None = None,
+        simulated: bool = False,
+        **unknown: Any,
+    ) -> None:
+        self._take(locals())
+
+    def _read(self) -> None:
+        if "catch" not in self._tables:
+            raise InputError("a catch-at-age model needs a table of catch.")
+        if "natural_mortality" not in self._rules:
+            raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
+        if any(isinstance(rule, Estimate) for rule in self._rules.get("weight_at_age", ())):
+            raise InputError("weight_at_age must be known, as no data bear on it.", word="weight_at_age")
+        self._data = read_catches(self._tables, self._settings)
+
+    def _assemble(self, rules: Rules) -> Design:
+        data = self._data
+        quantities = _quantities(data, weights="weight_at_age" in rules)
+        resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
+        space = build_space(resolved.values(), guesses(data, resolved))
+        cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
+
+        observed, errors, sources = {}, {}, {}
+        for name, each in data.measured.items():
+            part = _part(data, name)
+            if each.seen.any():
+                observed[name] = each.value[part]
+                errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
+                layout = Layout.of(data.series.axis(part), data.year, order=_COLUMNS).only(each.seen[part])
+                sources[name] = Source(layout, "series", _CAPTIONS[name], each.table, each.rows[part])
+        oldest: Any = None
+        if aged := data.composition:
+            observed["age_composition"] = aged.counts
+            oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
+            layout = Layout.of(data.age, data.series.axis(), data.year, order=_COLUMNS).only(~np.isnan(aged.counts))
+            sources["age_composition"] = Source(layout, "composition", "Share of the sample", aged.table, aged.rows)
+
+        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
+        notes += [f"{name} has no effect, as the model has no {lack}." for name, lack in (("sigma", "weights"), ("survey_timing", "survey")) if name in rules and name not in resolved]
+        notes += [f"{name} was not given, so it is {default}." for name, default in (("selectivity", "1 at every age"), ("survey_timing", "0, the start of the year")) if name in resolved and name not in rules]
+        kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries)  # type: ignore[arg-type]
+        derived = {each.name: each for each in _derived(data, biomass="weight_at_age" in rules)}
+        return Design(Problem(space.mapping(cells), kernel, observed), space, derived, sources, tuple(notes))
+
+    def _truth_by_default(self) -> Rules:
+        return {"effort_deviation": (Fixed(0.0),)}
+
+    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
+        data, tables = self._data, dict[str, pd.DataFrame]()
+        for name, values in drawn.items():
+            layout = self._design.sources[name].layout
+            if name in data.measured:
+                each, part = data.measured[name], _part(data, name)
+                sd, weighted = each.sd[part], each.weighted[part]
+                errors = {"sd": np.where(weighted, np.nan, sd), "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan)}
+                tables[name] = layout.frame(**{name: values}, **errors).dropna(axis=1, how="all")
+            elif data.composition:
+                # An empty cell still marks the age that pools the older ones.
+                pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)
+                listed = Layout(layout.dimensions, layout.positions, layout.present | pooling)
+                tables[name] = listed.frame(count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9))
+        ranges = {"first_year": data.year.levels[0], "last_year": data.year.levels[-1], "ages": list(data.age.levels)}
+        return self.replace(**tables, **ranges, simulated=True)
+
+
+def _part(data: CatchData, name: str) -> slice:
+    """The series that a table is about."""
+    n = data.series.fisheries
+    return {"catch": slice(n), "effort": slice(n), "index": slice(n, None)}.get(name, slice(None))
+
+
+def _quantities(data: CatchData, weights: bool) -> list[Quantity]:
+    def by_series(part: slice) -> Layout:
+        return Layout.of(data.series.axis(part), data.year).only(data.active[part])
+
+    stock, older = Layout.of(data.age, data.year, order=["year"]), Dimension("age", data.age.levels[1:])
+    at_age = Layout.of(data.series.axis(), data.age, data.year, order=["fleet", "region", "year"]).only(data.active[:, None])
+    quantities = [
+        Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG, Estimate(by=["year"])),
+        Quantity("initial_abundance", "Abundance in the first year (fish)", Layout.of(older), Link.LOG, Estimate(by=["age"])),
+        Quantity("natural_mortality", "Natural mortality (per year)", stock, Link.LOG),
+        Quantity("catchability", "Catchability", by_series(slice(None)), Link.LOG, Estimate(by=["fleet", "region"])),
+        Quantity("selectivity", "Relative selectivity", at_age, Link.LOG, Fixed(1.0)),
+        Quantity("effort_deviation", "Effort deviation (log scale)", by_series(_part(data, "effort")), Link.IDENTITY, Estimate(by=["fleet", "region", "year"])),
+    ]
+    if data.series.fisheries < len(data.series):
+        quantities.append(Quantity("survey_timing", "Survey timing (share of the year)", by_series(_part(data, "index")), Link.LOGIT, Fixed(0.0)))
+    if any(each.weighted.any() for each in data.measured.values()):
+        quantities.append(Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate()))
+    if weights:
+        quantities.append(Quantity("weight_at_age", "Mean weight", stock, Link.LOG))
+    return quantities
+
+
+def _derived(data: CatchData, biomass: bool) -> list[Quantity]:
+    fished = Layout.of(data.series.axis(_part(data, "catch")), data.age, data.year, order=_COLUMNS)
+    return [
+        Quantity("total_abundance", "Abundance of all ages (fish)", Layout.of(data.year), Link.LOG),
+        *([Quantity("biomass", "Biomass (fish x mean weight)", Layout.of(data.year), Link.LOG)] if biomass else []),
+        Quantity("abundance", "Abundance (fish)", Layout.of(data.age, data.year, order=["year"]), Link.LOG),
+        Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG),
+    ]

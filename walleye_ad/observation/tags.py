@@ -1,0 +1,58 @@
+"""Tags: how many stay on, and how release cohorts are arranged to share their arithmetic."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..population import follow_cohorts
+
+
+def tag_retention(
+    initial: Float[Array, "*#cell"], shedding: Float[Array, "*#cell"], years: Float[Array, "*#cell"]
+) -> Float[Array, "*cell"]:
+    """The share of tags still attached after `years` at liberty, at an instantaneous annual shedding rate."""
+    return initial * jnp.exp(-shedding * years)
+
+
+class TagCohorts(eqx.Module):
+    """Release cohorts, placed on a grid of paths.
+
+    Cohorts of one group, release age, release region and release year are spread over the regions in the
+    same shares for life, so that path is computed once. A `step` is a year at liberty. A `group` holds
+    cohorts with the same rates, and a `tag` those with the same retention.
+    """
+
+    released: Float[Array, " cohort"]
+    group: Int[Array, " cohort"]
+    release_age: Int[Array, " cohort"]
+    release_region: Int[Array, " cohort"]
+    release_year: Int[Array, " cohort"]
+    tag: Int[Array, " cohort"]
+    origin: Float[Array, "region release_region"]  # 1 where the two are the same place
+    age: Int[Array, "step release_age"]
+    year: Int[Array, "step release_year"]
+    followed: Bool[Array, "step release_year"]  # False after the last year of data
+    # The lengths of the group axis of paths (1 if all groups live alike) and of capture, and of the tag axis.
+    sizes: tuple[int, int, int] = eqx.field(static=True)
+    calendar: tuple[int, int] = eqx.field(static=True)  # the numbers of ages and years
+
+    def by_step(self, rates: Float[Array, "*lead #age #year"]) -> Float[Array, "step *lead release_age 1 release_year"]:
+        """The rates that each path meets, year by year. The axis of length 1 is the release region's."""
+        *lead, ages, years = rates.shape
+        age = self.age[:, :, None] if ages > 1 else jnp.zeros_like(self.age[:, :1, None])
+        cell = age * years + self.year[:, None, :] if years > 1 else age
+        met = rates.reshape(*lead, -1).at[..., cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.moveaxis(met, -3, 0)[..., None, :]
+
+    def paths(
+        self, movement: Float[Array, "region to_region #group #age #year"], survival: Float[Array, "region #group age year"]
+    ) -> Float[Array, "step region #group release_age release_region release_year"]:
+        """The share of a release that is alive in each region at the start of each year's fishing."""
+        shape = (len(self.origin), self.sizes[0], self.age.shape[1], self.origin.shape[1], self.year.shape[1])
+        released = jnp.broadcast_to(self.origin[:, None, None, :, None], shape)
+        return follow_cohorts(released, self.by_step(movement), self.by_step(survival))
+
+    def cells(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """For each cohort, its index into the last four axes of paths, and by step into those of capture."""
+        path = (jnp.minimum(self.group, self.sizes[0] - 1), self.release_age, self.release_region, self.release_year)
+        return path, (self.group[None], self.age[:, self.release_age], self.year[:, self.release_year])

@@ -1,0 +1,1 @@
+"""From rules about labelled cells to one vector of parameters, and back."""

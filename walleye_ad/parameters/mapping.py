@@ -1,0 +1,66 @@
+"""From the parameter vector to each quantity's cells, inside compiled code.
+
+Everything here is data, so variants of a model that differ only in their rules can share a compilation.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .links import Link
+from .priors import FAMILIES
+
+
+class CellMap(eqx.Module):
+    """Where each cell of one quantity gets its value. `slot` is None if all are known."""
+
+    slot: Any  # the position in the parameter vector, or -1
+    fixed: Any
+    shares: bool = eqx.field(static=True)
+
+    def widened(self, shape: tuple[int, ...]) -> "CellMap":
+        """The map repeated to at least this shape, whichever dimensions its rules name."""
+        return jax.tree.map(lambda array: np.broadcast_to(array, np.broadcast_shapes(array.shape, shape)).copy(), self)
+
+    def values(self, natural: Any, xp: ModuleType = jnp) -> Any:
+        """The cells, from parameters on their natural scale. `xp` is NumPy or JAX's NumPy."""
+        if self.slot is None:
+            return self.fixed
+        estimated = self.slot >= 0
+        cells = natural[xp.maximum(self.slot, 0)]
+        if self.shares:
+            weight = xp.where(estimated, cells, 0.0)
+            total = weight.sum(axis=-1, keepdims=True)
+            cells = self.fixed * weight / xp.where(total == 0, 1.0, total)
+        return xp.where(estimated, cells, self.fixed)
+
+
+class ParameterMap(eqx.Module):
+    link: Int[Array, " parameter"]
+    cells: dict[str, CellMap]
+    priors: dict[str, Float[Array, "2 parameter"]]  # by family: its two numbers, NaN where it does not apply
+
+    def natural(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        logged = (self.link == int(Link.LOG)) | (self.link == int(Link.SHARE))
+        others = jnp.where(self.link == int(Link.LOGIT), jax.nn.sigmoid(theta), theta)
+        return jnp.where(logged, jnp.exp(jnp.where(logged, theta, 0.0)), others)
+
+    def values(self, theta: Float[Array, " parameter"]) -> dict[str, Array]:
+        natural = self.natural(theta)
+        return {name: cells.values(natural) for name, cells in self.cells.items()}
+
+    def log_prior(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        """Each parameter's log prior density, on the scale of estimation."""
+        total = jnp.zeros_like(theta)
+        for family, (first, second) in self.priors.items():
+            used = ~jnp.isnan(first)
+            log_slope = jnp.where(self.link == int(Link.IDENTITY), 0.0, theta)
+            log_slope -= jnp.where(self.link == int(Link.LOGIT), 2 * jax.nn.softplus(theta), 0.0)
+            guarded = (jnp.where(used, array, 0.5) for array in (self.natural(theta), first, second))
+            total += jnp.where(used, FAMILIES[family].log_density(*guarded) + log_slope, 0.0)
+        return total

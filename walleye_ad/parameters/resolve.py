@@ -1,0 +1,235 @@
+"""Apply a quantity's rules to its cells: for each cell, the last rule that covers it wins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import InputError, counted, refuse_unknown
+from ..io.table import Table
+from ..labels import Layout, combine, distinct, spans
+from .links import Link
+from .rules import Estimate, Fixed, Rule, rule_place
+
+_ROUNDING = 1e-6  # how far fixed shares may miss a sum of 1
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """An array that a model uses or derives."""
+
+    name: str
+    caption: str  # with its unit, for the axis of a plot
+    layout: Layout
+    link: Link
+    default: Rule | None = None  # for cells that no rule covers
+    share_axes: tuple[str, ...] = ()  # for shares: dimensions that always vary; the last sums to 1
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """A quantity in which each cell is a known value or points at a parameter."""
+
+    quantity: Quantity
+    layout: Layout  # over the dimensions that the rules name
+    slot: np.ndarray  # the cell's parameter, counted within this quantity, or -1
+    fixed: np.ndarray  # the known values; for estimated shares, what the row's known cells leave
+    rules: tuple[Estimate, ...]  # one for each parameter
+    share_set: np.ndarray  # for each parameter, its set of competing shares, or -1
+    notes: tuple[str, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.rules)
+
+    def filled(self, guess: np.ndarray | float) -> np.ndarray:
+        """The known values, with starting values, prior centres or else `guess` for the others."""
+        given = [rule.start if rule.start is not None else rule.prior and rule.prior.moments[0] for rule in self.rules]
+        values = np.array([*given, None], float)[self.slot]
+        usable = (values > self.quantity.link.support[0]) & (values < self.quantity.link.support[1])
+        return np.where(self.slot < 0, self.fixed, np.where(usable, values, guess))
+
+    def names(self) -> list[str]:
+        """A readable name for each parameter, by the labels of its cells."""
+        cells = np.flatnonzero(self.slot >= 0)
+        parts: list[list[str]] = [[] for _ in self.rules]
+        for name in self.layout.shown:
+            levels = self.layout.dimensions[name].levels
+            used = np.zeros((self.size, len(levels)), bool)
+            used[self.slot.ravel()[cells], self.layout.at(name, cells)] = True
+            for part, row, rule in zip(parts, used.tolist(), self.rules, strict=True):
+                if not all(row) or name in _named(rule, self.quantity):
+                    part.append(f"{name}={spans(level for level, on in zip(levels, row, strict=True) if on)}")
+        names = [f"{self.quantity.name}[{', '.join(part)}]" if part else self.quantity.name for part in parts]
+        return names if len(set(names)) == len(names) else [f"{name} #{i + 1}" for i, name in enumerate(names)]
+
+
+def _clock(layout: Layout) -> str:
+    """The dimension that time blocks divide."""
+    return "release_year" if "year" not in layout.dimensions and "release_year" in layout.dimensions else "year"
+
+
+def _named(rule: Rule, quantity: Quantity) -> list[str]:
+    blocked = isinstance(rule, Estimate) and rule.blocks
+    return [*rule.dimensions, *([_clock(quantity.layout)] if blocked else []), *quantity.share_axes]
+
+
+def _check(rule: Rule, quantity: Quantity, place: str) -> None:
+    layout, link = quantity.layout, quantity.link
+    if isinstance(rule, Fixed) and isinstance(rule.value, Table):
+        rule.value.expect(["value"], layout.dimensions)
+    refuse_unknown(_named(rule, quantity), layout.dimensions, "dimension", place)
+    low, high = link.support
+    if isinstance(rule, Fixed):
+        if not isinstance(rule.value, Table) and not low <= rule.value <= high:
+            raise InputError(f"{place}: the value is {rule.value:g}, but must be {link.range}.")
+        return
+    for name in rule.groups:
+        if name not in (*rule.by, *quantity.share_axes):
+            raise InputError(f"{place}: {name!r} is in groups, so it must be in by too.")
+    if rule.blocks and _clock(layout) in rule.groups:
+        raise InputError(f"{place}: give blocks or groups of years, not both.")
+    if link is Link.SHARE and (rule.prior or rule.bounds):
+        raise InputError(f"{place}: shares sum to 1, so they take neither a prior nor bounds.")
+    if rule.start is not None and not low < rule.start < high:
+        raise InputError(f"{place}: start is {rule.start:g}, but must lie strictly between {low:g} and {high:g}.")
+    if rule.bounds and not all(low <= bound <= high or np.isinf(bound) for bound in rule.bounds):
+        raise InputError(f"{place}: bounds are {list(rule.bounds)}, but must be {link.range}.")
+    if rule.bounds:
+        low, high = max(low, rule.bounds[0]), min(high, rule.bounds[1])
+        if low >= high:
+            raise InputError(f"{place}: bounds {list(rule.bounds)} leave no value that is {link.range}.")
+    if rule.prior and (rule.prior.support[0] > low or rule.prior.support[1] < high):
+        span = "{:g} to {:g}".format(*rule.prior.support)
+        raise InputError(f"{place}: a {rule.prior.key} prior covers only {span}. Give bounds within that range.")
+
+
+def _covered(rule: Rule, layout: Layout, place: str) -> np.ndarray:
+    covered = layout.present
+    for name, levels in rule.where.items():
+        chosen = np.zeros(len(layout.dimensions[name]), bool)
+        chosen[layout.dimensions[name].positions(levels, place)] = True
+        covered = covered & chosen[layout.positions[name]]
+    return covered
+
+
+def _table_values(table: Table, layout: Layout, link: Link, notes: list[str]) -> np.ndarray:
+    """The table's value for each cell, or NaN."""
+    values = table.numbers("value", negative=True)
+    low, high = link.support
+    table.refuse((values < low) | (values > high), lambda row: f"value is {values[row]:g}, but must be {link.range}.")
+    columns = [name for name in table.columns if name != "value"]
+    outside = np.zeros(len(table), bool)
+    for name in columns:
+        dimension = layout.dimensions[name]
+        if name.endswith("year") and dimension.array.dtype != object:
+            outside |= ~np.isin(table.whole(name), dimension.array)
+        elif dimension.cut:
+            codes, labels = table.labels(name)
+            outside |= np.array([label in dimension.cut for label in labels])[codes]
+    if outside.any():
+        notes.append(f"{table.name}: {counted(outside.sum(), 'row')} outside the model's years went unused.")
+    table, values = table.subset(~outside), values[~outside]
+    rows = [table.positions(name, layout.dimensions[name]) for name in columns]
+    table.refuse_duplicates(rows, columns)
+    cells = np.arange(layout.present.size)
+    both = [np.concatenate([row, layout.at(name, cells)]) for name, row in zip(columns, rows, strict=True)]
+    first, member = distinct(both, len(table) + len(cells))
+    return np.append(values, np.nan)[np.minimum(first[member[len(table) :]], len(table))].reshape(layout.shape)
+
+
+def _sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:
+    """A number for each of `cells`, equal where they share a parameter."""
+    codes = {name: np.arange(len(layout.dimensions[name])) for name in (*rule.by, *quantity.share_axes)}
+    for name, groups in rule.groups.items():
+        taken: set[int] = set()
+        for group in groups:
+            members = layout.dimensions[name].positions(group, place)
+            if twice := taken.intersection(members):
+                raise InputError(f"{place}: {name} {layout.dimensions[name].levels[min(twice)]!r} is in two groups.")
+            taken.update(members)
+            codes[name][members] = min(members, default=0)
+    if rule.blocks:
+        years = layout.dimensions[_clock(layout)]
+        if years.name == "year":  # a release year may fall in a gap between releases
+            years.positions(rule.blocks, f"{place}, blocks")
+        codes[years.name] = np.searchsorted(rule.blocks, years.array, side="right")
+    return combine([codes[name][layout.at(name, cells)] for name in layout.dimensions if name in codes], len(cells))
+
+
+def _refuse_uncovered(uncovered: np.ndarray, layout: Layout, quantity: Quantity) -> None:
+    if not uncovered.any():
+        return
+    cell = int(uncovered.argmax())
+    hint = ""
+    for name, dimension in layout.dimensions.items():
+        level = int(layout.at(name, cell))
+        wholly = not (layout.present & ~uncovered & (layout.positions[name] == level)).any()
+        if wholly and dimension.origin and (row := dimension.origin(dimension.levels[level])):
+            hint = f" If {name} {dimension.levels[level]!r} is a slip, see {row}."
+    where = f" the cell {layout.describe(cell)}" if layout.shown else " it"
+    raise InputError(f"{quantity.name}: no rule covers{where}. Give a value, or a rule that estimates it.{hint}")
+
+
+def _settle_shares(winner: np.ndarray, fixed: np.ndarray, known: np.ndarray, layout: Layout, quantity: Quantity) -> None:
+    """Give each row's estimated cells what its known cells leave, and close rows with nothing to estimate."""
+    left = 1 - np.where(known, fixed, 0.0).sum(axis=-1, keepdims=True)
+    open_ = layout.present & ~known
+    count = open_.sum(axis=-1, keepdims=True)
+    wrong = layout.present & ((left < -_ROUNDING) | ((count == 0) & (left > _ROUNDING)))
+    if wrong.any():
+        row = int(wrong.argmax()) // layout.shape[-1]
+        where = layout.collapse(set(layout.dimensions) - {quantity.share_axes[-1]}).describe(row)
+        raise InputError(f"{quantity.name}: the known shares for {where} sum to {1 - left.flat[row]:.7g}, not 1.")
+    closed = open_ & ((left <= _ROUNDING) | ((count == 1) & (winner >= 0)))
+    np.copyto(fixed, np.where(left <= _ROUNDING, 0.0, left), where=open_)
+    known |= closed
+
+
+def _share_sets(slot: np.ndarray, size: int) -> np.ndarray:
+    """Parameters that meet in a row, directly or through others, compete. One of each set is redundant."""
+    rows = slot.reshape(-1, slot.shape[-1])
+    row, column = np.nonzero(rows >= 0)
+    links = coo_array((np.ones(len(row)), (rows[row, column], rows.max(axis=1)[row])), shape=(size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def resolve(quantity: Quantity, rules: Sequence[Rule]) -> Resolved:
+    return _resolve(quantity, rules, [rule_place(quantity.name, i, len(rules)) for i in range(len(rules))])
+
+
+def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -> Resolved:
+    for rule, place in zip(rules, places, strict=True):
+        _check(rule, quantity, place)
+    layout = quantity.layout.collapse([*quantity.share_axes, *(n for rule in rules for n in _named(rule, quantity))])
+    winner, fixed, notes = np.full(layout.shape, -1), np.zeros(layout.shape), list[str]()
+    for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
+        covered = _covered(rule, layout, place)
+        if isinstance(rule, Fixed):
+            table = isinstance(rule.value, Table)
+            values = _table_values(rule.value, layout, quantity.link, notes) if table else rule.value
+            covered = covered & ~np.isnan(values)
+            np.copyto(fixed, values, where=covered)
+        if layout.present.any() and not covered.any():
+            notes.append(f"{place} covers no cell of the model, and has no effect.")
+        np.copyto(winner, number, where=covered)
+    known = np.asarray(np.array([*(isinstance(rule, Fixed) for rule in rules), False])[winner])
+    if quantity.link is Link.SHARE:
+        _settle_shares(winner, fixed, known, layout, quantity)
+    uncovered = layout.present & (winner < 0) & ~known
+    if uncovered.any() and quantity.default is not None:
+        return _resolve(replace(quantity, default=None), [quantity.default, *rules], [quantity.name, *places])
+    _refuse_uncovered(uncovered, layout, quantity)
+
+    slot, owners = np.full(layout.shape, -1), list[Estimate]()
+    for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
+        if isinstance(rule, Estimate):
+            cells = np.flatnonzero((winner == number) & ~known)
+            keys, member = np.unique(_sharing(rule, quantity, layout, cells, place), return_inverse=True)
+            slot.flat[cells] = len(owners) + member
+            owners += [rule] * len(keys)
+    shares = quantity.link is Link.SHARE and owners
+    sets = _share_sets(slot, len(owners)) if shares else np.full(len(owners), -1)
+    return Resolved(quantity, layout, slot, fixed, tuple(owners), sets, tuple(notes))

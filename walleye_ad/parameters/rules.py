@@ -1,0 +1,178 @@
+"""The vocabulary in which users say what is known and what is estimated."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, refuse_unknown
+from ..io.table import Table, read_table
+from ..labels import as_label
+from .priors import as_prior
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | Mapping | pd.DataFrame)
+
+
+def _labels(given: Any, key: str) -> tuple:
+    """A label or a list of labels, as a tuple."""
+    items = tuple(given) if _is_list(given) else (given,)
+    if not all(isinstance(item, str | Real | np.bool_) for item in items):
+        raise InputError(f"{key} must be a label or a list of labels, not {given!r}.")
+    return tuple(as_label(item) for item in items)
+
+
+def _by_dimension(given: Any, key: str, example: str) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{key} must name its dimensions, as in {key} = {{ {example} }}, not {given!r}.")
+    return given or {}
+
+
+def _where(given: Any) -> dict[str, tuple]:
+    where = {name: _labels(levels, "where") for name, levels in _by_dimension(given, "where", "age = [2, 3]").items()}
+    for name, levels in where.items():
+        if not levels:
+            raise InputError(f"where lists no {name}.")
+    return where
+
+
+def _groups(given: Any) -> dict[str, tuple]:
+    groups = {}
+    for name, lists in _by_dimension(given, "groups", "region = [[1, 2]]").items():
+        if not _is_list(lists) or not all(_is_list(levels) for levels in lists):
+            raise InputError(f"groups of {name} must be a list of lists, such as [[1, 2]], not {lists!r}.")
+        groups[name] = tuple(_labels(levels, "groups") for levels in lists)
+    return groups
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A rule for known cells.
+
+    `value` is a number, or a DataFrame or file with dimension columns and `value`. `where` narrows the cells
+    covered, as in `{"fleet": "sport", "age": [2, 3]}`.
+    """
+
+    value: Any
+    where: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.value, pd.DataFrame | str | os.PathLike):
+            object.__setattr__(self, "value", read_table(self.value, "given"))
+        elif not isinstance(self.value, Table) and not (_is_number(self.value) and math.isfinite(self.value)):
+            raise InputError(f"value must be a number, a DataFrame or a file name, not {self.value!r}.")
+        object.__setattr__(self, "where", _where(self.where))
+
+    @property
+    def dimensions(self) -> list[str]:
+        """The dimensions that the rule names."""
+        columns = self.value.columns if isinstance(self.value, Table) else ()
+        return [*self.where, *(column for column in columns if column != "value")]
+
+    def written(self) -> dict[str, Any]:
+        """The rule as a model file gives it."""
+        return {"value": self.value.frame() if isinstance(self.value, Table) else self.value, "where": self.where}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A rule for estimated cells. With no arguments, all the cells covered share one parameter.
+
+    Args:
+        by: Dimensions with a parameter for each combination of levels.
+        groups: Levels of those dimensions that share, as in `{"region": [[1, 2]]}`.
+        blocks: Years in which a new parameter starts.
+        where: The cells covered, as in `{"fleet": "sport", "age": [2, 3]}`.
+        prior: A prior for each parameter, such as `wa.LogNormal(median=0.3, sd=0.2)`.
+        start: A starting value, on the natural scale.
+        bounds: Lower and upper limits, on the natural scale. Either may be infinite.
+        phase: The parameters stay at their start until this phase of the fit.
+    """
+
+    by: Any = ()
+    groups: Any = None
+    blocks: Any = ()
+    where: Any = None
+    prior: Any = None
+    start: float | None = None
+    bounds: Any = None
+    phase: int = 1
+
+    def __post_init__(self) -> None:
+        tidy = {
+            "by": _labels(() if self.by is None else self.by, "by"),
+            "groups": _groups(self.groups),
+            "blocks": _labels(() if self.blocks is None else self.blocks, "blocks"),
+            "where": _where(self.where),
+            "prior": None if self.prior is None else as_prior(self.prior),
+            "bounds": tuple(self.bounds) if _is_list(self.bounds) else self.bounds,
+        }
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+        if not all(isinstance(year, int) for year in self.blocks) or list(self.blocks) != sorted(set(self.blocks)):
+            raise InputError(f"blocks must be years in rising order, not {list(self.blocks)}.")
+        if self.start is not None and not (_is_number(self.start) and math.isfinite(self.start)):
+            raise InputError(f"start must be a number, not {self.start!r}.")
+        if isinstance(self.phase, bool) or not isinstance(self.phase, Integral) or self.phase < 1:
+            raise InputError(f"phase must be 1, 2, 3..., not {self.phase!r}. To hold cells fixed, give a value.")
+        if self.bounds is not None:
+            pair = isinstance(self.bounds, tuple) and len(self.bounds) == 2 and all(map(_is_number, self.bounds))
+            if not pair or self.bounds[0] >= self.bounds[1]:
+                raise InputError(f"bounds must be a lower and then a higher number, not {self.bounds!r}.")
+            if self.start is not None and not self.bounds[0] <= self.start <= self.bounds[1]:
+                raise InputError(f"start {self.start:g} is outside its bounds {list(self.bounds)}.")
+
+    @property
+    def dimensions(self) -> list[str]:
+        """The dimensions that the rule names. Blocks name the year without saying so."""
+        return [*self.where, *self.by, *self.groups]
+
+    def written(self) -> dict[str, Any]:
+        """The rule as a model file gives it."""
+        return asdict(self) | {"prior": self.prior and {self.prior.key: asdict(self.prior)}}
+
+
+Rule = Fixed | Estimate
+RulesLike = Any  # a number, a table, a rule, a rule's keys in a dict, or a list of these
+
+
+def rule_place(quantity: str, number: int, count: int) -> str:
+    return f"{quantity}, rule {number + 1}" if count > 1 else quantity
+
+
+def _as_rule(given: Any, quantity: str) -> Rule:
+    if isinstance(given, Fixed | Estimate):
+        return given
+    if not isinstance(given, Mapping):
+        given = {"value": given}
+    refuse_unknown(given, ["value", *(field.name for field in fields(Estimate))], "key")
+    if "value" not in given:
+        return Estimate(**given)
+    if extra := [key for key in given if key not in ("value", "where")]:
+        raise InputError(f"a rule with a value is known, so it cannot have {extra[0]!r}.")
+    value = given["value"]
+    return Fixed(read_table(value, quantity) if isinstance(value, pd.DataFrame) else value, given.get("where"))
+
+
+def as_rules(given: RulesLike, quantity: str) -> tuple[Rule, ...]:
+    """The rules for a quantity, from any of their forms. None gives no rules."""
+    items = () if given is None else given if isinstance(given, list | tuple) else [given]
+    rules = []
+    for number, item in enumerate(items):
+        try:
+            rules.append(_as_rule(item, quantity))
+        except InputError as error:
+            if error.in_table:
+                raise
+            raise InputError(f"{rule_place(quantity, number, len(items))}: {error}", word=error.word) from None
+    return tuple(rules)

@@ -1,0 +1,16 @@
+"""How fish die, age and move: pure JAX functions."""
+
+from .abundance import grow_older, numbers_at_age
+from .mortality import exploitation, mean_survival, survival, total_mortality
+from .movement import follow_cohorts, move
+
+__all__ = [
+    "exploitation",
+    "follow_cohorts",
+    "grow_older",
+    "mean_survival",
+    "move",
+    "numbers_at_age",
+    "survival",
+    "total_mortality",
+]

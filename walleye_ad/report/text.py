@@ -1,0 +1,52 @@
+"""A fit's summary for a terminal."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ..inference.fit import Fit
+
+_MOST_ROWS = 12  # a longer table is only named in a summary
+SIMULATED = "Simulated data"
+
+
+def number(value: float) -> str:
+    """Four figures, with thousands marked."""
+    return "-" if pd.isna(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def headline(fit: "Fit") -> dict[str, str]:
+    return {
+        "Parameters": str(fit.n_parameters),
+        "Log-likelihood": f"{fit.log_likelihood:,.3f}",
+        "AIC": f"{fit.aic:,.3f}",
+        "Objective": f"{fit.objective:,.3f}",
+        "Largest gradient": f"{fit.max_gradient:.2g}",
+    }
+
+
+def brief_tables(fit: "Fit") -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The estimated quantities that are short enough to show, and the names of the other results."""
+    tables = {name: fit.table(name) for name, kind in fit.quantities.items() if kind == "estimated"}
+    short = {name: rows for name, table in tables.items() if len(rows := table[table["se"] != 0]) <= _MOST_ROWS}
+    return short, [name for name, kind in fit.quantities.items() if kind != "known" and name not in short]
+
+
+def summary_text(fit: "Fit") -> str:
+    def wrapped(text: str) -> str:
+        return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)
+
+    short, others = brief_tables(fit)
+    parts = [
+        "\n".join([
+            fit.title + (f" ({SIMULATED.lower()})" if fit.simulated else ""),
+            wrapped(f"Status: {fit.status}"),
+            "   ".join(f"{name} {value}" for name, value in headline(fit).items()),
+            *(wrapped(f"Note: {note}") for note in fit.notes),
+        ]),
+        fit.components.to_string(index=False, float_format="{:,.3f}".format),
+        *(f"{name}\n{table.to_string(index=False, float_format=number, na_rep='-')}" for name, table in short.items()),
+    ]  # fmt: skip
+    return "\n\n".join(parts + ([wrapped(f"More with fit.table(name): {', '.join(others)}")] if others else []))

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 import platformdirs
 
+from .unfuse import KEEP_BARRIERS, unfused
+
 _CPU_OPTIONS = {
     # XLA's fusion emitters miscompile the derivatives of a plus-group recursion, with no error.
     "xla_cpu_use_fusion_emitters": False,
@@ -65,13 +67,14 @@ def compiler_options() -> dict[str, Any]:
 
 
 class Compiled:
-    def __init__(self, function: Callable, settings: dict[str, Any]) -> None:
+    def __init__(self, function: Callable, settings: dict[str, Any], cpu_options: dict[str, Any]) -> None:
         update_wrapper(self, function)
-        self.function, self._settings = function, settings
+        self.function, self._settings, self._cpu_options = function, settings, cpu_options
 
     @cached_property
     def program(self) -> Any:
-        return jax.jit(self.function, compiler_options=compiler_options(), **self._settings)
+        options = compiler_options() | (self._cpu_options if jax.default_backend() == "cpu" else {})
+        return jax.jit(self.function, compiler_options=options, **self._settings)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -84,7 +87,12 @@ def jit(function: Callable, **settings: Any) -> Compiled:
 
     It must be outermost: write `wa.jit(jax.grad(f))`, not `jax.grad(wa.jit(f))`.
     """
-    return Compiled(function, settings)
+    return Compiled(function, settings, {})
+
+
+def jit_unfused(function: Callable) -> Compiled:
+    """As `jit`, for a long chain of derivatives: see unfuse.py."""
+    return Compiled(unfused(function), {}, KEEP_BARRIERS)
 
 
 def shape_of(tree: Any) -> Hashable:
@@ -93,5 +101,10 @@ def shape_of(tree: Any) -> Hashable:
     return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_copy = jit(lambda leaves: leaves)
+
+
+def on_device(tree: Any) -> Any:
+    """As `jax.device_put`, which takes seven times as long for many small arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _copy(leaves))

@@ -13,9 +13,10 @@ from ..parameters.links import Link
 from ..parameters.space import ParameterSpace
 from .compile import Compiled, jit
 from .curvature import standard_errors
-from .objective import Objective, in_blocks
+from .objective import Objective
 from .problem import Problem, Vector
 from .solve import Solution
+from .threads import in_blocks, plain_blas
 
 
 class Cells(NamedTuple):
@@ -58,7 +59,8 @@ def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
 
 
 def _changes(function: Callable[[Any, Vector], Any], data: Any, theta: Vector, directions: Any) -> Any:
-    return jax.vmap(lambda direction: jax.jvp(partial(function, data), (theta,), (direction,)), out_axes=(None, 0))(directions)
+    along = jax.vmap(lambda direction: jax.jvp(partial(function, data), (theta,), (direction,)), out_axes=(None, 0))
+    return along(directions)
 
 
 def differentiator(function: Callable[[Any, Vector], Mapping[str, Any]]) -> Compiled:
@@ -73,38 +75,36 @@ def _derived(problem: Problem, theta: Vector) -> dict[str, Any]:
 model_derived = differentiator(_derived)
 
 
+@plain_blas()
 def derived_cells(program: Compiled, data: Any, objective: Objective, solution: Solution) -> dict[str, Cells]:
     """The arrays that a differentiator gives, with errors. Their derivatives are checked against differences."""
-    theta, width = solution.theta, objective.width
-
-    def run(at: np.ndarray, directions: np.ndarray) -> tuple[dict, dict]:
-        return jax.tree.map(np.asarray, program(data, at, directions))
-
-    # One direction through every parameter: a cell that does not change along it is known.
+    theta, width = solution.theta, int(np.clip(objective.width, 2, 48))
+    # Along the first probe every parameter moves, so a cell that does not is known. The second is for the check.
     random, probes = np.random.default_rng(0), np.zeros((width, len(theta)))
     probes[0] = solution.free * random.uniform(0.5, 1.5, len(theta))
-    values, touched = run(theta, probes)
+    if solution.spread is not None:
+        probes[1] = random.normal(size=len(solution.spread)) @ solution.spread
+    values, probed = jax.tree.map(np.asarray, program(data, theta, probes))
     if solution.spread is None or solution.flat is None:
-        return {name: Cells(value, np.where(touched[name][0] == 0, 0.0, np.nan)) for name, value in values.items()}
+        return {name: Cells(value, np.where(probed[name][0] == 0, 0.0, np.nan)) for name, value in values.items()}
+
+    def squares(block: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: np.einsum("i...,i...->...", change, change) for name, change in jax.tree.map(np.asarray, program(data, theta, block)[1]).items()}
 
     def lengths(directions: np.ndarray) -> dict[str, np.ndarray]:
-        def squares(block: np.ndarray) -> dict[str, np.ndarray]:
-            return {name: np.einsum("i...,i...->...", change, change) for name, change in run(theta, block)[1].items()}
-
-        blocks = in_blocks(squares, directions, width) if len(directions) else []
-        return {name: np.sqrt(sum((block[name] for block in blocks), np.zeros(v.shape)))[None] for name, v in values.items()}
+        sums = in_blocks(squares, directions, width, join=False) if len(directions) else {}
+        return {name: np.sqrt(sums.get(name, np.zeros(value.shape)))[None] for name, value in values.items()}
 
     spread, flat = lengths(solution.spread), lengths(solution.flat)
-    probes[0] = random.normal(size=len(solution.spread)) @ solution.spread
-    h = 1e-4 / max(1.0, np.abs(probes[0] / objective.magnitude(theta)).max())
-    exact, ahead, behind = run(theta, probes)[1], run(theta + h * probes[0], probes)[0], run(theta - h * probes[0], probes)[0]
+    h = 1e-4 / max(1.0, np.abs(probes[1] / objective.magnitude(theta)).max())
+    ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
     cells = {}
     for name, value in values.items():
         se = standard_errors(spread[name], flat[name])
         with np.errstate(invalid="ignore"):
-            miss = np.abs((ahead[name] - behind[name]) / (2 * h) - exact[name][0])
+            miss = np.abs((ahead[name] - behind[name]) / (2 * h) - probed[name][1])
         wrong = miss > 1e-3 * spread[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)
         if wrong.any():
             warnings.warn(f"{name}: its derivatives disagree with differences, so errors are left out.", stacklevel=2)
-        cells[name] = Cells(value, np.where(wrong | ((se == 0) & (touched[name][0] != 0)), np.nan, se))
+        cells[name] = Cells(value, np.where(wrong | ((se == 0) & (probed[name][0] != 0)), np.nan, se))
     return cells

@@ -23,8 +23,8 @@ class Verdict(NamedTuple):
 
 def _differences(objective: Objective, theta: np.ndarray, centre: float, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first and second differences over one `step`, and a generous bound on the error of each."""
-    back2, back, on, on2 = (objective.value(theta + k * step) - centre for k in (-2, -1, 1, 2))
     with np.errstate(invalid="ignore"):
+        back2, back, on, on2 = objective.values(theta + np.outer([-2, -1, 1, 2], step)) - centre
         near, far = np.array([(on - back) / 2, on + back]), np.array([(on2 - back2) / 4, (on2 + back2) / 4])
         error = np.abs(near - far) / 3 + rounding(centre) / 10
         return near + (near - far) / 3, np.where(np.isfinite(error), error, np.inf)

@@ -10,6 +10,7 @@ from ..io.table import Table
 from ..labels import Layout
 from ..parameters.resolve import Quantity
 from ..parameters.space import ParameterSpace
+from .by_year import ByYear
 from .problem import Problem
 
 Kind = Literal["series", "composition", "returns", "other"]
@@ -33,3 +34,4 @@ class Design:
     derived: Mapping[str, Quantity]
     sources: Mapping[str, Source]
     notes: tuple[str, ...]  # what the user should know of how the input was taken
+    by_year: ByYear | None = None  # if the kernel reports states

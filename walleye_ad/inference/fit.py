@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,6 +16,9 @@ from ..errors import InputError, refuse_unknown
 from ..io.archive import read_archive, write_archive
 from ..io.files import PathLike, write_text
 from ..parameters.links import Link
+from ..report import plots
+from ..report.chart import Chart
+from ..report.html import Section, report_html, summary_html
 from ..report.text import summary_text
 from .delta import Cells
 from .objective import Objective
@@ -75,7 +78,7 @@ class Fit:
     _solution: Solution
     _results: Results | StoredResults
     _specification: Mapping[str, Any] | None  # as saved; None until the fit has been
-    _model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]" = field()  # or how to rebuild it
+    _model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]"  # or how to rebuild it
 
     @property
     def aic(self) -> float:
@@ -158,20 +161,16 @@ class Fit:
 
     def plot(self, name: str) -> "Figure":
         """A quantity with its 95% band, or a source of data with its fit."""
-        from ..report import plots
+        from ..report.figure import to_figure
 
-        quantities, sources = self._results.quantities, self._results.sources
-        refuse_unknown([name], [*quantities, *sources], "quantity or source of data")
-        if name in quantities:
-            return plots.quantity(self.table(name), quantities[name].caption, self.simulated)
-        return plots.source(self.residuals(name), sources[name].kind, sources[name].caption, self.simulated)
+        refuse_unknown([name], [*self.quantities, *self.sources], "quantity or source of data")
+        return to_figure(self._chart(name) if name in self.quantities else self._source_chart(name), self.simulated)
 
     def plot_residuals(self, name: str) -> "Figure":
         """The residuals of a source of data."""
-        from ..report import plots
+        from ..report.figure import to_figure
 
-        frame, entry = self.residuals(name), self._results.sources[name]
-        return plots.residuals(frame, entry.kind, entry.caption, self.simulated)
+        return to_figure(self._residual_chart(name), self.simulated)
 
     def summary(self) -> dict[str, Any]:
         """The headline results, as `summary.json` holds them. An undefined number is None."""
@@ -181,19 +180,11 @@ class Fit:
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file with the status, estimates, fits to the data and residuals."""
-        from ..report.html import report_html
-
         write_text(path, report_html(self))
 
-    def write(self, folder: PathLike, *, report: bool = True) -> None:
-        """Write `summary.json`, a CSV file for each quantity and each source's residuals, and `report.html`."""
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, frame in self._files().items():
-            write_text(folder / name, frame.to_csv(index=False, lineterminator="\n"))
-        write_text(folder / "summary.json", json.dumps(self.summary(), indent=2, allow_nan=False) + "\n")
-        if report:
-            self.report(folder / "report.html")
+    def write(self, folder: PathLike) -> None:
+        """Write what `walleye-ad fit` does: `summary.json`, CSV files of quantities and residuals, and the report."""
+        self._write(Path(folder), {}, [])
 
     def save(self, path: PathLike) -> None:
         """Save the whole fit, with its model and data, in one file that `wa.load_fit` opens."""
@@ -209,9 +200,26 @@ class Fit:
         }
         write_archive(path, FORMAT, VERSION, content)
 
-    def _files(self) -> dict[str, pd.DataFrame]:
+    def _write(self, folder: Path, more: Mapping[str, Any], sections: Sequence[Section]) -> None:
+        """`more` joins the summary, and `sections` open the report."""
         tables = {f"{name}.csv": self.table(name) for name in self.quantities}
-        return tables | {f"residuals_{name}.csv": self.residuals(name) for name in self.sources}
+        tables |= {f"residuals_{name}.csv": self.residuals(name) for name in self.sources}
+        texts = {name: frame.to_csv(index=False, lineterminator="\n") for name, frame in tables.items()}
+        texts["summary.json"] = json.dumps(self.summary() | _plain(more), indent=2, allow_nan=False) + "\n"
+        texts["report.html"] = report_html(self, sections)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in texts.items():
+            write_text(folder / name, text)
+
+    def _chart(self, name: str) -> Chart:
+        return plots.quantity(self.table(name), self._results.quantities[name].caption)
+
+    def _source_chart(self, name: str) -> Chart:
+        entry = self._results.sources[name]
+        return plots.source(self.residuals(name), entry.kind, entry.caption)
+
+    def _residual_chart(self, name: str) -> Chart:
+        return plots.residuals(self.residuals(name), self._results.sources[name].kind)
 
     def _marked(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["simulated"] = self.simulated
@@ -223,7 +231,7 @@ class Fit:
         if isinstance(self._results, Results):
             return self._results
         design, theta = self.model._design, self._solution.theta
-        objective = Objective(design.problem, design.space)
+        objective = Objective(design)
         if len(theta) != len(design.space.start) or not math.isclose(objective.value(theta), self.objective, abs_tol=1e-6):
             raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
         return Results(design, objective, self._solution)
@@ -232,8 +240,6 @@ class Fit:
         return summary_text(self)
 
     def _repr_html_(self) -> str:
-        from ..report.html import summary_html
-
         return summary_html(self)
 
 

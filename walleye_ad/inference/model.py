@@ -84,7 +84,7 @@ class AbstractModel(ABC):
         """
         self._refuse_unfittable()
         design, max_steps = self._design, _whole(max_steps, "max_steps")
-        space, objective = design.space, Objective(design.problem, design.space)
+        space, objective = design.space, Objective(design)
         theta = space.start if start is None else self._start_from(start)
         if errors:
             objective.begin_compiling_hessian()

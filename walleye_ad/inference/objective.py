@@ -1,28 +1,43 @@
 """A problem's compiled programs, called with NumPy arrays."""
 
-from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Hashable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from threading import Thread
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from ..parameters.links import Link
-from ..parameters.space import ParameterSpace
-from .compile import cores, jit, shape_of
+from . import by_year
+from .compile import jit, on_device, shape_of
+from .design import Design
 from .optimise import Bounds, Point, Search, minimise
 from .problem import Problem, Vector
+from .threads import in_blocks
 
 _BLOCK_NUMBERS = 1_000_000  # data cells x directions that are differentiated at once, which bounds memory
+_POINTS = 4  # the most that one call evaluates
 
 
-def _parts(problem: Problem, theta: Vector) -> tuple[Array, dict[str, Array], Vector]:
-    return problem.objective(theta), problem.log_likelihoods(theta), problem.parameters.log_prior(theta)
+def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Array) -> tuple[Array, Any]:
+    """The objective at the first `count` points, and its parts at the last of them."""
+
+    @jax.jit  # so that it is traced once
+    def parts(theta: Vector) -> tuple[Array, Any]:
+        prediction = problem.predict(theta)
+        return problem.score(theta, prediction), (problem.log_likelihoods(prediction), problem.parameters.log_prior(theta))
+
+    def evaluate(point: Array, found: tuple[Array, Any]) -> tuple[Array, Any]:
+        value, rest = parts(points[point])
+        return found[0].at[point].set(value), rest
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(parts, points[0])[1])
+    return jax.lax.fori_loop(0, count, evaluate, (jnp.zeros(len(points)), nothing))
 
 
 def _curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direction parameter"]) -> Array:
@@ -34,21 +49,9 @@ _compiled_minimise = jit(minimise, static_argnames="optimiser")
 _hessians_begun: dict[Hashable, Thread] = {}
 
 
-def in_blocks(program: Callable[[np.ndarray], Any], directions: np.ndarray, width: int) -> list:
-    """A program's results for the rows of `directions`, `width` at a time and padded with zeros, on all cores."""
-    padded = np.zeros((-(-max(len(directions), 1) // width) * width, directions.shape[1]))
-    padded[: len(directions)] = directions
-    blocks = np.split(padded, len(padded) // width)
-    workers = min(cores(), len(blocks), 8)
-    if workers == 1:
-        return [program(block) for block in blocks]
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(program, blocks))
-
-
 class Objective:
-    def __init__(self, problem: Problem, space: ParameterSpace) -> None:
-        self.problem, self.space = jax.device_put(problem), space
+    def __init__(self, design: Design) -> None:
+        self.problem, self.space, self._by_year = on_device(design.problem), design.space, design.by_year
 
     @cached_property
     def shape(self) -> Hashable:
@@ -58,7 +61,7 @@ class Objective:
     def width(self) -> int:
         """How many directions to differentiate in at once."""
         numbers = sum(leaf.size for leaf in jax.tree.leaves(self.problem))
-        return int(np.clip(2 ** np.floor(np.log2(_BLOCK_NUMBERS / numbers)), 1, min(32, len(self.space.link) // 4)))
+        return int(np.clip(2 ** np.floor(np.log2(_BLOCK_NUMBERS / numbers)), 1, min(64, len(self.space.link) // 4)))
 
     @cached_property
     def linked(self) -> np.ndarray:
@@ -69,14 +72,22 @@ class Objective:
         """A large change in each parameter."""
         return np.where(self.linked, 1.0, np.maximum(np.abs(theta), 1.0))
 
+    def _evaluate(self, points: np.ndarray) -> tuple[Array, Any]:
+        padded = np.zeros((_POINTS, points.shape[1]))
+        padded[: len(points)] = points
+        return _compiled_parts(self.problem, padded, len(points))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The objective at each of a few points, with infinity where it is undefined."""
+        values = np.asarray(self._evaluate(points)[0])[: len(points)]
+        return np.where(np.isfinite(values), values, np.inf)
+
     def value(self, theta: np.ndarray) -> float:
-        """The objective, with infinity where it is undefined."""
-        value = float(_compiled_parts(self.problem, theta)[0])
-        return value if np.isfinite(value) else np.inf
+        return float(self.values(theta[None])[0])
 
     def parts(self, theta: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
         """The log-likelihood of each component, and the log prior of each parameter."""
-        _, components, prior = _compiled_parts(self.problem, theta)
+        components, prior = self._evaluate(theta[None])[1]
         return {name: float(value) for name, value in components.items()}, np.asarray(prior)
 
     @cached_property
@@ -89,7 +100,7 @@ class Objective:
         bounded = np.isfinite(space.lower).any() or np.isfinite(space.upper).any()
         bounds = Bounds(space.lower, space.upper) if bounded else None
         longest = np.where(self.linked, 2.0, np.inf)
-        return jax.device_put(Search(None, None, metric, np.bool_(not informed), longest, None, None, None, bounds))
+        return (Search(None, None, metric, np.bool_(not informed), longest, None, None, None, bounds))
 
     def minimise(
         self,
@@ -108,15 +119,18 @@ class Objective:
         """The value and gradient at `theta`."""
         return self.minimise(theta, free, 0.0, 0)._replace(theta=theta)
 
-    def _times_hessian(self, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        return np.asarray(_compiled_curvatures(self.problem, theta, directions))
+    def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        if self._by_year is not None:
+            return by_year.hessian(self.problem, theta, free, self._by_year, self.width)
+        directions = np.eye(len(theta))[free]
+        return in_blocks(partial(_compiled_curvatures, self.problem, theta), directions, self.width)[:, free]
 
     def begin_compiling_hessian(self) -> Thread:
         """Compile the Hessian on another core, while this one compiles and runs the optimiser."""
 
         def compile_by_calling() -> None:
             with suppress(Exception):  # the caller meets the same error when it needs the Hessian
-                self._times_hessian(self.space.start, np.zeros((self.width, len(self.space.start))))
+                self._hessian(self.space.start, np.arange(len(self.space.start)) == 0)
 
         if self.shape not in _hessians_begun:
             thread = Thread(target=compile_by_calling)
@@ -127,5 +141,4 @@ class Objective:
     def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
         self.begin_compiling_hessian().join()
-        blocks = in_blocks(lambda block: self._times_hessian(theta, block), np.eye(len(theta))[free], self.width)
-        return np.concatenate(blocks)[: free.sum(), free]
+        return self._hessian(theta, free)

@@ -21,12 +21,17 @@ class Prediction(NamedTuple):
     data: dict[str, AbstractDistribution]
     derived: dict[str, Array]
     terms: dict[str, Array]  # parts of minus the log-likelihood that a user's model writes by hand
+    # For a model whose years meet only through a state (see by_year.py): what each year starts with and hands on.
+    states: tuple[Float[Array, "state year"], Float[Array, "state year"]] | None = None
 
 
 class AbstractKernel(eqx.Module):
     @abstractmethod
-    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
-        """The prediction, from each quantity's cells on the natural scale."""
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+        """The prediction, from each quantity's cells on the natural scale.
+
+        A kernel that reports states uses `states`, if given, in place of those that its recursion would give.
+        """
 
 
 class Problem(eqx.Module):
@@ -34,17 +39,19 @@ class Problem(eqx.Module):
     kernel: AbstractKernel
     observed: dict[str, Any]
 
-    def predict(self, theta: Vector) -> Prediction:
-        return self.kernel.predict(self.parameters.values(theta), self.observed)
+    def predict(self, theta: Vector, states: Array | None = None) -> Prediction:
+        return self.kernel.predict(self.parameters.values(theta), self.observed, states)
 
-    def log_likelihoods(self, theta: Vector) -> dict[str, Array]:
-        prediction = self.predict(theta)
+    def log_likelihoods(self, prediction: Prediction) -> dict[str, Array]:
         densities = {name: family.log_density(self.observed[name]) for name, family in prediction.data.items()}
         return densities | {name: -term for name, term in prediction.terms.items()}
 
+    def score(self, theta: Vector, prediction: Prediction) -> Float[Array, ""]:
+        return -sum(self.log_likelihoods(prediction).values(), jnp.sum(self.parameters.log_prior(theta)))
+
     def objective(self, theta: Vector) -> Float[Array, ""]:
         """Minus the log-likelihood and log prior."""
-        return -sum(self.log_likelihoods(theta).values(), jnp.sum(self.parameters.log_prior(theta)))
+        return self.score(theta, self.predict(theta))
 
     def compare(self, theta: Vector) -> dict[str, tuple[Array, Array, Array]]:
         return {name: family.compare(self.observed[name]) for name, family in self.predict(theta).data.items()}

@@ -12,6 +12,7 @@ from .curvature import Curvature, examine, standard_errors
 from .derivative_check import Verdict, check_derivatives
 from .objective import Objective
 from .optimise import Point
+from .threads import plain_blas
 
 GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
 _BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
@@ -144,6 +145,7 @@ def _gradient_verdict(fitter: _Fitter, *points: Point) -> Verdict | None:
     return next(filter(None, checks), None)
 
 
+@plain_blas()
 def solve(
     objective: Objective, start: np.ndarray, *, errors: bool, max_steps: int, optimiser: optax.GradientTransformation | None
 ) -> Solution:

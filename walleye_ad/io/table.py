@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +21,10 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan"}
 
 def _number(cell: object) -> float | None:
     """The number in a cell: NaN if it is empty, None if it holds something else."""
-    if isinstance(cell, Real) and not isinstance(cell, bool):
-        return float(cell)
     text = "" if cell is None else str(cell).strip()
-    if text.lower() in _MISSING:
-        return math.nan
-    return float(text) if _NUMBER.fullmatch(text) else None
+    if _NUMBER.fullmatch(text):
+        return float(text)
+    return math.nan if text.lower() in _MISSING else None
 
 
 def column_name(text: object) -> str:
@@ -42,7 +39,9 @@ class Table:
     name: str
     columns: Mapping[str, np.ndarray]
     rows: np.ndarray  # what to call each row: its line in the file, or its DataFrame index
+    path: Path | None = None  # the file that it came from
     _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, repr=False)
+    _wholes: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -77,7 +76,7 @@ class Table:
     def subset(self, keep: np.ndarray) -> "Table":
         if keep.all():
             return self
-        return Table(self.name, {name: cells[keep] for name, cells in self.columns.items()}, self.rows[keep])
+        return Table(self.name, {name: cells[keep] for name, cells in self.columns.items()}, self.rows[keep], self.path)
 
     def _factor(self, column: str) -> tuple[np.ndarray, list]:
         """A code for each row, and the distinct cells that the codes stand for; None is an empty one."""
@@ -110,6 +109,8 @@ class Table:
 
     def whole(self, column: str) -> np.ndarray:
         """A column of years or ages. An age may be written as "7+"."""
+        if column in self._wholes:
+            return self._wholes[column]
         if column.endswith("age") and self.columns[column].dtype == object:
             values = self._parse(column, lambda cell: _number(cell and str(cell).strip().removesuffix("+")))
             self.refuse(np.isnan(values), f"{column} is empty.")
@@ -119,7 +120,7 @@ class Table:
             (values != np.round(values)) | (values < 0) | (values > 9999),
             lambda row: f"{column} is {values[row]:g}, but must be a whole number from 0 to 9999.",
         )
-        return values.astype(np.int64)
+        return self._wholes.setdefault(column, values.astype(np.int64))
 
     def plus(self, column: str) -> np.ndarray:
         """Which rows write their age with a plus sign."""
@@ -196,7 +197,7 @@ def read_table(source: TableLike, name: str) -> Table:
             found[column] = cells
         elif any(str(cell).strip() for cell in cells):
             raise InputError(f"{title}: column {number} has values but no name in the header.", in_table=True)
-    return Table(title, found, rows)
+    return Table(title, found, rows, None if isinstance(source, pd.DataFrame) else Path(source).resolve())
 
 
 @dataclass(frozen=True)

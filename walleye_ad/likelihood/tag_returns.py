@@ -27,7 +27,7 @@ def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts
     steps, fleets, regions, _ = returns.shape
     paths, groups, tags = cohorts.sizes
     path, capture = cohorts.cells()
-    grid = (cohorts.age.shape[1], cohorts.origin.shape[1], cohorts.year.shape[1])
+    grid = (cohorts.age.shape[1], cohorts.origin.shape[1], cohorts.followed.shape[1])
     by_cohort = returns.sum(axis=(1, 2))
     return TagCounts(
         returns,
@@ -55,7 +55,7 @@ class TagReturns(AbstractDistribution):
 
     def _ever_returned(self) -> Float[Array, " cohort"]:
         cohorts = self.cohorts
-        capture = cohorts.by_step(self.capture.sum(axis=0)) * cohorts.followed[:, None, None, None, None]
+        capture = cohorts.by_step(self.capture.sum(axis=0))  # 0 after the last year
         by_tag = jnp.tensordot(self.retention, (self.paths * capture).sum(axis=1), axes=(0, 0))
         return by_tag[cohorts.tag, cohorts.group, cohorts.release_age, cohorts.release_region, cohorts.release_year]
 

@@ -4,6 +4,7 @@ import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
 from numbers import Integral
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..errors import InputError, refuse_unknown
 from ..inference.model import AbstractModel
 from ..io.table import Table, read_table
 from ..labels import Dimension, Label, as_label
-from ..parameters.rules import as_rules
+from ..parameters.rules import Fixed, as_rules
 
 MOST_YEARS = 500
 MOST_AGES = 200
@@ -66,6 +67,11 @@ class BuiltInModel(AbstractModel):
     def replace(self, **changes: Any) -> Self:
         """The same model with some arguments changed. None restores an argument's default."""
         return type(self)(**{**self._tables, **self._rules, **self._settings, **changes})
+
+    def _files(self) -> set[Path]:
+        """The files that the model was read from."""
+        values = [rule.value for rules in self._rules.values() for rule in rules if isinstance(rule, Fixed)]
+        return {table.path for table in (*self._tables.values(), *values) if isinstance(table, Table) and table.path}
 
     def _written(self) -> dict[str, Any]:
         rules = {name: [rule.written() for rule in rules] for name, rules in self._rules.items()}

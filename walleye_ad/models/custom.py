@@ -73,7 +73,7 @@ class _Kernel(AbstractKernel):
     captured: list[Array]
     inputs: dict[str, Array]
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         leaves = jax.core.eval_jaxpr(self.trace.jaxpr, self.captured, *jax.tree.leaves((values, self.inputs | observed)))
         outputs = jax.tree.unflatten(self.trace.outputs, leaves)
         return Prediction(

@@ -1,6 +1,7 @@
 """Models and fits from files."""
 
 import re
+import sys
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -64,6 +65,21 @@ def load(path: PathLike) -> BuiltInModel:
         return model(**{k: _beside(v, path.parent) if k in files else v for k, v in content.items() if k != "model"})
     except InputError as error:
         raise located(error, path, text) from None
+
+
+def fit_file(path: Path, out: Path) -> Fit:
+    """Fit a model file for the command line, once sure that its results can go in `out`."""
+    model = load(path)
+    for name in (*model._design.space.quantities, *model._design.derived):
+        if (out / f"{name}.csv").resolve() in model._files():
+            raise InputError(f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out.")
+    out.mkdir(parents=True, exist_ok=True)
+    if sys.stderr.isatty():
+        print(f"Fitting {model.n_parameters} parameters. A model of a new shape takes some seconds to compile.", file=sys.stderr)
+    try:
+        return model.fit()
+    except InputError as error:
+        raise located(error, path, read_text(path)) from None
 
 
 def _rebuilt(saved: Mapping[str, Any]) -> AbstractModel:

@@ -1,6 +1,7 @@
 """Tags: how many stay on, and how release cohorts are arranged to share their arithmetic."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -30,7 +31,6 @@ class TagCohorts(eqx.Module):
     tag: Int[Array, " cohort"]
     origin: Float[Array, "region release_region"]  # 1 where the two are the same place
     age: Int[Array, "step release_age"]
-    year: Int[Array, "step release_year"]
     followed: Bool[Array, "step release_year"]  # False after the last year of data
     # The lengths of the group axis of paths (1 if all groups live alike) and of capture, and of the tag axis.
     sizes: tuple[int, int, int] = eqx.field(static=True)
@@ -39,20 +39,26 @@ class TagCohorts(eqx.Module):
     def by_step(self, rates: Float[Array, "*lead #age #year"]) -> Float[Array, "step *lead release_age 1 release_year"]:
         """The rates that each path meets, year by year. The axis of length 1 is the release region's."""
         *lead, ages, years = rates.shape
-        age = self.age[:, :, None] if ages > 1 else jnp.zeros_like(self.age[:, :1, None])
-        cell = age * years + self.year[:, None, :] if years > 1 else age
-        met = rates.reshape(*lead, -1).at[..., cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.moveaxis(met, -3, 0)[..., None, :]
+        steps, span = self.followed.shape
+        age = self.age if ages > 1 else jnp.zeros_like(self.age[:, :1])
+        start = jnp.broadcast_to(jnp.arange(steps, dtype=age.dtype)[:, None] * (years > 1), age.shape)
+        if years > 1:  # a window of years slides by one each step, and runs past the end of the data
+            rates = jnp.pad(rates, [(0, 0)] * (rates.ndim - 1) + [(0, max(steps + span - 1 - years, 0))])
+        rank = len(lead)
+        axes = jax.lax.GatherDimensionNumbers((*range(1, rank + 1), rank + 2), (rank,), (rank, rank + 1))
+        window = (*lead, 1, span if years > 1 else 1)
+        return jax.lax.gather(rates, jnp.stack([age, start], -1), axes, window, mode="promise_in_bounds")[..., None, :]
 
     def paths(
         self, movement: Float[Array, "region to_region #group #age #year"], survival: Float[Array, "region #group age year"]
     ) -> Float[Array, "step region #group release_age release_region release_year"]:
         """The share of a release that is alive in each region at the start of each year's fishing."""
-        shape = (len(self.origin), self.sizes[0], self.age.shape[1], self.origin.shape[1], self.year.shape[1])
+        shape = (len(self.origin), self.sizes[0], self.age.shape[1], self.origin.shape[1], self.followed.shape[1])
         released = jnp.broadcast_to(self.origin[:, None, None, :, None], shape)
         return follow_cohorts(released, self.by_step(movement), self.by_step(survival))
 
     def cells(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""
         path = (jnp.minimum(self.group, self.sizes[0] - 1), self.release_age, self.release_region, self.release_year)
-        return path, (self.group[None], self.age[:, self.release_age], self.year[:, self.release_year])
+        year = jnp.minimum(jnp.arange(len(self.age))[:, None] + self.release_year[None], self.calendar[1] - 1)
+        return path, (self.group[None], self.age[:, self.release_age], year)

@@ -62,6 +62,17 @@ class ParameterSpace:
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
         return ParameterMap(self.link, dict(cells), dict(self.priors))  # type: ignore[arg-type]
 
+    def sole_level(self, dimension: str) -> np.ndarray:
+        """For each parameter, the one position along a dimension that its cells have, or -1."""
+        level = np.full(len(self.link), -1)
+        for name, each in self.quantities.items():
+            if each.size and dimension in each.layout.dimensions:
+                cells = np.flatnonzero(each.slot >= 0)
+                entries, positions = each.slot.flat[cells] + self.entries[name].start, each.layout.at(dimension, cells)
+                level[entries] = positions
+                level[entries[level[entries] != positions]] = -1
+        return level
+
     def inside(self, theta: np.ndarray) -> np.ndarray:
         """A start moved off its bounds, where the optimiser would have no slope to follow."""
         width = self.upper - self.lower

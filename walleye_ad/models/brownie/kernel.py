@@ -16,7 +16,7 @@ class BrownieKernel(AbstractKernel):
 
     cohorts: TagCohorts
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         cohorts = self.cohorts
         fishing, natural = values["fishing_mortality"] * values["selectivity"], values["natural_mortality"]
         paths = cohorts.paths(jnp.moveaxis(values["movement"], -1, 1), survival(total_mortality(fishing, natural)))

@@ -176,16 +176,15 @@ def _laid_out(cells: CellMap, groups: np.ndarray, axis: int, shape: tuple[int, .
 
 
 def _cohorts(data: TagData, group: np.ndarray, tag: np.ndarray, sizes: tuple[int, int, int]) -> TagCohorts:
-    years = data.marks["release_year"][0].array - data.year.array[0]
+    year = data.marks["release_year"][0].array[data.of_cohorts("release_year")] - data.year.array[0]
     ages, age = np.unique(data.of_cohorts("release_age"), return_inverse=True)
     regions, region = np.unique(data.of_cohorts("release_region"), return_inverse=True)
     step = np.arange(len(data.returns))[:, None]
     arrays: list[Any] = [
         data.released,
-        *(codes.astype(np.int32) for codes in (group, age, region, data.of_cohorts("release_year"), tag)),
+        *(codes.astype(np.int32) for codes in (group, age, region, year, tag)),
         np.eye(len(data.region))[:, regions],
         np.minimum(ages + step, len(data.age) - 1).astype(np.int32),
-        np.minimum(years + step, len(data.year) - 1).astype(np.int32),
-        years + step < len(data.year),
+        np.arange(year.max() + 1) + step < len(data.year),
     ]
     return TagCohorts(*arrays, sizes=sizes, calendar=(len(data.age), len(data.year)))  # type: ignore[misc]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...inference.problem import AbstractKernel, Prediction
 from ...likelihood import AbstractDistribution, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
-from ...population import numbers_at_age, survival, total_mortality
+from ...population import grow_older, numbers_at_age, survival, total_mortality
 
 
 class Error(eqx.Module):
@@ -30,14 +30,19 @@ class CatchKernel(AbstractKernel):
     oldest: Int[Array, "series year"] | None  # of each age sample, if any ends before the plus group
     fisheries: int = eqx.field(static=True)
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any]) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural = self.fisheries, values["natural_mortality"]
         # The effort that acted on the stock, which the reported effort measures with error.
         effort = jnp.nan_to_num(observed["effort"]) * jnp.exp(values["effort_deviation"])
         catchability, selectivity = values["catchability"], values["selectivity"]
         fishing = (catchability[:n] * effort)[:, None] * selectivity[:n]
         total = total_mortality(fishing, natural)
-        numbers = numbers_at_age(values["recruitment"], values["initial_abundance"], survival(total).T).T
+        recruits, initial, surviving = values["recruitment"], values["initial_abundance"], survival(total)
+        later = jnp.arange(len(recruits))[None] > 0
+        if states is None:  # the fish that each year inherits from the one before
+            states = numbers_at_age(recruits, initial, surviving.T).T[1:] * later
+        numbers = jnp.concatenate([recruits[None], jnp.where(later, states, initial[:, None])])
+        handed_on = grow_older(numbers * surviving, recruits)[1:]
 
         seen = baranov_catch(numbers, fishing, natural)
         medians = {"catch": seen.sum(axis=1), "effort": effort}
@@ -55,4 +60,4 @@ class CatchKernel(AbstractKernel):
         derived = {"abundance": numbers, "total_abundance": numbers.sum(axis=0), "fishing_mortality": fishing}
         if "weight_at_age" in values:
             derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=0)
-        return Prediction(data, derived, {})
+        return Prediction(data, derived, {}, (states, handed_on))

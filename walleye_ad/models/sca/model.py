@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...inference.by_year import ByYear
 from ...inference.design import Design, Source
 from ...inference.model import Rules
 from ...inference.problem import Problem
@@ -118,7 +119,9 @@ class SCA(BuiltInModel):
         notes += [f"{name} was not given, so it is {default}." for name, default in (("selectivity", "1 at every age"), ("survey_timing", "0, the start of the year")) if name in resolved and name not in rules]
         kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries)  # type: ignore[arg-type]
         derived = {each.name: each for each in _derived(data, biomass="weight_at_age" in rules)}
-        return Design(Problem(space.mapping(cells), kernel, observed), space, derived, sources, tuple(notes))
+        years = space.sole_level("year")
+        years[space.entries["initial_abundance"]] = 0
+        return Design(Problem(space.mapping(cells), kernel, observed), space, derived, sources, tuple(notes), ByYear(len(data.age) - 1, len(data.year), years))
 
     def _truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}

@@ -8,53 +8,98 @@ from ...parameters.resolve import Resolved
 from ...parameters.space import Guess
 from .data import CatchData
 
-_FISHING, _SIGMA = 0.25, 0.3
+_FISHING = 0.25
+
+
+def _shares(at_age: np.ndarray) -> np.ndarray:
+    total = at_age.sum(axis=1, keepdims=True)
+    return at_age / np.where(total > 0, total, 1.0)
+
+
+def _by_parameter(resolved: Resolved, amounts: np.ndarray) -> np.ndarray:
+    """Each cell's total of `amounts` over the cells that share its parameter. Known cells get 0."""
+    slot = np.broadcast_to(resolved.slot, amounts.shape)
+    return np.bincount(slot.ravel() + 1, (amounts * (slot >= 0)).ravel())[slot + 1]
+
+
+def _steady_state(natural: np.ndarray, selectivity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By age and for each recruit: numbers at the start of the year, their mean over it, and the catch."""
+    usual = selectivity.sum(axis=(0, 2))
+    fishing = _FISHING * usual / max(usual.max(), 1e-9) + 1e-3
+    total = natural.mean(axis=1) + fishing
+    numbers = np.exp(-np.concatenate([[0], np.cumsum(total[:-1])]))
+    numbers[-1] /= -np.expm1(-total[-1])
+    mean = numbers * -np.expm1(-total) / total
+    return numbers, mean, mean * fishing
+
+
+def _match_ages(
+    data: CatchData, resolved: Resolved, selectivity: np.ndarray, exposed: np.ndarray, born: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Relative year-class strengths and selectivities, scaled in turn until they give the fish aged."""
+    strength = np.ones(born.max() + 1)
+    if data.composition is None:
+        return strength, selectivity
+    counts = np.moveaxis(data.composition.counts, 0, 1)
+    seen, counts = ~np.isnan(counts), np.nan_to_num(counts)
+    single = seen & (np.arange(len(exposed))[:, None] < data.composition.oldest[:, None])  # of one year class
+
+    def expected() -> np.ndarray:
+        return _shares(seen * selectivity * exposed[:, None] * strength[born]) * counts.sum(axis=1, keepdims=True)
+
+    for _ in range(3):
+        found, due = (np.bincount(born.ravel(), (each * single).sum(axis=0).ravel()) for each in (counts, expected()))
+        strength *= (found + 2) / (due + 2)
+        if not (data.composition.oldest < len(exposed) - 1).any():
+            selectivity = selectivity * (_by_parameter(resolved, counts) + 2) / (_by_parameter(resolved, expected()) + 2)
+    return strength, selectivity
+
+
+def _catchability(data: CatchData, resolved: Resolved, available: np.ndarray) -> tuple[np.ndarray, float]:
+    """Catch rates over the fish available, and their scatter in logs about the mean for each parameter."""
+    catch, effort, index = (data.measured[name].value for name in ("catch", "effort", "index"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(np.fmax(catch / effort, index) / available)
+        usable = np.isfinite(logs)
+        logs = np.where(usable, logs, 0.0)
+        # A year with no observation takes its series' mean, and a series with none the fishing assumed.
+        assumed = np.log(_FISHING / data.series.fisheries / np.fmax.reduce(effort, axis=1))
+        means = np.where(usable.any(axis=1), logs.sum(axis=1) / usable.sum(axis=1), assumed)[:, None]
+        shared = _by_parameter(resolved, logs) / _by_parameter(resolved, 1.0 * usable)
+    misses = (logs - np.where(np.isfinite(shared), shared, means))[usable]
+    return np.exp(np.where(usable, logs, means)), float(np.median(np.abs(misses)) / 0.6745) if usable.any() else 1.0
 
 
 def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Guess]:
-    n, shape = data.series.fisheries, (len(data.series), len(data.age), len(data.year))
-    catch, effort, index, mean_age = (data.measured[name] for name in ("catch", "effort", "index", "mean_age"))
-    natural = np.broadcast_to(resolved["natural_mortality"].filled(0.25), shape[1:])
-    selectivity = np.broadcast_to(resolved["selectivity"].filled(0.8), shape) * data.active[:, None]
+    n, ages, years = data.series.fisheries, len(data.age), len(data.year)
+    natural = np.broadcast_to(resolved["natural_mortality"].filled(0.25), (ages, years))
+    selectivity = resolved["selectivity"].filled(0.8) * np.ones((1, ages, 1)) * data.active[:, None]
+    per_recruit, exposed, caught = _steady_state(natural, selectivity[:n])
+    born = np.arange(years) - np.arange(ages)[:, None] + ages - 1  # each cell's year class
+    strength, selectivity = _match_ages(data, resolved["selectivity"], selectivity, exposed, born)
 
-    # Numbers per recruit in a steady state, and the recruitment that would yield the mean catch.
-    usual = selectivity[:n].sum(axis=(0, 2))
-    total = natural.mean(axis=1) + _FISHING * usual / max(usual.max(), 1e-9) + 1e-3
-    per_recruit = np.exp(-np.concatenate([[0], np.cumsum(total[:-1])]))
-    per_recruit[-1] /= -np.expm1(-total[-1])
-    exposed = per_recruit * -np.expm1(-total) / total
-    yearly = np.nansum(catch.value, axis=0)
-    level = yearly[yearly > 0].mean() / max(exposed @ (total - natural.mean(axis=1)), 1e-9)
-    known = resolved["recruitment"].fixed[resolved["recruitment"].slot < 0]
-    level = known.mean() if known.any() else level
-
-    available = level * np.einsum("say,a->sy", selectivity, exposed)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        catchability = np.fmax(catch.value / effort.value, index.value) / available
-        # Series and years with no observation take their own series' mean, or that of the fishing assumed.
-        usable = np.isfinite(catchability)
-        means = np.exp(np.where(usable, np.log(catchability), 0.0).sum(axis=1) / usable.sum(axis=1))
-        assumed = _FISHING / n / np.fmax.reduce(effort.value, axis=1)
-    catchability = np.where(usable, catchability, np.where(usable.any(axis=1), means, assumed)[:, None])
+    yearly, recruitment = np.nansum(data.measured["catch"].value, axis=0), resolved["recruitment"]
+    known = recruitment.fixed[(recruitment.slot < 0) & (recruitment.fixed > 0)]
+    strength *= known.mean() / strength.mean() if len(known) else yearly.sum() / (caught @ strength[born])[yearly > 0].sum()
+    at_age = selectivity * exposed[:, None] * strength[born]
+    catchability, scatter = _catchability(data, resolved["catchability"], at_age.sum(axis=1))
+    sigma = np.clip(scatter / 2, 0.1, 0.5)  # the scatter also holds the errors of effort and of this stock
 
     precision = {
-        name: np.nan_to_num(each.seen / (each.sd * np.where(each.weighted, _SIGMA, 1.0)) ** 2 if each.seen.any() else 0 * available)
+        name: np.where(each.seen, np.where(each.seen, each.sd * np.where(each.weighted, sigma, 1.0), 1.0) ** -2, 0.0)
         for name, each in data.measured.items()
     }
-    totals = precision["catch"] + precision["index"]
-    shares = selectivity * exposed[:, None] * level / np.where(available > 0, available, 1.0)[:, None]
-    aged = np.nansum(data.composition.counts, axis=0) if data.composition else 0.0
-    by_age = (aged + precision["mean_age"] * len(data.age) / 2)[:, None] * shares * (1 - shares) + totals[:, None] * shares**2
-    cells = by_age.sum(axis=0)
-    year_class = np.array([np.trace(cells, offset) for offset in range(1 - shape[1], shape[2])])
-    weighted = sum(each.weighted.sum() for each in (catch, effort, index, mean_age))
+    totals, shares = precision["catch"] + precision["index"], _shares(at_age)
+    aged = precision["mean_age"] * 2 + (np.nansum(data.composition.counts, axis=0) if data.composition else 0.0)
+    by_age = aged[:, None] * shares * (1 - shares) + totals[:, None] * shares**2
+    year_class = np.bincount(born.ravel(), by_age.sum(axis=0).ravel())
     return {
-        "recruitment": Guess(level, year_class[shape[1] - 1 :]),
-        "initial_abundance": Guess(level * per_recruit[1:], year_class[shape[1] - 2 :: -1]),
-        "natural_mortality": Guess(natural, cells * natural**2),
+        "recruitment": Guess(strength[ages - 1 :], year_class[ages - 1 :]),
+        "initial_abundance": Guess(strength[ages - 2 :: -1] * per_recruit[1:], year_class[ages - 2 :: -1]),
+        "natural_mortality": Guess(natural, by_age.sum(axis=0) * natural**2),
         "catchability": Guess(catchability, totals),
         "selectivity": Guess(selectivity, by_age),
         "survey_timing": Guess(0.5, totals[n:] / 50),
         "effort_deviation": Guess(0.0, (totals + precision["effort"])[:n]),
-        "sigma": Guess(_SIGMA, 2.0 * weighted),
+        "sigma": Guess(sigma, 2.0 * sum(each.weighted.sum() for each in data.measured.values())),
     }

@@ -1,0 +1,56 @@
+"""Sharing the processor's cores."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, reduce
+from threading import Lock
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_lock, _limits = Lock(), list[Any]()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_blocks(program: Callable[[np.ndarray], Any], rows: np.ndarray, width: int, *, join: bool = True) -> Any:
+    """Run a program on `width` rows at a time, padded with zeros, on all cores.
+
+    With `join`, its results have a row for each of `rows`. Otherwise they are summed over the blocks.
+    """
+    padded = np.zeros((-(-max(len(rows), 1) // width) * width, rows.shape[1]))
+    padded[: len(rows)] = rows
+    blocks = np.split(padded, len(padded) // width)
+    with ThreadPoolExecutor(min(cores(), 8)) as pool:
+        spread = pool.map if cores() > 1 and len(blocks) > 1 else map
+        results = spread(lambda block: jax.tree.map(np.asarray, program(block)), blocks)
+        if join:
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
+        return reduce(lambda total, part: jax.tree.map(np.add, total, part), results)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def plain_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. On matrices this small its idle threads spin, and halve the speed of the rest."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            original = _limits.pop()
+            if not _limits:
+                original.restore_original_limits()

@@ -1,0 +1,100 @@
+"""What a chart shows, apart from how it is drawn."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+# Okabe and Ito's colours, which stay distinct with any common kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+INK = "#333333"
+MOST_PANELS = 36
+
+
+def palette(count: int) -> list[str]:
+    """Distinct colours for a few series, or shades from gold to dark blue for many."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    shades = np.linspace([230, 180, 40], [0, 40, 110], count).astype(int)
+    return ["#{:02x}{:02x}{:02x}".format(*shade) for shade in shades]
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A line, points, a band or bars from `y` up to `extra`, or bubbles of signed size `extra`."""
+
+    kind: Literal["line", "points", "band", "bars", "bubbles"]
+    x: np.ndarray
+    y: np.ndarray
+    colour: str = COLOURS[0]
+    extra: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str
+    levels: tuple[str, ...] | None = None  # for categories, at positions 0, 1, 2...
+    whole: bool = False  # whether ticks fall on whole numbers only
+    from_zero: bool = False
+
+    def limits(self, values: np.ndarray) -> tuple[float, float]:
+        if self.levels is not None:
+            return -0.5, len(self.levels) - 0.5
+        values = np.append(values[np.isfinite(values)], [0.0] if self.from_zero else [])
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+        margin = max((high - low) * 0.05, 0.5 * self.whole) or abs(high) * 0.1 or 1.0
+        return low - margin * (low != 0 or not self.from_zero), high + margin
+
+    def ticks(self, low: float, high: float, most: int) -> tuple[list[float], list[str]]:
+        if self.levels is not None:
+            every = math.ceil(len(self.levels) / (2 * most))
+            return list(range(0, len(self.levels), every)), list(self.levels[::every])
+        power = 10.0 ** math.floor(math.log10((high - low) / most))
+        step = max(next(power * k for k in (1, 2, 5, 10) if (high - low) / (power * k) <= most), self.whole)
+        at = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        size = 0 if self.whole else max(abs(low), abs(high))
+        unit, suffix = (1e6, " M") if 1e6 <= size < 1e10 else (1e3, " k") if 1e4 <= size < 1e6 else (1, "")
+        return at, [f"{value / unit:.6g}{suffix}" if value else "0" for value in at]
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    marks: list[Mark]
+
+    def y_values(self) -> np.ndarray:
+        """What the y axis must span. A very wide interval runs off the panel, so that the estimates stay legible."""
+        centres = np.concatenate([np.zeros(0), *(m.y for m in self.marks if m.kind not in ("band", "bars"))])
+        limits = np.concatenate([np.zeros(0), *(np.r_[m.y, m.extra] for m in self.marks if m.kind in ("band", "bars"))])
+        reach = 4 * np.abs(centres[np.isfinite(centres)]).max(initial=0) or np.inf
+        return np.concatenate([centres, np.clip(limits, -reach, reach) if (limits >= 0).all() else limits])
+
+
+@dataclass(frozen=True)
+class Chart:
+    x: Axis
+    y: Axis
+    panels: list[Panel]
+    legend: list[tuple[str, str, str]] = field(default_factory=list)  # text, colour, and "line" or "points"
+    note: str = ""
+
+    @property
+    def shown(self) -> list[Panel]:
+        return self.panels[:MOST_PANELS]
+
+    @property
+    def columns(self) -> int:
+        return max(1, 2 if len(self.panels) == 4 else min(len(self.panels), 3))
+
+    def caption(self, simulated: bool) -> str:
+        more = f"Only the first {MOST_PANELS} of {len(self.panels)} panels are shown." if len(self.panels) > MOST_PANELS else ""
+        return " ".join(filter(None, ["Simulated data." if simulated else "", self.note, more]))
+
+    def x_limits(self) -> tuple[float, float]:
+        return self.x.limits(np.concatenate([np.zeros(0), *(mark.x for panel in self.panels for mark in panel.marks)]))
+
+
+def bubble_radius(size: np.ndarray) -> np.ndarray:
+    """In points. Area is in proportion to size, up to 9."""
+    return 2.4 * np.sqrt(np.minimum(np.abs(size), 9))

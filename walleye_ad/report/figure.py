@@ -1,0 +1,69 @@
+"""A chart as a Matplotlib figure."""
+
+import io
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from .chart import COLOURS, Chart, Mark, bubble_radius
+
+
+class ShownFigure(Figure):
+    """Displays itself in a notebook, with no need of pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _draw(axes: Axes, mark: Mark) -> None:
+    if mark.kind == "line":
+        axes.plot(mark.x, mark.y, color=mark.colour, marker="_" if len(mark.x) == 1 else "")
+    elif mark.kind == "points":
+        axes.plot(mark.x, mark.y, "o", color=mark.colour, markersize=3.5)
+    elif mark.kind == "band":
+        axes.fill_between(mark.x, mark.y, mark.extra, color=mark.colour, alpha=0.2, linewidth=0)
+    elif mark.kind == "bars":
+        axes.vlines(mark.x, mark.y, mark.extra, color=mark.colour)
+    else:
+        colours = np.where(mark.extra > 0, COLOURS[0], COLOURS[1]).tolist()
+        axes.scatter(mark.x, mark.y, (1.5 * bubble_radius(mark.extra)) ** 2, colours, alpha=0.65, linewidths=0)
+
+
+def to_figure(chart: Chart, simulated: bool) -> Figure:
+    columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
+    figure = ShownFigure((max(3.4 * columns, 6.4), 2.3 * rows + 1.5), layout="constrained")
+    low, high = chart.x_limits()
+    for number, panel in enumerate(chart.shown):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        for mark in panel.marks:
+            _draw(axes, mark)
+        bottom, top = chart.y.limits(panel.y_values())
+        (x, x_text), (y, y_text) = chart.x.ticks(low, high, 6), chart.y.ticks(bottom, top, 6)
+        axes.set_xticks(x, map(_plain, x_text))
+        axes.set_yticks(y, y_text)
+        axes.set(xlim=(low, high), ylim=(bottom, top))
+        axes.set_title(_plain(panel.title), fontsize="medium")
+        axes.spines[["top", "right"]].set_visible(False)
+        if number + columns >= len(chart.shown):
+            axes.set_xlabel(_plain(chart.x.label))
+        if rows == 1 and number == 0:
+            axes.set_ylabel(_plain(chart.y.label))
+    if rows > 1:
+        figure.supylabel(_plain(chart.y.label), fontsize="medium")
+    if chart.legend:
+        keys = [
+            Line2D([], [], color=colour, label=_plain(text), marker="o" * (kind == "points"), linestyle="-" * (kind == "line"))
+            for text, colour, kind in chart.legend
+        ]
+        figure.legend(handles=keys, loc="outside upper center", ncols=min(len(keys), 2 + 2 * columns), frameon=False)
+    figure.supxlabel(textwrap.fill(chart.caption(simulated), int(14 * figure.get_figwidth())), fontsize="small", color="#555555")
+    return figure

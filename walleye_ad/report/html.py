@@ -1,0 +1,71 @@
+"""A fit as one HTML file, and its summary for a notebook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+import jinja2
+import pandas as pd
+
+from .. import __version__
+from .chart import Chart
+from .svg import to_svg
+from .text import brief_tables, headline, number
+
+if TYPE_CHECKING:
+    from ..inference.fit import Fit
+
+_MOST_ROWS = 250  # a longer table is left to its CSV file
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    charts: Sequence[Chart] = ()
+    table: pd.DataFrame | None = None
+    text: str = ""
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """As text. Labels stay as they are, and densities keep the decimals by which models differ."""
+    formats = [
+        "{:,.3f}".format if name == "log_density" else number if table[name].dtype.kind == "f" else str for name in table.columns
+    ]
+    return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    templates.filters.update(svg=to_svg, cells=_cells)
+    templates.globals.update(headline=headline, version=__version__, most_rows=_MOST_ROWS)
+    return templates
+
+
+def _heading(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def report_html(fit: "Fit", first: Sequence[Section] = ()) -> str:
+    """`first` are sections to put straight after the status."""
+
+    def quantities(*kinds: str) -> list[Section]:
+        tables = {name: fit.table(name) for kind in kinds for name, its in fit.quantities.items() if its == kind}
+        return [Section(_heading(name), [fit._chart(name)] if len(table) > 1 else [], table) for name, table in tables.items()]
+
+    parts = {
+        "Comparison": first,
+        "Estimates": quantities("derived", "estimated"),
+        "Fits to the data": [Section(_heading(name), [fit._source_chart(name)]) for name in fit.sources],
+        "Residuals": [Section(_heading(name), [fit._residual_chart(name)]) for name in fit.sources],
+        "Taken as known": quantities("known"),
+    }
+    return _templates().get_template("report.html").render(fit=fit, parts={k: v for k, v in parts.items() if v})
+
+
+def summary_html(fit: "Fit") -> str:
+    short, others = brief_tables(fit)
+    return _templates().get_template("summary.html").render(fit=fit, short=short, others=others)

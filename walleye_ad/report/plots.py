@@ -1,0 +1,170 @@
+"""Charts of a fit's tidy tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..labels import distinct, spans
+from .chart import COLOURS, INK, Axis, Chart, Mark, Panel, palette
+
+_NUMBERS = ("estimate", "se", "lower", "upper", "observed", "expected", "residual")
+_FIT_LEGEND = [("observed", INK, "points"), ("expected", COLOURS[0], "line")]
+_SIGN_LEGEND = [("more than expected", COLOURS[0], "points"), ("fewer", COLOURS[1], "points")]
+
+Columns = dict[str, np.ndarray]
+
+
+def _columns(table: pd.DataFrame) -> tuple[Columns, list[str]]:
+    return {name: table[name].to_numpy() for name in table.columns}, [name for name in table.columns if name not in _NUMBERS]
+
+
+def _split(columns: Columns, names: Sequence[str]) -> list[tuple[tuple, Columns]]:
+    """The rows of each combination of labels."""
+    length = len(next(iter(columns.values())))
+    codes = [pd.factorize(columns[name], sort=columns[name].dtype != object)[0] for name in names]
+    first, member = distinct(codes, length)
+    rows = np.split(np.argsort(member, kind="stable"), np.cumsum(np.bincount(member))[:-1])
+    return [(tuple(columns[n][i : i + 1].tolist()[0] for n in names), {n: c[r] for n, c in columns.items()}) for i, r in zip(first, rows, strict=False)]
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _title(names: Sequence[str], labels: Sequence[Any]) -> str:
+    bare = [name == "fleet" and isinstance(label, str) for name, label in zip(names, labels, strict=True)]
+    return ", ".join(str(label) if b else f"{_words(name)} {label}" for name, label, b in zip(names, labels, bare, strict=True))
+
+
+def _x_axis(columns: Columns, name: str | None) -> Axis:
+    """The axis for a dimension. Each row's position along it goes into `columns` as "x"."""
+    length = len(next(iter(columns.values())))
+    if name is None:
+        columns["x"] = np.zeros(length)
+        return Axis("", ("",))
+    if columns[name].dtype.kind == "i" and not name.endswith(("region", "fleet")):
+        columns["x"] = columns[name].astype(float)
+        return Axis(_words(name).capitalize(), whole=True)
+    codes, levels = pd.factorize(columns[name])
+    columns["x"] = codes.astype(float)
+    return Axis(_words(name).capitalize(), tuple(map(str, levels)))
+
+
+def _gapped(rows: Columns, *names: str) -> list[np.ndarray]:
+    """x and these columns, with NaN where a year is skipped, so that no line is drawn across it."""
+    order = np.argsort(rows["x"], kind="stable")
+    steps = np.diff(rows["x"][order])
+    gaps = np.flatnonzero(steps > 1) + 1 if (steps == 1).any() else np.zeros(0, int)
+    return [np.insert(rows[name][order].astype(float), gaps, np.nan) for name in ("x", *names)]
+
+
+def _merged(columns: Columns, name: str) -> list[tuple[str, Columns]]:
+    """The series for each level of a dimension, with levels that have the same estimates joined."""
+    alike: dict[bytes, tuple[list, Columns]] = {}
+    for (level,), rows in _split(columns, [name]):
+        alike.setdefault(rows["x"].tobytes() + rows["estimate"].tobytes(), ([], rows))[0].append(level)
+    return [(spans(levels), rows) for levels, rows in alike.values()]
+
+
+def _choose_x(columns: Columns, dimensions: list[str]) -> str | None:
+    if "year" in dimensions and "age" in dimensions:  # a few periods, as of selectivity, read better against age
+        others = [name for name in dimensions if name not in ("year", "age")]
+        periods = max(len(_merged(rows | {"x": rows["age"]}, "year")) for _, rows in _split(columns, others))
+        if periods <= 3:
+            return "age"
+    preferred = [name for name in ("to_region", "year", "age") if name in dimensions]
+    return (preferred or dimensions[-1:] or [None])[0]
+
+
+def quantity(table: pd.DataFrame, caption: str) -> Chart:
+    """Estimates with their intervals. One dimension runs along x, one may be coloured, and the rest make panels."""
+    columns, dimensions = _columns(table)
+    along = _choose_x(columns, dimensions)
+    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    colourable = [name for name in ("year", "age", "fleet", *rest) if name in rest]
+    coloured = colourable[0] if len(rest) > 1 or "year" in rest else None
+    panelled = [name for name in rest if name != coloured]
+    parts = [(_title(panelled, key), _merged(rows, coloured) if coloured else [("", rows)]) for key, rows in _split(columns, panelled)]
+    # One series that stands for every level needs no colour of its own.
+    parts = [(title, [("", s[0][1])] if len(s) == 1 and coloured != "fleet" else s) for title, s in parts]
+    labels = list(dict.fromkeys(label for _, series in parts for label, _ in series if label))
+    colours = dict(zip(labels, palette(len(labels)), strict=True)) | {"": INK if labels else COLOURS[0]}
+    panels, crowded = [], False
+    for title, series in parts:
+        marks, highest = [], max(series, key=lambda each: each[1]["estimate"].mean())[0]
+        crowded |= len(series) > 4
+        for number, (label, rows) in enumerate(series):
+            if x.levels is not None or len(rows["x"]) < 3:
+                at = rows["x"] + 0.5 * (number - (len(series) - 1) / 2) / len(series)
+                marks += [Mark("bars", at, rows["lower"], colours[label], rows["upper"]), Mark("points", at, rows["estimate"], colours[label])]
+                continue
+            at, estimate, lower, upper = _gapped(rows, "estimate", "lower", "upper")
+            if len(series) <= 4 or label == highest:
+                marks.insert(0, Mark("band", at, lower, colours[label], upper))
+            marks.append(Mark("line", at, estimate, colours[label]))
+        panels.append(Panel(title, marks))
+    legend = [(_title([coloured], [label]), colours[label], "line") for label in labels if coloured]
+    if legend and any(label == "" for _, series in parts for label, _ in series):
+        legend.append((f"every {_words(str(coloured))}", INK, "line"))
+    note = "Bands and bars are 95% intervals." + (" Only the highest line has its band." if crowded and x.levels is None else "")
+    return Chart(x, Axis(caption, from_zero=True), panels, legend, note if (table["se"] > 0).any() else "There are no standard errors.")
+
+
+def _summed(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    return table.groupby([name for name in names if name in table], as_index=False, sort=False)[["observed", "expected"]].sum()
+
+
+def _against(table: pd.DataFrame, along: str, y: Axis, note: str) -> Chart:
+    columns, dimensions = _columns(table)
+    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    panels = [
+        Panel(_title(rest, key), [Mark("line", *_gapped(rows, "expected")), Mark("points", rows["x"], rows["observed"], INK)])  # type: ignore[arg-type]
+        for key, rows in _split(columns, rest)
+        if rows["expected"].any() or rows["observed"].any()
+    ]
+    return Chart(x, y, panels, _FIT_LEGEND, note)
+
+
+def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
+    """A source of data against what the fit expects."""
+    y = Axis(caption, from_zero=True)
+    if kind == "series":
+        return _against(table, "year", y, "")
+    if kind == "returns":
+        return _against(_summed(table, ["fleet", "region", "year"]), "year", y, "Summed over release cohorts.")
+    if kind == "composition":
+        pooled = _summed(table, ["fleet", "region", "age"])
+        series = [pooled[name] for name in ("fleet", "region") if name in pooled] or np.zeros(len(pooled))
+        size = pooled["observed"].groupby(series).transform("sum")
+        shares = pooled.assign(observed=pooled["observed"] / size, expected=pooled["expected"] / size)
+        return _against(shares, "age", y, "Pooled over years. The oldest age of a sample includes all older fish.")
+    expected = table["expected"].to_numpy()
+    ends = np.array([expected.min(), expected.max()]) if len(expected) else expected
+    marks = [Mark("line", ends, ends), Mark("points", expected, table["observed"].to_numpy(), INK)]
+    return Chart(Axis(f"Expected {caption}"), Axis(f"Observed {caption}"), [Panel("", marks)], _FIT_LEGEND)
+
+
+def residuals(table: pd.DataFrame, kind: str) -> Chart:
+    """A source's residuals, in standard deviations."""
+    note = "The area of a bubble is in proportion to its Pearson residual; the largest is {:.1f}."
+    if kind == "returns":
+        table = _summed(table, ["release_region", "release_year", "year"]).query("expected > 0")
+        table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
+        note += " Returns are summed over ages, tags, fleets and regions of recovery."
+    columns, dimensions = _columns(table)
+    if kind == "other":
+        x, columns["x"], rest = Axis("Expected value"), columns["expected"], []
+    else:
+        x, rest = _x_axis(columns, "year"), [name for name in dimensions if name != "year"]
+    if kind in ("series", "other"):
+        panels = [
+            Panel(_title(rest, key), [Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), "#999999"), Mark("points", rows["x"], rows["residual"])])
+            for key, rows in _split(columns, rest)
+        ]
+        return Chart(x, Axis("Residual (standard deviations)"), panels, note="About 1 in 20 should lie beyond ±2, with no runs of one sign.")
+    up = "age" if kind == "composition" else "release_year"
+    rest.remove(up)
+    panels = [Panel(_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])]) for key, rows in _split(columns, rest)]
+    return Chart(x, Axis(_words(up).capitalize(), whole=True), panels, _SIGN_LEGEND, note.format(table["residual"].abs().max()))

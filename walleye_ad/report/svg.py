@@ -1,0 +1,88 @@
+"""A chart as SVG. A report has some sixty panels, which Matplotlib takes longer to draw than a fit takes to compile."""
+
+from collections.abc import Callable, Iterator
+from html import escape
+
+import numpy as np
+
+from .chart import COLOURS, Chart, Mark, Panel, bubble_radius
+
+_WIDTH, _LEFT, _TOP, _BOTTOM, _RIGHT, _LABEL = 930, 52, 24, 26, 14, 22
+
+Scale = Callable[[np.ndarray], np.ndarray]
+
+
+def _text(x: float, y: float, text: str, anchor: str = "middle", more: str = "") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{more}>{escape(text)}</text>'
+
+
+def _runs(*arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """The unbroken stretches in which every array is defined."""
+    defined = np.flatnonzero(~np.isnan(arrays).any(axis=0))
+    for run in np.split(defined, np.flatnonzero(np.diff(defined) > 1) + 1) if len(defined) else ():
+        yield [array[run] for array in arrays]
+
+
+def _points(x: np.ndarray, y: np.ndarray) -> str:
+    return " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x.tolist(), y.tolist(), strict=True))
+
+
+def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
+    x, y, colour = across(mark.x), up(mark.y), mark.colour
+    if mark.kind == "line":
+        for a, b in _runs(x, y):
+            a, b = (a + np.array([-3, 3]), b.repeat(2)) if len(a) == 1 else (a, b)
+            yield f'<polyline points="{_points(a, b)}" fill="none" stroke="{colour}" stroke-width="1.8"/>'
+    elif mark.kind == "band":
+        for a, low, high in _runs(x, y, up(mark.extra)):
+            yield f'<polygon points="{_points(np.r_[a, a[::-1]], np.r_[low, high[::-1]])}" fill="{colour}" opacity="0.2"/>'
+    elif mark.kind == "bars":
+        for run in _runs(x, y, up(mark.extra)):
+            yield from (f'<path d="M{a:.1f},{b:.1f}V{c:.1f}" stroke="{colour}" stroke-width="1.5"/>' for a, b, c in zip(*run, strict=True))
+    elif mark.kind == "points":
+        for run in _runs(x, y):
+            yield from (f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True))
+    else:
+        for run in _runs(x, y, bubble_radius(mark.extra), mark.extra):
+            for a, b, radius, size in zip(*(column.tolist() for column in run), strict=True):
+                yield f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}" fill="{COLOURS[size <= 0]}" opacity="0.65"/>'
+
+
+def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float, height: float) -> Iterator[str]:
+    (low, high), (bottom, top) = limits, chart.y.limits(panel.y_values())
+    right, base = width - _RIGHT, height - _BOTTOM
+
+    def across(x: np.ndarray) -> np.ndarray:
+        return np.interp(x, [low, high], [_LEFT, right])
+
+    def up(y: np.ndarray) -> np.ndarray:
+        return np.interp(y, [bottom, top], [base, _TOP])
+
+    yield _text((_LEFT + right) / 2, _TOP - 8, panel.title, more=' font-weight="600"')
+    at, texts = chart.y.ticks(bottom, top, 6)
+    for y, text in zip(up(np.array(at)), texts, strict=True):
+        yield f'<path d="M{_LEFT},{y:.1f}H{right:.1f}" stroke="#e8e8e8"/>' + _text(_LEFT - 5, y + 4, text, "end")
+    at, texts = chart.x.ticks(low, high, int(width / 48))
+    for x, text in zip(across(np.array(at)), texts, strict=True):
+        yield f'<path d="M{x:.1f},{base}v4" stroke="#666"/>' + _text(x, base + 16, text)
+    yield f'<path d="M{_LEFT},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
+    for mark in panel.marks:
+        yield from _mark(mark, across, up)
+
+
+def to_svg(chart: Chart) -> str:
+    """The panels and axes. The legend and caption are left to the page."""
+    columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
+    width = min((_WIDTH - _LABEL) / columns, 640)
+    height, limits = 260 if rows == 1 else 200, chart.x_limits()
+    size = _LABEL + width * columns, height * rows + _LABEL
+    parts = [
+        f'<svg viewBox="0 0 {size[0]:.0f} {size[1]}" width="{size[0]:.0f}" font-size="12" fill="#222" role="img" '
+        f'aria-label="{escape(chart.y.label)}">',
+        _text(-height * rows / 2, 13, chart.y.label, more=' transform="rotate(-90)"'),
+        _text((size[0] + _LABEL + _LEFT - _RIGHT) / 2, size[1] - 6, chart.x.label),
+    ]
+    for number, panel in enumerate(chart.shown):
+        corner = _LABEL + width * (number % columns), height * (number // columns)
+        parts += [f'<g transform="translate({corner[0]:.1f},{corner[1]})">', *_panel(chart, panel, limits, width, height), "</g>"]
+    return "".join([*parts, "</svg>"])

@@ -1,6 +1,7 @@
 """The `walleye-ad` command. It imports little until it has work to do, so that help comes at once."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -17,14 +18,22 @@ def _parser() -> argparse.ArgumentParser:
     examples = "examples:\n" + "\n".join(f"  {name:12}{text}" for name, text in EXAMPLES.items())
     plain = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
-        "walleye-ad", description="Fit fisheries models with exact derivatives.", epilog=f"{examples}\n\n{_EXIT}", formatter_class=plain
+        "walleye-ad",
+        description="Fit fisheries models with exact derivatives.",
+        epilog=f"{examples}\n\n{_EXIT}",
+        formatter_class=plain,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser("fit", help="fit a model file, and write tables and a report", epilog=_EXIT)
     fit.add_argument("model", type=Path, metavar="MODEL.toml")
     fit.set_defaults(run=_fit)
-    example = commands.add_parser("example", help="run a bundled study, and leave its inputs to edit", epilog=examples, formatter_class=plain)
+    example = commands.add_parser(
+        "example",
+        help="run a bundled study, and leave its inputs to edit",
+        epilog=examples,
+        formatter_class=plain,
+    )
     example.add_argument("name", choices=EXAMPLES, metavar="NAME")
     example.set_defaults(run=_example)
     for command in (fit, example):
@@ -47,6 +56,7 @@ def _example(arguments: argparse.Namespace) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    gc.set_threshold(100_000)  # importing and tracing make millions of objects that are not garbage
     try:
         return 0 if arguments.run(arguments) else 1
     except InputError as error:

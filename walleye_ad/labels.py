@@ -105,9 +105,7 @@ class Layout:
     present: np.ndarray  # full shape; False for cells that the model does not have
 
     @classmethod
-    def of(
-        cls, *axes: Dimension | Sequence[tuple[Dimension, np.ndarray]], order: Sequence[str] = ()
-    ) -> "Layout":
+    def of(cls, *axes: Dimension | Sequence[tuple[Dimension, np.ndarray]], order: Sequence[str] = ()) -> "Layout":
         """A full grid. An axis is one dimension, or several with the position of each along it."""
         dimensions, positions, shape = {}, {}, []
         for number, axis in enumerate(axes):

@@ -30,7 +30,9 @@ def beside_table_8(fit: Fit, published: Path) -> pd.DataFrame:
 
 
 def agreement(comparison: pd.DataFrame) -> dict[str, float]:
-    young, total = (np.log(comparison.loc[comparison["ages"] == ages, ["estimate", "table_8"]].to_numpy()).T for ages in ("2", "2+"))
+    young, total = (
+        np.log(comparison.loc[comparison["ages"] == ages, ["estimate", "table_8"]].to_numpy()).T for ages in ("2", "2+")
+    )
     return {
         "correlation_log_age_2": float(np.corrcoef(young)[0, 1]),
         "correlation_log_total": float(np.corrcoef(total)[0, 1]),
@@ -43,10 +45,23 @@ def _chart(comparison: pd.DataFrame) -> Chart:
     for ages, title in (("2", "Age 2"), ("2+", "Ages 2 and older")):
         rows = comparison[comparison["ages"] == ages]
         year, estimate, lower, upper, theirs = rows[["year", "estimate", "lower", "upper", "table_8"]].to_numpy(float).T
-        marks = [Mark("band", year, lower, extra=upper), Mark("line", year, estimate), Mark("points", year, theirs, COLOURS[1])]
+        marks = [
+            Mark("band", year, lower, extra=upper),
+            Mark("line", year, estimate),
+            Mark("points", year, theirs, COLOURS[1]),
+        ]
         panels.append(Panel(title, marks))
-    legend = [("this fit, with its 95% interval", COLOURS[0], "line"), ("Task Group, Table 8", COLOURS[1], "points")]
-    return Chart(Axis("Year", whole=True), Axis("Abundance (fish)", from_zero=True), panels, legend, "Table 8 is not an input to this fit.")
+    legend = [
+        ("this fit, with its 95% interval", COLOURS[0], "line"),
+        ("Task Group, Table 8", COLOURS[1], "points"),
+    ]
+    return Chart(
+        Axis("Year", whole=True),
+        Axis("Abundance (fish)", from_zero=True),
+        panels,
+        legend,
+        "Table 8 is not an input to this fit.",
+    )
 
 
 def run(out: Path) -> bool:
@@ -57,8 +72,10 @@ def run(out: Path) -> bool:
     text = (
         "This fit is independent of the Task Group's own assessment (Table 8 of its 2005 report). The two correlate at "
         "{correlation_log_age_2:.2f} in log age-2 abundance and {correlation_log_total:.2f} in log total abundance of "
-        "ages 2 and older, and this fit's totals run {ratio_of_totals:.2f} times as high. They differ because the report "
-        "prints catch at age for only one year, 2004. The Task Group fitted every year's; here mean ages, a trawl index "
+        "ages 2 and older, and this fit's totals run {ratio_of_totals:.2f} times as high. They differ "
+        "because the report "
+        "prints catch at age for only one year, 2004. The Task Group fitted every year's; here mean ages, a "
+        "trawl index "
         "and priors have to carry the year classes and the scale of the stock."
     ).format(**found)
     fit._write(out, {"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])

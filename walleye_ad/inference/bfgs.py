@@ -46,7 +46,16 @@ def bfgs(
 
     def init(params: Vector) -> State:
         zeros = jnp.zeros_like(params)
-        return State(params, jnp.array(jnp.inf), zeros, zeros, jnp.array(0.0), metric, (jnp.array(1.0), zeros, zeros), rescale)
+        return State(
+            params,
+            jnp.array(jnp.inf),
+            zeros,
+            zeros,
+            jnp.array(0.0),
+            metric,
+            (jnp.array(1.0), zeros, zeros),
+            rescale,
+        )
 
     def update(gradient: Vector, state: State, params: Vector, *, value: Array, **_: Any) -> tuple[Vector, State]:
         step = state.length * state.descent

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .bfgs import rounding
-from .objective import Objective
+from .objective import POINTS, Objective
 from .optimise import Point
 
 _FAR = 3.0  # a parameter that has travelled this far from its guess is worth a look
 _PUSH = 10.0  # how much further stands in for the limit
+_DEPTH = 48  # how far back in to look for something better
 _NEARLY_LEVEL = 0.01  # the most that the objective still changes on the way to a limit
 
 
@@ -24,13 +25,27 @@ class Edges(NamedTuple):
     escaped: bool  # whether a better point was found inside, so that the search must go on
 
 
+def _inwards(
+    objective: Objective, theta: np.ndarray, entry: np.integer, sign: int, value: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """One parameter's values on the way in from its limit, and the objective at each, until that clearly rises."""
+    space = objective.space
+    trials = np.clip(theta[entry] + sign * np.arange(1.0, _DEPTH + 1), space.lower[entry], space.upper[entry])
+    values = np.zeros(0)
+    while len(values) < _DEPTH and not (values > value + 1).any():
+        points = np.tile(theta, (POINTS, 1))
+        points[:, entry] = trials[len(values) :][:POINTS]
+        values = np.append(values, objective.values(points))
+    return trials[: len(values)], values
+
+
 def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: np.ndarray) -> Edges:
     """Move boundary parameters to their limits. `suspects` are examined however little they have moved."""
     space, theta, value = objective.space, point.theta.copy(), point.value
     side, escaped = np.zeros(len(theta), int), False
     same = 1e-7 + 10 * rounding(value)
 
-    def value_with(entry: int, trial: float) -> float:
+    def value_with(entry: np.integer, trial: float) -> float:
         moved = theta.copy()
         moved[entry] = trial
         return objective.value(moved)
@@ -42,15 +57,15 @@ def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: n
             if not pushed_in and (at_limit := value_with(entry, limits[entry])) <= value + same:
                 theta[entry], side[entry], value = limits[entry], sign, at_limit
 
-    for entry in np.flatnonzero(free & objective.linked & (side == 0) & (suspects | (np.abs(theta - space.start) > _FAR))):
+    for entry in np.flatnonzero(
+        free & objective.linked & (side == 0) & (suspects | (np.abs(theta - space.start) > _FAR))
+    ):
         here = theta[entry]
         for sign, limit in ((-1, space.lower[entry]), (1, space.upper[entry])):
             outside = float(np.clip(here + sign * _PUSH, space.lower[entry], space.upper[entry]))
             if abs((at_limit := value_with(entry, outside)) - value) > _NEARLY_LEVEL:
                 continue
-            depth = max(sign * (here - space.start[entry]), 0.0) + _PUSH / 2
-            inside = np.clip(here - sign * np.linspace(0, depth, 13)[1:], space.lower[entry], space.upper[entry])
-            values = np.array([value_with(entry, trial) for trial in inside])
+            inside, values = _inwards(objective, theta, entry, -sign, value)
             if values.min() < value - 10 * same:
                 theta[entry], value, escaped = inside[values.argmin()], values.min(), True
                 break

@@ -82,6 +82,8 @@ def hessian(problem: Problem, theta: np.ndarray, free: np.ndarray, structure: By
     pushes = (handed[direction] * acts[:, :, None]).transpose(1, 2, 0)
     for y in range(years - 1):
         slopes[y + 1] = handed[:size, y].T @ slopes[y] + pushes[y]
-    mixed = (of_states[direction] * acts[:, :, None]).transpose(1, 2, 0) + of_states[:size].transpose(1, 0, 2) @ slopes / 2
+    mixed = (of_states[direction] * acts[:, :, None]).transpose(1, 2, 0) + of_states[:size].transpose(
+        1, 0, 2
+    ) @ slopes / 2
     through = slopes.reshape(years * size, count).T @ mixed.reshape(years * size, count)
     return direct + through + through.T

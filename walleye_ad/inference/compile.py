@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import platformdirs
 
 from .unfuse import KEEP_BARRIERS, unfused
@@ -22,6 +21,8 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Level 1 compiles in two thirds of the time, and these programs run as fast.
     "xla_backend_optimization_level": 1,
+    # A fit compiles several programs at once, so splitting each further only adds work.
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 _CACHE_BYTES = 2**30
 
@@ -96,9 +97,9 @@ def jit_unfused(function: Callable) -> Compiled:
 
 
 def shape_of(tree: Any) -> Hashable:
-    """Equal for arguments that share a compilation."""
+    """Equal for trees of arrays that share a compilation."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 _copy = jit(lambda leaves: leaves)

@@ -75,10 +75,14 @@ def _derived(problem: Problem, theta: Vector) -> dict[str, Any]:
 model_derived = differentiator(_derived)
 
 
+def directions_at_once(objective: Objective) -> int:
+    return int(np.clip(objective.width, 2, 48))
+
+
 @plain_blas()
 def derived_cells(program: Compiled, data: Any, objective: Objective, solution: Solution) -> dict[str, Cells]:
     """The arrays that a differentiator gives, with errors. Their derivatives are checked against differences."""
-    theta, width = solution.theta, int(np.clip(objective.width, 2, 48))
+    theta, width = solution.theta, directions_at_once(objective)
     # Along the first probe every parameter moves, so a cell that does not is known. The second is for the check.
     random, probes = np.random.default_rng(0), np.zeros((width, len(theta)))
     probes[0] = solution.free * random.uniform(0.5, 1.5, len(theta))
@@ -89,7 +93,10 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
         return {name: Cells(value, np.where(probed[name][0] == 0, 0.0, np.nan)) for name, value in values.items()}
 
     def squares(block: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.einsum("i...,i...->...", change, change) for name, change in jax.tree.map(np.asarray, program(data, theta, block)[1]).items()}
+        return {
+            name: np.einsum("i...,i...->...", change, change)
+            for name, change in jax.tree.map(np.asarray, program(data, theta, block)[1]).items()
+        }
 
     def lengths(directions: np.ndarray) -> dict[str, np.ndarray]:
         sums = in_blocks(squares, directions, width, join=False) if len(directions) else {}

@@ -21,7 +21,9 @@ class Verdict(NamedTuple):
     entries: np.ndarray  # the parameters concerned, if they can be singled out
 
 
-def _differences(objective: Objective, theta: np.ndarray, centre: float, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _differences(
+    objective: Objective, theta: np.ndarray, centre: float, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The first and second differences over one `step`, and a generous bound on the error of each."""
     with np.errstate(invalid="ignore"):
         back2, back, on, on2 = objective.values(theta + np.outer([-2, -1, 1, 2], step)) - centre
@@ -30,7 +32,9 @@ def _differences(objective: Objective, theta: np.ndarray, centre: float, step: n
         return near + (near - far) / 3, np.where(np.isfinite(error), error, np.inf)
 
 
-def _wrong_along(objective: Objective, point: Point, centre: float, direction: np.ndarray, curvature: float | None) -> str:
+def _wrong_along(
+    objective: Objective, point: Point, centre: float, direction: np.ndarray, curvature: float | None
+) -> str:
     """The derivative that is wrong along a direction about one standard error long, or ""."""
     space, used = objective.space, direction != 0
     room = np.minimum(point.theta - space.lower, space.upper - point.theta) / 2.5
@@ -50,7 +54,11 @@ def _wrong_along(objective: Objective, point: Point, centre: float, direction: n
 
 
 def check_derivatives(
-    objective: Objective, point: Point, free: np.ndarray, hessian: np.ndarray | None = None, spread: np.ndarray | None = None
+    objective: Objective,
+    point: Point,
+    free: np.ndarray,
+    hessian: np.ndarray | None = None,
+    spread: np.ndarray | None = None,
 ) -> Verdict | None:
     """What is wrong with the gradient at `point`, and with the Hessian if given; None if nothing is."""
     space, theta = objective.space, point.theta

@@ -138,7 +138,7 @@ class Fit:
         """The correlations of `parameters`."""
         covariance = self.covariance
         errors = np.sqrt(np.diag(covariance))
-        return covariance / np.outer(errors, errors)
+        return covariance.div(errors, axis=0).div(errors, axis=1)
 
     def derive(
         self, function: Callable[[Mapping[str, Any]], Any], *, scale: Scale = "identity", level: float = 0.95
@@ -232,7 +232,9 @@ class Fit:
             return self._results
         design, theta = self.model._design, self._solution.theta
         objective = Objective(design)
-        if len(theta) != len(design.space.start) or not math.isclose(objective.value(theta), self.objective, abs_tol=1e-6):
+        if len(theta) != len(design.space.start) or not math.isclose(
+            objective.value(theta), self.objective, abs_tol=1e-6
+        ):
             raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
         return Results(design, objective, self._solution)
 

@@ -86,11 +86,10 @@ class AbstractModel(ABC):
         design, max_steps = self._design, _whole(max_steps, "max_steps")
         space, objective = design.space, Objective(design)
         theta = space.start if start is None else self._start_from(start)
-        if errors:
-            objective.begin_compiling_hessian()
-        if np.isinf(objective.value(theta)):
-            self._refuse_start(objective, theta)
+        objective.begin_compiling(hessian=errors)
         solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
+        if not np.isfinite(solution.objective):
+            self._refuse_start(objective, theta)
         results = Results(design, objective, solution)
         return Fit(
             title=self.title,
@@ -118,7 +117,7 @@ class AbstractModel(ABC):
         """
         given = {**(values or {}), **more}
         refuse_unknown(given, self._design.space.quantities, "quantity")
-        rules = dict(self._rules) | self._truth_by_default()
+        rules = {**self._rules, **self._truth_by_default()}
         for name, value in given.items():
             known = as_rules(value, name)
             if any(isinstance(rule, Estimate) for rule in known):
@@ -126,7 +125,10 @@ class AbstractModel(ABC):
             rules[name] = (*rules.get(name, ()), *known)
         truth = self._assemble(rules)
         if unknown := [name for name, each in truth.space.quantities.items() if each.size]:
-            raise InputError(f"to simulate, give true values for {listing(unknown)}; the first without one is {truth.space.names[0]}.")
+            raise InputError(
+                f"to simulate, give true values for {listing(unknown)}; the first without one is "
+                f"{truth.space.names[0]}."
+            )
         return self._redrawn(truth, truth.space.start, seed)
 
     def _refuse_unfittable(self) -> None:  # noqa: B027
@@ -160,7 +162,8 @@ class AbstractModel(ABC):
                 observed, expected, residual = (np.asarray(a).ravel() for a in compare(objective.problem, theta)[name])
                 for cell in np.flatnonzero(source.layout.present.ravel() & ~np.isfinite(residual))[:1]:
                     cause = (
-                        f"{observed[cell]:g} is observed at {source.layout.describe(cell) or 'its one cell'}, where the "
+                        f"{observed[cell]:g} is observed at {source.layout.describe(cell) or 'its one cell'}, "
+                        f"where the "
                         f"model expects {expected[cell]:g} and allows no such value. Check the row, and any rate or "
                         "standard deviation that is fixed at 0."
                     )
@@ -175,7 +178,10 @@ class AbstractModel(ABC):
     def __repr__(self) -> str:
         counts = (f"{name} {each.size}" for name, each in self._design.space.quantities.items() if each.size)
         data = "simulated data" if self.simulated else "data"
-        return f"<{self.title}: {self.n_parameters} parameters ({', '.join(counts)}); {data}: {', '.join(self._design.sources)}>"
+        return (
+            f"<{self.title}: {self.n_parameters} parameters ({', '.join(counts)}); {data}: "
+            f"{', '.join(self._design.sources)}>"
+        )
 
 
 def _means_by_parameter(resolved: Resolved, table: pd.DataFrame) -> np.ndarray:
@@ -184,5 +190,9 @@ def _means_by_parameter(resolved: Resolved, table: pd.DataFrame) -> np.ndarray:
     shared = [name for name in layout.shown if name in table]
     table = table.assign(scaled=link.scaled(table["estimate"])).loc[lambda t: np.isfinite(t["scaled"])]
     text = dict.fromkeys(shared, str)
-    both = cells.astype(text).merge(table.astype(text), on=shared) if shared else cells.assign(scaled=table["scaled"].mean())
+    both = (
+        cells.astype(text).merge(table.astype(text), on=shared)
+        if shared
+        else cells.assign(scaled=table["scaled"].mean())
+    )
     return both.groupby("slot")["scaled"].mean().reindex(range(resolved.size)).to_numpy()

@@ -1,9 +1,7 @@
 """A problem's compiled programs, called with NumPy arrays."""
 
 from collections.abc import Hashable
-from contextlib import suppress
 from functools import cached_property, partial
-from threading import Thread
 from typing import Any
 
 import jax
@@ -18,10 +16,10 @@ from .compile import jit, on_device, shape_of
 from .design import Design
 from .optimise import Bounds, Point, Search, minimise
 from .problem import Problem, Vector
-from .threads import in_blocks
+from .threads import begin, finish, in_blocks
 
 _BLOCK_NUMBERS = 1_000_000  # data cells x directions that are differentiated at once, which bounds memory
-_POINTS = 4  # the most that one call evaluates
+POINTS = 4  # the most that one call evaluates
 
 
 def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Array) -> tuple[Array, Any]:
@@ -30,7 +28,10 @@ def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Arr
     @jax.jit  # so that it is traced once
     def parts(theta: Vector) -> tuple[Array, Any]:
         prediction = problem.predict(theta)
-        return problem.score(theta, prediction), (problem.log_likelihoods(prediction), problem.parameters.log_prior(theta))
+        return problem.score(theta, prediction), (
+            problem.log_likelihoods(prediction),
+            problem.parameters.log_prior(theta),
+        )
 
     def evaluate(point: Array, found: tuple[Array, Any]) -> tuple[Array, Any]:
         value, rest = parts(points[point])
@@ -46,7 +47,6 @@ def _curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direc
 
 _compiled_parts, _compiled_curvatures = jit(_parts), jit(_curvatures)
 _compiled_minimise = jit(minimise, static_argnames="optimiser")
-_hessians_begun: dict[Hashable, Thread] = {}
 
 
 class Objective:
@@ -73,7 +73,8 @@ class Objective:
         return np.where(self.linked, 1.0, np.maximum(np.abs(theta), 1.0))
 
     def _evaluate(self, points: np.ndarray) -> tuple[Array, Any]:
-        padded = np.zeros((_POINTS, points.shape[1]))
+        finish(("values", self.shape))
+        padded = np.zeros((POINTS, points.shape[1]))
         padded[: len(points)] = points
         return _compiled_parts(self.problem, padded, len(points))
 
@@ -100,7 +101,7 @@ class Objective:
         bounded = np.isfinite(space.lower).any() or np.isfinite(space.upper).any()
         bounds = Bounds(space.lower, space.upper) if bounded else None
         longest = np.where(self.linked, 2.0, np.inf)
-        return (Search(None, None, metric, np.bool_(not informed), longest, None, None, None, bounds))
+        return Search(None, None, metric, np.bool_(not informed), longest, None, None, None, bounds)
 
     def minimise(
         self,
@@ -111,9 +112,17 @@ class Objective:
         optimiser: optax.GradientTransformation | None = None,
     ) -> Point:
         patience = 50 if optimiser is None else max_steps + 1
-        search = self._search._replace(start=theta, free=free, tolerance=tolerance, max_steps=max_steps, patience=patience)
+        search = self._search._replace(
+            start=theta, free=free, tolerance=tolerance, max_steps=max_steps, patience=patience
+        )
         best = _compiled_minimise(self.problem, search, optimiser=optimiser)
-        return Point(np.array(best.theta), float(best.value), np.array(best.gradient), float(best.largest), int(best.steps))
+        return Point(
+            np.array(best.theta),
+            float(best.value),
+            np.array(best.gradient),
+            float(best.largest),
+            int(best.steps),
+        )
 
     def point(self, theta: np.ndarray, free: np.ndarray) -> Point:
         """The value and gradient at `theta`."""
@@ -125,20 +134,14 @@ class Objective:
         directions = np.eye(len(theta))[free]
         return in_blocks(partial(_compiled_curvatures, self.problem, theta), directions, self.width)[:, free]
 
-    def begin_compiling_hessian(self) -> Thread:
-        """Compile the Hessian on another core, while this one compiles and runs the optimiser."""
-
-        def compile_by_calling() -> None:
-            with suppress(Exception):  # the caller meets the same error when it needs the Hessian
-                self._hessian(self.space.start, np.arange(len(self.space.start)) == 0)
-
-        if self.shape not in _hessians_begun:
-            thread = Thread(target=compile_by_calling)
-            thread.start()
-            _hessians_begun[self.shape] = thread
-        return _hessians_begun[self.shape]
+    def begin_compiling(self, *, hessian: bool) -> None:
+        """Compile the other programs on other cores, while this one compiles and runs the optimiser."""
+        start = self.space.start
+        if hessian:
+            begin(("hessian", self.shape), partial(self._hessian, start, np.arange(len(start)) == 0))
+        begin(("values", self.shape), partial(_compiled_parts, self.problem, np.zeros((POINTS, len(start))), 0))
 
     def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
-        self.begin_compiling_hessian().join()
+        finish(("hessian", self.shape))
         return self._hessian(theta, free)

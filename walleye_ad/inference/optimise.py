@@ -33,7 +33,10 @@ class Bounds(NamedTuple):
         origin, period = jnp.where(wrapped, low, 0.0), jnp.where(wrapped, 2 * span, 1.0)
         u = jnp.where(wrapped, origin + jnp.mod(u - origin, period), u)
         u = jnp.where(u < low, 2 * low - u, jnp.where(u > high, 2 * high - u, u))
-        near_low, near_high = jnp.maximum(self.lower + margin - u, 0.0), jnp.maximum(u - self.upper + margin, 0.0)
+        near_low, near_high = (
+            jnp.maximum(self.lower + margin - u, 0.0),
+            jnp.maximum(u - self.upper + margin, 0.0),
+        )
         return u + (near_low**2 - near_high**2) / (4 * margin)
 
     def unfold(self, theta: Vector) -> Vector:

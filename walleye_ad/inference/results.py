@@ -15,12 +15,13 @@ from ..labels import Layout
 from ..parameters.links import Link
 from .compile import jit
 from .curvature import standard_errors
-from .delta import Cells, at_limits, derived_cells, differentiator, model_derived, ruled_cells
+from .delta import Cells, at_limits, derived_cells, differentiator, directions_at_once, model_derived, ruled_cells
 from .design import Design
 from .objective import Objective
 from .problem import Problem, Vector
 from .solve import Solution
 from .status import SIDES
+from .threads import begin
 
 compare = jit(Problem.compare)
 
@@ -32,6 +33,18 @@ class Entry:
     caption: str
     kind: str  # "estimated", "known" or "derived" for a quantity; a source's own kind for data
     link: Link = Link.IDENTITY
+
+
+def begin_compiling_tables(design: Design) -> None:
+    """Compile the programs for residuals and derived quantities on a spare core, ahead of a fit."""
+    objective, start = Objective(design), design.space.start
+
+    def calls() -> None:
+        compare(objective.problem, start)
+        if design.derived:
+            model_derived(objective.problem, start, np.zeros((directions_at_once(objective), len(start))))
+
+    begin(("tables", objective.shape), calls)
 
 
 class Results:
@@ -64,7 +77,9 @@ class Results:
 
     def table(self, name: str, full: bool) -> pd.DataFrame:
         """The labels, `estimate` and `se`."""
-        cells = self._derived[name] if name in self.design.derived else ruled_cells(name, self.design.space, self.solution)
+        cells = (
+            self._derived[name] if name in self.design.derived else ruled_cells(name, self.design.space, self.solution)
+        )
         return self._layout(name, full).frame(**cells._asdict())
 
     @cached_property
@@ -83,7 +98,12 @@ class Results:
         likelihoods, prior = self.parts
         space, sources = self.design.space, self.design.sources
         rows = [
-            (name, "data", int(sources[name].layout.present.sum()) if name in sources else 0, likelihoods[name])
+            (
+                name,
+                "data",
+                int(sources[name].layout.present.sum()) if name in sources else 0,
+                likelihoods[name],
+            )
             for name in dict.fromkeys([*sources, *likelihoods])
         ]
         for name, entries in space.entries.items():
@@ -114,14 +134,18 @@ class Results:
 
         def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
             natural = problem.parameters.natural(theta)
-            cells = {name: space.cells(name).values(natural) for name in space.quantities} | problem.predict(theta).derived
+            cells = {name: space.cells(name).values(natural) for name in space.quantities} | problem.predict(
+                theta
+            ).derived
             arrays = {name: jnp.where(grid < 0, jnp.nan, jnp.ravel(cells[name])[grid]) for name, grid in grids.items()}
             try:
                 return {"the derived quantity": jnp.asarray(function(arrays), float)}
             except KeyError as error:
                 raise InputError(f"there is no quantity {error}. The choices are {', '.join(arrays)}.") from error
 
-        (cells,) = derived_cells(differentiator(evaluate), self.objective.problem, self.objective, self.solution).values()
+        (cells,) = derived_cells(
+            differentiator(evaluate), self.objective.problem, self.objective, self.solution
+        ).values()
         return cells
 
 

@@ -42,9 +42,18 @@ class Solution:
 
 class _Fitter:
     def __init__(
-        self, objective: Objective, tolerance: float, max_steps: int, optimiser: optax.GradientTransformation | None
+        self,
+        objective: Objective,
+        tolerance: float,
+        max_steps: int,
+        optimiser: optax.GradientTransformation | None,
     ) -> None:
-        self.objective, self.tolerance, self.max_steps, self.optimiser = objective, tolerance, max_steps, optimiser
+        self.objective, self.tolerance, self.max_steps, self.optimiser = (
+            objective,
+            tolerance,
+            max_steps,
+            optimiser,
+        )
         self.free, self.steps = objective.space.free, 0
         self.side = np.zeros(len(self.free), int)
 
@@ -84,7 +93,9 @@ class _Fitter:
         for length in 0.25 ** np.arange(8):
             trial = objective.point(np.clip(point.theta + length * step, space.lower, space.upper), self.inner)
             slack = 10 * rounding(point.value)
-            if trial.value < point.value - slack or (trial.value <= point.value + slack and trial.largest < point.largest):
+            if trial.value < point.value - slack or (
+                trial.value <= point.value + slack and trial.largest < point.largest
+            ):
                 return trial if np.isfinite(trial.largest) else None
         return None
 
@@ -117,7 +128,12 @@ class _Fitter:
         raise AssertionError("the last pass always returns")
 
     def solution(
-        self, point: Point, failure: str = "", concerned: np.ndarray | None = None, curvature: Curvature | None = None, detail: str = ""
+        self,
+        point: Point,
+        failure: str = "",
+        concerned: np.ndarray | None = None,
+        curvature: Curvature | None = None,
+        detail: str = "",
     ) -> Solution:
         spread, flat = (None, None) if curvature is None else (curvature.spread, curvature.flat)
         concerned = np.zeros(0, int) if concerned is None else concerned
@@ -147,16 +163,21 @@ def _gradient_verdict(fitter: _Fitter, *points: Point) -> Verdict | None:
 
 @plain_blas()
 def solve(
-    objective: Objective, start: np.ndarray, *, errors: bool, max_steps: int, optimiser: optax.GradientTransformation | None
+    objective: Objective,
+    start: np.ndarray,
+    *,
+    errors: bool,
+    max_steps: int,
+    optimiser: optax.GradientTransformation | None,
 ) -> Solution:
     tight = errors and optimiser is None
     fitter = _Fitter(objective, _BEFORE_HESSIAN if tight else GRADIENT_LIMIT, max_steps, optimiser)
     point = fitter.search(start)
     if not (errors and max_steps and np.isfinite(point.largest)):
         program = objective.shape, optimiser
-        if program not in _verdicts:
+        if program not in _verdicts and np.isfinite(point.largest):
             _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
-        failed = fitter.unconverged(point, _verdicts[program])
+        failed = fitter.unconverged(point, _verdicts.get(program))
         if failed or not errors:
             return failed or fitter.solution(point)
 
@@ -164,10 +185,16 @@ def solve(
     if curvature is None:
         undefined = np.flatnonzero(fitter.inner)[~np.isfinite(hessian).all(axis=0)]
         return fitter.solution(point, "derivatives", undefined, detail="Hessian")
-    if failed := fitter.unconverged(point, check_derivatives(objective, point, fitter.inner, hessian, curvature.spread)):
+    if failed := fitter.unconverged(
+        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.spread)
+    ):
         return failed
     if len(curvature.falling):
-        return fitter.solution(point, "minimum", _leading(np.abs(curvature.falling / objective.magnitude(point.theta)).max(axis=0)))
+        return fitter.solution(
+            point,
+            "minimum",
+            _leading(np.abs(curvature.falling / objective.magnitude(point.theta)).max(axis=0)),
+        )
     undetermined = np.isnan(standard_errors(curvature.spread, curvature.flat))
     if undetermined.any():
         return fitter.solution(point, "identified", np.flatnonzero(undetermined), curvature)

@@ -21,7 +21,10 @@ def _failure(solution: Solution, names: str) -> str:
         )
     if solution.failure == "gradient":
         size = f"is {solution.max_gradient:.3g}" if np.isfinite(solution.max_gradient) else "is undefined"
-        return f"after {counted(solution.steps, 'step')} the largest gradient {size}, not under {GRADIENT_LIMIT:g}, for {names}"
+        return (
+            f"after {counted(solution.steps, 'step')} the largest gradient {size}, not under {GRADIENT_LIMIT:g}, "
+            f"for {names}"
+        )
     small = f"the largest gradient is {solution.max_gradient:.3g}, but the Hessian is not positive definite"
     if solution.failure == "minimum":
         return f"{small}: this point is not a minimum in {names}"

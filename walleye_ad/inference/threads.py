@@ -1,11 +1,11 @@
 """Sharing the processor's cores."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, reduce
-from threading import Lock
+from threading import Lock, Thread
 from typing import Any
 
 import jax
@@ -13,10 +13,32 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lock, _limits = Lock(), list[Any]()
+_begun: dict[Hashable, Thread] = {}
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def begin(task: Hashable, call: Callable[[], Any]) -> None:
+    """Make a call in the background, unless it has been made before, so that its program gets compiled."""
+
+    def quietly() -> None:
+        with suppress(Exception):  # whoever needs the program meets the same error
+            call()
+
+    with _lock:
+        if task not in _begun:
+            _begun[task] = Thread(target=quietly)
+            _begun[task].start()
+
+
+def finish(task: Hashable) -> None:
+    """Wait for a task, if it was begun."""
+    with _lock:
+        thread = _begun.get(task)
+    if thread:
+        thread.join()
 
 
 def in_blocks(program: Callable[[np.ndarray], Any], rows: np.ndarray, width: int, *, join: bool = True) -> Any:

@@ -53,7 +53,10 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
 
 def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
     """Write nested mappings, lists, arrays and DataFrames, atomically."""
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         manifest = {"format": kind, "version": version, "content": _encode(content, archive)}
         archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False))
 
@@ -67,7 +70,15 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
             found = manifest["format"], int(manifest["version"])
             if found == (kind, version):
                 return _decode(manifest["content"], archive)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, NotImplementedError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ) as error:
         raise InputError(f"{path}: it is not a saved {kind}, or it is damaged ({error}).") from None
     if found[0] != kind:
         raise InputError(f"{path}: it holds a {found[0]}, not a {kind}.")

@@ -29,7 +29,7 @@ def count_times_log(count: ArrayLike, probability: ArrayLike) -> Array:
 
     A count in an impossible cell gives minus infinity.
     """
-    return count * jnp.log(jnp.where(count == 0, 1.0, probability))
+    return jnp.log(jnp.where(count == 0, 1.0, probability)) * count
 
 
 def standardise(difference: Array, variance: Array) -> Array:

@@ -21,7 +21,7 @@ class Normal(AbstractDistribution):
         return -where_seen(observed, z * z / 2 + jnp.log(sd) + math.log(2 * math.pi) / 2, 0.0).sum()
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
-        return like(observed, self.mean + self.sd * jax.random.normal(key, observed.shape))
+        return like(observed, jax.random.normal(key, observed.shape) * self.sd + self.mean)
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
         return observed, jnp.broadcast_to(self.mean, observed.shape), (observed - self.mean) / self.sd

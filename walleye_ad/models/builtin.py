@@ -80,7 +80,9 @@ class BuiltInModel(AbstractModel):
 
 def year_setting(settings: Mapping[str, Any], name: str) -> int | None:
     value = settings.get(name)
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= 9999):
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= 9999
+    ):
         raise InputError(f"{name} must be a whole number from 0 to 9999, not {value!r}.", word=name)
     return None if value is None else int(value)
 
@@ -109,7 +111,9 @@ def span(name: str, columns: list[tuple[Table, str]], first: int | None = None, 
     seen = np.concatenate([column for _, column in values])
     first, last = int(seen.min()) if first is None else first, int(seen.max()) if last is None else last
     if not ((seen >= first) & (seen <= last)).any():
-        raise InputError(f"no data lie in the {name}s from {first} to {last}; they run from {seen.min()} to {seen.max()}.")
+        raise InputError(
+            f"no data lie in the {name}s from {first} to {last}; they run from {seen.min()} to {seen.max()}."
+        )
     most = MOST_YEARS if name == "year" else MOST_AGES
     if last - first >= most:
         cause = f"the {name}s would run from {first} to {last}, and the limit is {most} of them."

@@ -74,7 +74,9 @@ class _Kernel(AbstractKernel):
     inputs: dict[str, Array]
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        leaves = jax.core.eval_jaxpr(self.trace.jaxpr, self.captured, *jax.tree.leaves((values, self.inputs | observed)))
+        leaves = jax.core.eval_jaxpr(
+            self.trace.jaxpr, self.captured, *jax.tree.leaves((values, self.inputs | observed))
+        )
         outputs = jax.tree.unflatten(self.trace.outputs, leaves)
         return Prediction(
             {name: each for name, each in outputs.items() if isinstance(each, AbstractDistribution)},
@@ -125,7 +127,9 @@ class Model(AbstractModel):
         self._parameters = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
         self._rules = {name: as_rules(each.rules, name) for name, each in self._parameters.items()}
         self._data = {str(name): _as_array(str(name), value) for name, value in ({} if data is None else data).items()}
-        self._dimensions = {name: Dimension(name, tuple(map(as_label, levels))) for name, levels in (dimensions or {}).items()}
+        self._dimensions = {
+            name: Dimension(name, tuple(map(as_label, levels))) for name, levels in (dimensions or {}).items()
+        }
         for name, dimension in self._dimensions.items():
             if not dimension.levels or len(set(dimension.levels)) < len(dimension):
                 raise InputError(f"dimension {name!r} must be a list of different labels.")
@@ -200,7 +204,10 @@ class Model(AbstractModel):
             if each.start is not None:
                 start, shape = np.asarray(each.start, float), quantity.layout.shape
                 if start.shape not in ((), shape) or not ((start > link.support[0]) & (start < link.support[1])).all():
-                    raise InputError(f"{name}: start must be one number or have shape {shape}, and lie within the range of its scale.")
+                    raise InputError(
+                        f"{name}: start must be one number or have shape {shape}, and lie within the range of "
+                        f"its scale."
+                    )
                 guesses[name] = Guess(np.broadcast_to(start, shape))
         space = build_space(resolved, guesses)
 
@@ -209,21 +216,26 @@ class Model(AbstractModel):
             if isinstance(output, Derived):
                 if name in self._parameters:
                     raise InputError(f"{name!r} is a parameter, so a derived quantity needs another name.")
-                shape = getattr(output.value, "shape", None)
-                if shape is None:
+                if not hasattr(output.value, "shape"):
                     raise InputError(f"{name}: a derived value must be one array. Join a list with jnp.stack.")
-                derived[name] = Quantity(name, name, self._layout(name, output.dims, shape), as_link(output.scale))
+                derived[name] = Quantity(
+                    name, name, self._layout(name, output.dims, output.value.shape), as_link(output.scale)
+                )
             elif isinstance(output, AbstractDistribution):
                 refuse_unknown([name], self._data, "data", "the function returns a distribution of")
                 observed[name] = values = self._observed(name, output)
                 layout = self._layout(name, self._data_dims.get(name, ()), values.shape).only(~np.isnan(values))
                 sources[name] = Source(layout, "series" if "year" in layout.dimensions else "other", name)
             elif getattr(output, "shape", None) != ():
-                raise InputError(f"the function's result {name!r} must be one number (sum it), a distribution or a wa.Derived.")
+                raise InputError(
+                    f"the function's result {name!r} must be one number (sum it), a distribution or a wa.Derived."
+                )
         if len(derived) == len(self._outputs):
             raise InputError("the function returns no term of the likelihood.")
         inputs = {k: v for k, v in self._data.items() if isinstance(v, np.ndarray) and k not in observed}
-        cells = {each.quantity.name: space.cells(each.quantity.name).widened(each.quantity.layout.shape) for each in resolved}
+        cells = {
+            each.quantity.name: space.cells(each.quantity.name).widened(each.quantity.layout.shape) for each in resolved
+        }
         problem = Problem(space.mapping(cells), _Kernel(self._traced, self._captured, inputs), observed)  # type: ignore[arg-type]
         return Design(problem, space, derived, sources, tuple(note for each in resolved for note in each.notes))
 
@@ -233,7 +245,9 @@ class Model(AbstractModel):
             raise InputError(f"data {name!r} has a distribution, so it must be an array or a float.")
         for shape in (leaf.shape for leaf in jax.tree.leaves(distribution)):
             # A column against a row would broadcast to a matrix, and count each observation many times.
-            if len(shape) > values.ndim or any(n not in (1, m) for n, m in zip(shape[::-1], values.shape[::-1], strict=False)):
+            if len(shape) > values.ndim or any(
+                n not in (1, m) for n, m in zip(shape[::-1], values.shape[::-1], strict=False)
+            ):
                 raise InputError(f"data {name!r} has shape {values.shape}, but its distribution has shape {shape}.")
         return values
 

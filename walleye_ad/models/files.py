@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import InputError, refuse_unknown
 from ..inference.fit import Fit, read_fit
 from ..inference.model import AbstractModel
+from ..inference.results import begin_compiling_tables
 from ..io.files import PathLike, read_text
 from .brownie.model import Brownie
 from .builtin import BuiltInModel
@@ -72,10 +73,16 @@ def fit_file(path: Path, out: Path) -> Fit:
     model = load(path)
     for name in (*model._design.space.quantities, *model._design.derived):
         if (out / f"{name}.csv").resolve() in model._files():
-            raise InputError(f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out.")
+            raise InputError(
+                f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out."
+            )
     out.mkdir(parents=True, exist_ok=True)
     if sys.stderr.isatty():
-        print(f"Fitting {model.n_parameters} parameters. A model of a new shape takes some seconds to compile.", file=sys.stderr)
+        print(
+            f"Fitting {model.n_parameters} parameters. A model of a new shape takes some seconds to compile.",
+            file=sys.stderr,
+        )
+    begin_compiling_tables(model._design)
     try:
         return model.fit()
     except InputError as error:

@@ -50,15 +50,28 @@ class TagCohorts(eqx.Module):
         return jax.lax.gather(rates, jnp.stack([age, start], -1), axes, window, mode="promise_in_bounds")[..., None, :]
 
     def paths(
-        self, movement: Float[Array, "region to_region #group #age #year"], survival: Float[Array, "region #group age year"]
+        self,
+        movement: Float[Array, "region to_region #group #age #year"],
+        survival: Float[Array, "region #group age year"],
     ) -> Float[Array, "step region #group release_age release_region release_year"]:
         """The share of a release that is alive in each region at the start of each year's fishing."""
-        shape = (len(self.origin), self.sizes[0], self.age.shape[1], self.origin.shape[1], self.followed.shape[1])
+        shape = (
+            len(self.origin),
+            self.sizes[0],
+            self.age.shape[1],
+            self.origin.shape[1],
+            self.followed.shape[1],
+        )
         released = jnp.broadcast_to(self.origin[:, None, None, :, None], shape)
         return follow_cohorts(released, self.by_step(movement), self.by_step(survival))
 
     def cells(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""
-        path = (jnp.minimum(self.group, self.sizes[0] - 1), self.release_age, self.release_region, self.release_year)
+        path = (
+            jnp.minimum(self.group, self.sizes[0] - 1),
+            self.release_age,
+            self.release_region,
+            self.release_year,
+        )
         year = jnp.minimum(jnp.arange(len(self.age))[:, None] + self.release_year[None], self.calendar[1] - 1)
         return path, (self.group[None], self.age[:, self.release_age], year)

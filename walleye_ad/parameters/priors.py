@@ -102,7 +102,8 @@ def as_prior(given: Any) -> Prior:
         return given
     if not (isinstance(given, dict) and len(given) == 1 and isinstance(next(iter(given.values())), dict)):
         raise InputError(
-            f"prior must be like wa.LogNormal(0.3, 0.2) or {{ lognormal = {{ median = 0.3, sd = 0.2 }} }}, not {given!r}."
+            f"prior must be like wa.LogNormal(0.3, 0.2) or {{ lognormal = {{ median = 0.3, sd = 0.2 }} }}, "
+            f"not {given!r}."
         )
     ((key, numbers),) = given.items()
     refuse_unknown([key], FAMILIES, "prior")

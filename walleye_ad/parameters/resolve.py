@@ -173,7 +173,9 @@ def _refuse_uncovered(uncovered: np.ndarray, layout: Layout, quantity: Quantity)
     raise InputError(f"{quantity.name}: no rule covers{where}. Give a value, or a rule that estimates it.{hint}")
 
 
-def _settle_shares(winner: np.ndarray, fixed: np.ndarray, known: np.ndarray, layout: Layout, quantity: Quantity) -> None:
+def _settle_shares(
+    winner: np.ndarray, fixed: np.ndarray, known: np.ndarray, layout: Layout, quantity: Quantity
+) -> None:
     """Give each row's estimated cells what its known cells leave, and close rows with nothing to estimate."""
     left = 1 - np.where(known, fixed, 0.0).sum(axis=-1, keepdims=True)
     open_ = layout.present & ~known

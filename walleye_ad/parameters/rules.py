@@ -81,7 +81,10 @@ class Fixed:
 
     def written(self) -> dict[str, Any]:
         """The rule as a model file gives it."""
-        return {"value": self.value.frame() if isinstance(self.value, Table) else self.value, "where": self.where}
+        return {
+            "value": self.value.frame() if isinstance(self.value, Table) else self.value,
+            "where": self.where,
+        }
 
 
 @dataclass(frozen=True)

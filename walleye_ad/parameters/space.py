@@ -68,7 +68,10 @@ class ParameterSpace:
         for name, each in self.quantities.items():
             if each.size and dimension in each.layout.dimensions:
                 cells = np.flatnonzero(each.slot >= 0)
-                entries, positions = each.slot.flat[cells] + self.entries[name].start, each.layout.at(dimension, cells)
+                entries, positions = (
+                    each.slot.flat[cells] + self.entries[name].start,
+                    each.layout.at(dimension, cells),
+                )
                 level[entries] = positions
                 level[entries[level[entries] != positions]] = -1
         return level

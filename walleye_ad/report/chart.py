@@ -88,7 +88,11 @@ class Chart:
         return max(1, 2 if len(self.panels) == 4 else min(len(self.panels), 3))
 
     def caption(self, simulated: bool) -> str:
-        more = f"Only the first {MOST_PANELS} of {len(self.panels)} panels are shown." if len(self.panels) > MOST_PANELS else ""
+        more = (
+            f"Only the first {MOST_PANELS} of {len(self.panels)} panels are shown."
+            if len(self.panels) > MOST_PANELS
+            else ""
+        )
         return " ".join(filter(None, ["Simulated data." if simulated else "", self.note, more]))
 
     def x_limits(self) -> tuple[float, float]:

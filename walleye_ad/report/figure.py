@@ -61,9 +61,20 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
         figure.supylabel(_plain(chart.y.label), fontsize="medium")
     if chart.legend:
         keys = [
-            Line2D([], [], color=colour, label=_plain(text), marker="o" * (kind == "points"), linestyle="-" * (kind == "line"))
+            Line2D(
+                [],
+                [],
+                color=colour,
+                label=_plain(text),
+                marker="" if kind == "line" else "o",
+                linestyle="-" if kind == "line" else "none",
+            )
             for text, colour, kind in chart.legend
         ]
         figure.legend(handles=keys, loc="outside upper center", ncols=min(len(keys), 2 + 2 * columns), frameon=False)
-    figure.supxlabel(textwrap.fill(chart.caption(simulated), int(14 * figure.get_figwidth())), fontsize="small", color="#555555")
+    figure.supxlabel(
+        textwrap.fill(chart.caption(simulated), int(14 * figure.get_figwidth())),
+        fontsize="small",
+        color="#555555",
+    )
     return figure

@@ -30,7 +30,8 @@ class Section:
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     """As text. Labels stay as they are, and densities keep the decimals by which models differ."""
     formats = [
-        "{:,.3f}".format if name == "log_density" else number if table[name].dtype.kind == "f" else str for name in table.columns
+        "{:,.3f}".format if name == "log_density" else number if table[name].dtype.kind == "f" else str
+        for name in table.columns
     ]
     return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]
 
@@ -38,7 +39,11 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 @cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     templates.filters.update(svg=to_svg, cells=_cells)
     templates.globals.update(headline=headline, version=__version__, most_rows=_MOST_ROWS)
@@ -54,7 +59,10 @@ def report_html(fit: "Fit", first: Sequence[Section] = ()) -> str:
 
     def quantities(*kinds: str) -> list[Section]:
         tables = {name: fit.table(name) for kind in kinds for name, its in fit.quantities.items() if its == kind}
-        return [Section(_heading(name), [fit._chart(name)] if len(table) > 1 else [], table) for name, table in tables.items()]
+        return [
+            Section(_heading(name), [fit._chart(name)] if len(table) > 1 else [], table)
+            for name, table in tables.items()
+        ]
 
     parts = {
         "Comparison": first,

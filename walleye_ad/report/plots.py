@@ -17,7 +17,9 @@ Columns = dict[str, np.ndarray]
 
 
 def _columns(table: pd.DataFrame) -> tuple[Columns, list[str]]:
-    return {name: table[name].to_numpy() for name in table.columns}, [name for name in table.columns if name not in _NUMBERS]
+    return {name: table[name].to_numpy() for name in table.columns}, [
+        name for name in table.columns if name not in _NUMBERS
+    ]
 
 
 def _split(columns: Columns, names: Sequence[str]) -> list[tuple[tuple, Columns]]:
@@ -26,7 +28,10 @@ def _split(columns: Columns, names: Sequence[str]) -> list[tuple[tuple, Columns]
     codes = [pd.factorize(columns[name], sort=columns[name].dtype != object)[0] for name in names]
     first, member = distinct(codes, length)
     rows = np.split(np.argsort(member, kind="stable"), np.cumsum(np.bincount(member))[:-1])
-    return [(tuple(columns[n][i : i + 1].tolist()[0] for n in names), {n: c[r] for n, c in columns.items()}) for i, r in zip(first, rows, strict=False)]
+    return [
+        (tuple(columns[n][i : i + 1].tolist()[0] for n in names), {n: c[r] for n, c in columns.items()})
+        for i, r in zip(first, rows, strict=False)
+    ]
 
 
 def _words(name: str) -> str:
@@ -35,7 +40,9 @@ def _words(name: str) -> str:
 
 def _title(names: Sequence[str], labels: Sequence[Any]) -> str:
     bare = [name == "fleet" and isinstance(label, str) for name, label in zip(names, labels, strict=True)]
-    return ", ".join(str(label) if b else f"{_words(name)} {label}" for name, label, b in zip(names, labels, bare, strict=True))
+    return ", ".join(
+        str(label) if b else f"{_words(name)} {label}" for name, label, b in zip(names, labels, bare, strict=True)
+    )
 
 
 def _x_axis(columns: Columns, name: str | None) -> Axis:
@@ -83,10 +90,15 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
     columns, dimensions = _columns(table)
     along = _choose_x(columns, dimensions)
     x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
-    colourable = [name for name in ("year", "age", "fleet", *rest) if name in rest]
-    coloured = colourable[0] if len(rest) > 1 or "year" in rest else None
+    colourable: list[str] = [name for name in ("year", "age") if name in rest]
+    if len(rest) > 1 and len(_split(columns, rest)) > 12:
+        colourable.append(min(rest, key=lambda name: len(set(columns[name]))))
+    coloured = colourable[0] if colourable and (len(rest) > 1 or "year" in rest) else None
     panelled = [name for name in rest if name != coloured]
-    parts = [(_title(panelled, key), _merged(rows, coloured) if coloured else [("", rows)]) for key, rows in _split(columns, panelled)]
+    parts = [
+        (_title(panelled, key), _merged(rows, coloured) if coloured else [("", rows)])
+        for key, rows in _split(columns, panelled)
+    ]
     # One series that stands for every level needs no colour of its own.
     parts = [(title, [("", s[0][1])] if len(s) == 1 and coloured != "fleet" else s) for title, s in parts]
     labels = list(dict.fromkeys(label for _, series in parts for label, _ in series if label))
@@ -98,7 +110,10 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
         for number, (label, rows) in enumerate(series):
             if x.levels is not None or len(rows["x"]) < 3:
                 at = rows["x"] + 0.5 * (number - (len(series) - 1) / 2) / len(series)
-                marks += [Mark("bars", at, rows["lower"], colours[label], rows["upper"]), Mark("points", at, rows["estimate"], colours[label])]
+                marks += [
+                    Mark("bars", at, rows["lower"], colours[label], rows["upper"]),
+                    Mark("points", at, rows["estimate"], colours[label]),
+                ]
                 continue
             at, estimate, lower, upper = _gapped(rows, "estimate", "lower", "upper")
             if len(series) <= 4 or label == highest:
@@ -108,22 +123,34 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
     legend = [(_title([coloured], [label]), colours[label], "line") for label in labels if coloured]
     if legend and any(label == "" for _, series in parts for label, _ in series):
         legend.append((f"every {_words(str(coloured))}", INK, "line"))
-    note = "Bands and bars are 95% intervals." + (" Only the highest line has its band." if crowded and x.levels is None else "")
-    return Chart(x, Axis(caption, from_zero=True), panels, legend, note if (table["se"] > 0).any() else "There are no standard errors.")
+    note = "Bands and bars are 95% intervals." + (
+        " Only the highest line has its band." if crowded and x.levels is None else ""
+    )
+    return Chart(
+        x,
+        Axis(caption, from_zero=True),
+        panels,
+        legend,
+        note if (table["se"] > 0).any() else "There are no standard errors.",
+    )
 
 
 def _summed(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    return table.groupby([name for name in names if name in table], as_index=False, sort=False)[["observed", "expected"]].sum()
+    return table.groupby([name for name in names if name in table], as_index=False, sort=False)[
+        ["observed", "expected"]
+    ].sum()
 
 
 def _against(table: pd.DataFrame, along: str, y: Axis, note: str) -> Chart:
     columns, dimensions = _columns(table)
     x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
-    panels = [
-        Panel(_title(rest, key), [Mark("line", *_gapped(rows, "expected")), Mark("points", rows["x"], rows["observed"], INK)])  # type: ignore[arg-type]
-        for key, rows in _split(columns, rest)
-        if rows["expected"].any() or rows["observed"].any()
-    ]
+    panels = []
+    for key, rows in _split(columns, rest):
+        if rows["expected"].any() or rows["observed"].any():
+            at, expected = _gapped(rows, "expected")
+            panels.append(
+                Panel(_title(rest, key), [Mark("line", at, expected), Mark("points", rows["x"], rows["observed"], INK)])
+            )
     return Chart(x, y, panels, _FIT_LEGEND, note)
 
 
@@ -160,11 +187,31 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
         x, rest = _x_axis(columns, "year"), [name for name in dimensions if name != "year"]
     if kind in ("series", "other"):
         panels = [
-            Panel(_title(rest, key), [Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), "#999999"), Mark("points", rows["x"], rows["residual"])])
+            Panel(
+                _title(rest, key),
+                [
+                    Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), "#999999"),
+                    Mark("points", rows["x"], rows["residual"]),
+                ],
+            )
             for key, rows in _split(columns, rest)
         ]
-        return Chart(x, Axis("Residual (standard deviations)"), panels, note="About 1 in 20 should lie beyond ±2, with no runs of one sign.")
+        return Chart(
+            x,
+            Axis("Residual (standard deviations)"),
+            panels,
+            note="About 1 in 20 should lie beyond ±2, with no runs of one sign.",
+        )
     up = "age" if kind == "composition" else "release_year"
     rest.remove(up)
-    panels = [Panel(_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])]) for key, rows in _split(columns, rest)]
-    return Chart(x, Axis(_words(up).capitalize(), whole=True), panels, _SIGN_LEGEND, note.format(table["residual"].abs().max()))
+    panels = [
+        Panel(_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])])
+        for key, rows in _split(columns, rest)
+    ]
+    return Chart(
+        x,
+        Axis(_words(up).capitalize(), whole=True),
+        panels,
+        _SIGN_LEGEND,
+        note.format(table["residual"].abs().max()),
+    )

@@ -35,13 +35,21 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
             yield f'<polyline points="{_points(a, b)}" fill="none" stroke="{colour}" stroke-width="1.8"/>'
     elif mark.kind == "band":
         for a, low, high in _runs(x, y, up(mark.extra)):
-            yield f'<polygon points="{_points(np.r_[a, a[::-1]], np.r_[low, high[::-1]])}" fill="{colour}" opacity="0.2"/>'
+            yield (
+                f'<polygon points="{_points(np.r_[a, a[::-1]], np.r_[low, high[::-1]])}" fill="{colour}" '
+                f'opacity="0.2"/>'
+            )
     elif mark.kind == "bars":
         for run in _runs(x, y, up(mark.extra)):
-            yield from (f'<path d="M{a:.1f},{b:.1f}V{c:.1f}" stroke="{colour}" stroke-width="1.5"/>' for a, b, c in zip(*run, strict=True))
+            yield from (
+                f'<path d="M{a:.1f},{b:.1f}V{c:.1f}" stroke="{colour}" stroke-width="1.5"/>'
+                for a, b, c in zip(*run, strict=True)
+            )
     elif mark.kind == "points":
         for run in _runs(x, y):
-            yield from (f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True))
+            yield from (
+                f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True)
+            )
     else:
         for run in _runs(x, y, bubble_radius(mark.extra), mark.extra):
             for a, b, radius, size in zip(*(column.tolist() for column in run), strict=True):
@@ -84,5 +92,9 @@ def to_svg(chart: Chart) -> str:
     ]
     for number, panel in enumerate(chart.shown):
         corner = _LABEL + width * (number % columns), height * (number // columns)
-        parts += [f'<g transform="translate({corner[0]:.1f},{corner[1]})">', *_panel(chart, panel, limits, width, height), "</g>"]
+        parts += [
+            f'<g transform="translate({corner[0]:.1f},{corner[1]})">',
+            *_panel(chart, panel, limits, width, height),
+            "</g>",
+        ]
     return "".join([*parts, "</svg>"])

@@ -11,8 +11,25 @@ from ...io.table import FirstRow, Table
 from ...labels import Dimension, Layout, distinct, in_order
 from ..builtin import ages_setting, levels_setting, span, year_setting
 
-OWN = {"release_year": "year", "release_region": "region", "release_age": "age"}  # and their names in releases
-_RESERVED = {*OWN, "fleet", "to_region", "recovered", "value", "estimate", "se", "lower", "upper", "observed", "expected", "residual"}
+OWN = {
+    "release_year": "year",
+    "release_region": "region",
+    "release_age": "age",
+}  # and their names in releases
+_RESERVED = {
+    *OWN,
+    "fleet",
+    "to_region",
+    "recovered",
+    "value",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "observed",
+    "expected",
+    "residual",
+}
 _MOST_CELLS = 200_000_000
 
 
@@ -40,7 +57,10 @@ class TagData:
 
 def _counts(table: Table, column: str) -> np.ndarray:
     counts = table.numbers(column, empty=False)
-    table.refuse(counts != np.round(counts), lambda row: f"{column} is {counts[row]:g}, which is not a whole number of tags.")
+    table.refuse(
+        counts != np.round(counts),
+        lambda row: f"{column} is {counts[row]:g}, which is not a whole number of tags.",
+    )
     return counts
 
 
@@ -73,14 +93,22 @@ def _cohort_of(recoveries: Table, releases: Table, marks: Mapping[str, tuple[Dim
 
     def cause(row: int) -> str:
         cell = recoveries.describe(row, marks)
-        unknown = [d.unknown(recoveries.columns[n][row]) for (n, (d, _)), c in zip(marks.items(), theirs, strict=True) if not c[row]]
-        return f"a return from no cohort: {releases.name} has no release for {cell}" + (f": {unknown[0]}" if unknown else ".")
+        unknown = [
+            d.unknown(recoveries.columns[n][row])
+            for (n, (d, _)), c in zip(marks.items(), theirs, strict=True)
+            if not c[row]
+        ]
+        return f"a return from no cohort: {releases.name} has no release for {cell}" + (
+            f": {unknown[0]}" if unknown else "."
+        )
 
     recoveries.refuse(cohort >= len(releases), cause)
     return cohort
 
 
-def _refuse_excess(recoveries: Table, releases: Table, cohort: np.ndarray, recovered: np.ndarray, released: np.ndarray) -> None:
+def _refuse_excess(
+    recoveries: Table, releases: Table, cohort: np.ndarray, recovered: np.ndarray, released: np.ndarray
+) -> None:
     total = np.bincount(cohort, recovered, len(released))
     for excess in np.flatnonzero(total > released)[:1]:
         rows = np.flatnonzero(cohort == excess)
@@ -100,7 +128,9 @@ def _check_headers(releases: Table, recoveries: Table | None) -> list[str]:
             raise releases.fault(f"a column cannot be called {name!r} here, as that name has another meaning.")
         if recoveries is not None and name not in recoveries and len(set(releases.labels(name)[1])) > 1:
             hint = suggestion(name, ["region", "age"]) if suggestion(name, ["region", "age"]).startswith("Did") else ""
-            raise releases.fault(f"its column {name!r} divides the cohorts, so {recoveries.name} needs it too. {hint}".strip())
+            raise releases.fault(
+                f"its column {name!r} divides the cohorts, so {recoveries.name} needs it too. {hint}".strip()
+            )
     if recoveries is not None:
         recoveries.expect(["year", "recovered"], [*OWN, "region", "fleet", *extras])
     if not len(releases):
@@ -110,34 +140,63 @@ def _check_headers(releases: Table, recoveries: Table | None) -> list[str]:
 
 def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, Any]) -> TagData:
     extras = _check_headers(releases, recoveries)
-    table = recoveries or Table("recoveries", {name: np.zeros(0) for name in ["year", "recovered", *OWN, "region", "fleet", *extras]}, np.zeros(0))
+    table = recoveries or Table(
+        "recoveries",
+        {name: np.zeros(0) for name in ["year", "recovered", *OWN, "region", "fleet", *extras]},
+        np.zeros(0),
+    )
     released, recovered = _counts(releases, "released"), _counts(table, "recovered")
     release_year, recovery_year = releases.whole("year"), table.whole("year")
     if "release_year" in table:
         before = table.whole("release_year")
-        table.refuse(recovery_year < before, lambda row: f"a return in {recovery_year[row]}, before its release in {before[row]}.")
-    year = span("year", [(releases, "year"), (table, "year")], int(release_year.min()), year_setting(settings, "last_year"))
+        table.refuse(
+            recovery_year < before,
+            lambda row: f"a return in {recovery_year[row]}, before its release in {before[row]}.",
+        )
+    year = span(
+        "year",
+        [(releases, "year"), (table, "year")],
+        int(release_year.min()),
+        year_setting(settings, "last_year"),
+    )
     first, last = int(year.array[0]), int(year.array[-1])
     released_in, returned_in = release_year <= last, recovery_year <= last
     early_releases, early = releases.subset(released_in), table.subset(returned_in)
 
     def dimension(name: str, given: tuple | None = None) -> Dimension:
-        return _named(name, FirstRow([(early_releases, name), (early, name)]), FirstRow([(releases, name), (table, name)]), given)
+        return _named(
+            name,
+            FirstRow([(early_releases, name), (early, name)]),
+            FirstRow([(releases, name), (table, name)]),
+            given,
+        )
 
-    region, fleet = dimension("region", levels_setting(settings, "regions")), dimension("fleet", levels_setting(settings, "fleets"))
+    region, fleet = (
+        dimension("region", levels_setting(settings, "regions")),
+        dimension("fleet", levels_setting(settings, "fleets")),
+    )
     age = _ages(early_releases, settings)
     marks = {
-        "release_year": (Dimension("release_year", in_order(early_releases.whole("year").tolist()), cut=year.cut), "year"),
+        "release_year": (
+            Dimension("release_year", in_order(early_releases.whole("year").tolist()), cut=year.cut),
+            "year",
+        ),
         "release_region": (Dimension("release_region", region.levels, region.shown, region.cut), "region"),
         "release_age": (Dimension("release_age", age.levels, age.shown), "age"),
-    } | {name: (_named(name, FirstRow([(early_releases, name)]), FirstRow([(releases, name)])), name) for name in extras}
+    } | {
+        name: (_named(name, FirstRow([(early_releases, name)]), FirstRow([(releases, name)])), name) for name in extras
+    }
     own = {"year": marks["release_year"][0], "region": region, "age": age}
     cohorts = {name: (d, early_releases.positions(column, own.get(column, d))) for name, (d, column) in marks.items()}
     early_releases.refuse_duplicates([codes for _, codes in cohorts.values()], ["year", "region", "age", *extras])
 
     # A table may leave out a column on which all of the cohorts agree.
     matched = {name: mark for name, mark in cohorts.items() if name in early or np.ptp(mark[1])}
-    cohort, released, counts = _cohort_of(early, early_releases, matched), released[released_in], recovered[returned_in]
+    cohort, released, counts = (
+        _cohort_of(early, early_releases, matched),
+        released[released_in],
+        recovered[returned_in],
+    )
     step = recovery_year[returned_in] - release_year[released_in][cohort]
     early.refuse(step < 0, "a return before its release.")
     cell = (step, early.positions("fleet", fleet), early.positions("region", region), cohort)
@@ -150,7 +209,11 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
     steps = min(follow_up or len(year), len(year))
     shape = (steps, len(fleet), len(region), len(released))
     if np.prod(shape, dtype=float) > _MOST_CELLS:
-        raise InputError("{} years x {} fleets x {} regions x {} cohorts is too large. Set follow_up, or pool cohorts.".format(*shape))
+        raise InputError(
+            "{} years x {} fleets x {} regions x {} cohorts is too large. Set follow_up, or pool cohorts.".format(
+                *shape
+            )
+        )
     followed = step < steps
     returns, rows = np.zeros(shape), np.full(shape, -1, np.int32)
     at = tuple(codes[followed] for codes in cell)
@@ -161,13 +224,35 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
         cut = _counts(releases, "released")[~released_in].sum(), recovered[~returned_in].sum()
         notes.append(f"last_year = {last} leaves out {counted(cut[0], 'release')} and {counted(cut[1], 'return')}.")
     if late := counts[~followed].sum():
-        notes.append(f"{counted(late, 'return')} came after the {counted(steps, 'year')} of follow-up, and count as never recovered.")
+        notes.append(
+            f"{counted(late, 'return')} came after the {counted(steps, 'year')} of follow-up, and count as "
+            f"never recovered."
+        )
     if recovered.any() and (silent := last - int(recovery_year[recovered > 0].max())) > 0:
-        notes.append(f"No tag is returned in the last {counted(silent, 'year')}, to {last}. If none were collected, set last_year.")
+        notes.append(
+            f"No tag is returned in the last {counted(silent, 'year')}, to {last}. If none were collected, "
+            f"set last_year."
+        )
 
     calendar = np.arange(steps)[:, None, None, None] + (release_year[released_in] - first)
     grid = Layout.of(Dimension("step", tuple(range(steps))), fleet, region, list(cohorts.values()))
-    dimensions = {name: d for name, (d, _) in cohorts.items()} | {"year": year, "region": region, "fleet": fleet}
+    dimensions = {name: d for name, (d, _) in cohorts.items()} | {
+        "year": year,
+        "region": region,
+        "fleet": fleet,
+    }
     positions = {**grid.positions, "year": np.minimum(calendar, len(year) - 1)}
     layout = Layout(dimensions, positions, grid.present & (calendar < len(year)))
-    return TagData(year, age, region, fleet, cohorts, released, returns, layout, early if recoveries else None, rows, tuple(notes))
+    return TagData(
+        year,
+        age,
+        region,
+        fleet,
+        cohorts,
+        released,
+        returns,
+        layout,
+        early if recoveries else None,
+        rows,
+        tuple(notes),
+    )

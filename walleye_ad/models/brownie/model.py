@@ -93,17 +93,28 @@ class Brownie(BuiltInModel):
         if "releases" not in self._tables:
             raise InputError("a Brownie model needs a table of releases.")
         if "reporting" not in self._rules:
-            raise InputError("a Brownie model needs reporting: the share of caught tags that are reported, or a rule to estimate it.")
+            raise InputError(
+                "a Brownie model needs reporting: the share of caught tags that are reported, or a rule to estimate it."
+            )
         self._data = read_tags(self._tables["releases"], self._tables.get("recoveries"), self._settings)
 
     def _refuse_unfittable(self) -> None:
         if not self._data.returns.any():
             table = self._tables.get("recoveries")
-            raise InputError("there is no table of recoveries to fit.") if table is None else table.fault("it has no returns to fit.")
+            raise (
+                InputError("there is no table of recoveries to fit.")
+                if table is None
+                else table.fault("it has no returns to fit.")
+            )
 
     def _assemble(self, rules: Rules) -> Design:
         data, rules = self._data, {**_WHEN_ABSENT, **rules}
-        named = {dimension for name in (*_DYNAMICS, "reporting") for rule in rules.get(name, ()) for dimension in rule.dimensions}
+        named = {
+            dimension
+            for name in (*_DYNAMICS, "reporting")
+            for rule in rules.get(name, ())
+            for dimension in rule.dimensions
+        }
         marks = [name for name in data.marks if name in named or name not in OWN]
         leaders, group = _grouped(data, marks)
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in _quantities(data, marks, leaders)}
@@ -121,7 +132,10 @@ class Brownie(BuiltInModel):
             "movement": (regions, 1, ages, 1, regions),
             "reporting": (1, 1, len(rated), 1, 1),
         }
-        cells = {name: _laid_out(space.cells(name), group[rated], 1 + (name not in ("natural_mortality", "movement")), shape) for name, shape in shapes.items()}
+        cells = {
+            name: _laid_out(space.cells(name), group[rated], 1 + (name not in ("natural_mortality", "movement")), shape)
+            for name, shape in shapes.items()
+        }
         cells |= {name: _laid_out(space.cells(name), tagged, 0, tagged.shape) for name in _RETENTION}
         cohorts = _cohorts(data, rate_group, tag, (lives, len(rated), len(tagged)))
         problem = Problem(space.mapping(cells), BrownieKernel(cohorts), {"recoveries": _tally(data.returns, cohorts)})
@@ -155,7 +169,10 @@ def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Qu
         grid = Layout.of(*before, data.region, group, data.age, data.year, *after, order=order)
         if "release_year" not in marks:
             return grid
-        since = data.year.array[grid.positions["year"]] - data.marks["release_year"][0].array[grid.positions["release_year"]]
+        since = (
+            data.year.array[grid.positions["year"]]
+            - data.marks["release_year"][0].array[grid.positions["release_year"]]
+        )
         return grid.only((since >= 0) & (since < len(data.returns)))
 
     fished, tags = layout([data.fleet], []), Layout.of(list(data.marks.values()))
@@ -164,7 +181,14 @@ def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Qu
         Quantity("natural_mortality", "Natural mortality (per year)", layout([], []), Link.LOG),
         Quantity("selectivity", "Selectivity", fished, Link.LOGIT, Fixed(1.0)),
         Quantity("reporting", "Share of caught tags reported", fished, Link.LOGIT),
-        Quantity("movement", "Share moving each year", layout([], [to_region]), Link.SHARE, None, ("region", "to_region")),
+        Quantity(
+            "movement",
+            "Share moving each year",
+            layout([], [to_region]),
+            Link.SHARE,
+            None,
+            ("region", "to_region"),
+        ),
         Quantity("initial_retention", "Share of tags retained at first", tags, Link.LOGIT, Fixed(1.0)),
         Quantity("shedding", "Tag shedding (per year)", tags, Link.LOG, Fixed(0.0)),
     ]
@@ -172,7 +196,9 @@ def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Qu
 
 def _laid_out(cells: CellMap, groups: np.ndarray, axis: int, shape: tuple[int, ...]) -> CellMap:
     """A quantity's map with these groups along `axis`, and at least this shape whatever its rules name."""
-    return jax.tree.map(lambda array: array.take(groups, axis) if array.shape[axis] > 1 else array, cells).widened(shape)
+    return jax.tree.map(lambda array: array.take(groups, axis) if array.shape[axis] > 1 else array, cells).widened(
+        shape
+    )
 
 
 def _cohorts(data: TagData, group: np.ndarray, tag: np.ndarray, sizes: tuple[int, int, int]) -> TagCohorts:

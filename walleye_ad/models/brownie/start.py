@@ -8,7 +8,13 @@ from ...parameters.resolve import Resolved
 from ...parameters.space import Guess
 from .data import TagData
 
-_TYPICAL = {"natural_mortality": 0.25, "selectivity": 0.6, "reporting": 0.4, "initial_retention": 0.9, "shedding": 0.05}
+_TYPICAL = {
+    "natural_mortality": 0.25,
+    "selectivity": 0.6,
+    "reporting": 0.4,
+    "initial_retention": 0.9,
+    "shedding": 0.05,
+}
 
 
 def _loss_rate(data: TagData) -> float:
@@ -33,7 +39,7 @@ def _movement(data: TagData, resolved: Resolved) -> tuple[np.ndarray, np.ndarray
 
 def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) -> dict[str, Guess]:
     """`group` places each cohort on the group axis of the quantities' layouts."""
-    steps, fleets, regions, _ = data.returns.shape
+    steps = len(data.returns)
     shape = resolved["reporting"].quantity.layout.shape  # fleet, region, group, age, year
     value = {name: resolved[name].filled(typical) for name, typical in _TYPICAL.items()}
     value["movement"], early = _movement(data, resolved["movement"])
@@ -48,7 +54,9 @@ def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) 
         return np.array([np.bincount(cell, row, np.prod(shape[2:])) for row in rows])
 
     loss, moving = _loss_rate(data), value["movement"].mean(axis=(1, 2, 3))
-    spread = np.array([np.linalg.matrix_power(moving, t + 1) for t in range(steps)])[:, data.of_cohorts("release_region")]
+    spread = np.array([np.linalg.matrix_power(moving, t + 1) for t in range(steps)])[
+        :, data.of_cohorts("release_region")
+    ]
     tags = data.released * np.exp(-loss * (step + 0.5)) * followed * value["initial_retention"].mean()
     at_large = by_cell(np.moveaxis(spread, 2, 1) * tags[:, None]).reshape(1, *shape[1:])
     returns = by_cell(data.returns).reshape(shape)

@@ -37,13 +37,18 @@ def _sizes(table: Table, sample: np.ndarray, totals: np.ndarray, notes: list[str
     return sizes
 
 
-def read_composition(table: Table, cell: tuple[np.ndarray, ...], age: Dimension, shape: tuple[int, int], notes: list[str]) -> Composition:
+def read_composition(
+    table: Table, cell: tuple[np.ndarray, ...], age: Dimension, shape: tuple[int, int], notes: list[str]
+) -> Composition:
     column = "count" if "count" in table else "proportion"
     value, ages = table.numbers(column), table.whole("age")
     table.refuse_duplicates([*cell, ages], [*_KEYS, "age"])
     sample, samples = np.ravel_multi_index(cell, shape), shape[0] * shape[1]
     youngest, last = int(age.array[0]), int(age.array[-1])
-    table.refuse((ages < youngest) & (value > 0), lambda row: f"age {ages[row]} is below the model's first age, {youngest}.")
+    table.refuse(
+        (ages < youngest) & (value > 0),
+        lambda row: f"age {ages[row]} is below the model's first age, {youngest}.",
+    )
     listed = np.full(samples, -1)
     np.maximum.at(listed, sample, ages)
     table.refuse(table.plus("age") & (ages < listed[sample]), "only the oldest age of a sample can be a plus group.")
@@ -61,18 +66,22 @@ def read_composition(table: Table, cell: tuple[np.ndarray, ...], age: Dimension,
     rows[at] = np.flatnonzero(used)
     counts[rows < 0] = np.nan
 
-    sampled = ~np.isnan(counts).all(axis=0)
+    sampled = np.asarray(~np.isnan(counts).all(axis=0))
     oldest = np.where(sampled, np.minimum(listed, last) - youngest, len(age) - 1)
     partial = sampled & (np.isnan(counts) & (np.arange(len(age))[:, None] <= oldest)).any(axis=0)
     if column == "proportion":
         table.refuse(
             sampled[sample] & ((totals[sample] > 1.05) | ((totals[sample] < 0.95) & ~partial[sample])),
-            lambda row: f"this sample's proportions sum to {totals[sample[row]]:.4g}, not 1. Numbers or percentages go in 'count'.",
+            lambda row: (
+                f"this sample's proportions sum to {totals[sample[row]]:.4g}, not 1. Numbers or percentages "
+                f"go in 'count'."
+            ),
         )
     if partial.any():
         notes.append(
             f"{table.name}: some ages are not observed in {counted(partial.sum(), 'sample')}, the first at row "
-            f"{table.rows[partial[sample].argmax()]}. Those ages are left out of the sample; write 0 where none were found."
+            f"{table.rows[partial[sample].argmax()]}. Those ages are left out of the sample; write 0 where "
+            f"none were found."
         )
     if unsized := ((totals > 0) & (sizes == 0)).sum():
         notes.append(f"{table.name}: {counted(unsized, 'sample')} with a sample_size of 0 went unused.")

@@ -62,7 +62,10 @@ def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shap
         value, sd, weight = table.numbers(name), table.numbers("sd"), table.numbers("weight")
         used = value >= 0 if name == "mean_age" else value > 0
         table.refuse(used & ~np.isnan(sd) & ~np.isnan(weight), "it has both an sd and a weight. Give one.")
-        table.refuse(used & ~(sd > 0) & ~(weight > 0), f"{name} needs an sd or a weight above 0. To leave it out, empty its cell.")
+        table.refuse(
+            used & ~(sd > 0) & ~(weight > 0),
+            f"{name} needs an sd or a weight above 0. To leave it out, empty its cell.",
+        )
         found.value[cell], found.rows[cell] = value, np.arange(len(table))
         found.weighted[cell] = used & (weight > 0)
         found.sd[cell] = np.where(weight > 0, np.where(weight > 0, weight, 1.0) ** -0.5, sd)
@@ -105,11 +108,19 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
     series = read_series(kept).within(every) if notes else every
     age, shape = _ages(kept, settings), (len(series), len(year))
     cells = {name: (series.of_rows[name], table.whole("year") - year.array[0]) for name, table in kept.items()}
-    measured = {name: _measured(name, kept.get(name), cells.get(name, ()), shape) for name in ("catch", "effort", "index", "mean_age")}
+    measured = {
+        name: _measured(name, kept.get(name), cells.get(name, ()), shape)
+        for name in ("catch", "effort", "index", "mean_age")
+    }
     catch, effort, index, mean_age = measured.values()
 
     fished = effort.value > 0
-    refuse_cells(catch.table, catch.rows, (catch.value > 0) & ~fished, "catch without effort: the effort table has none for this row")
+    refuse_cells(
+        catch.table,
+        catch.rows,
+        (catch.value > 0) & ~fished,
+        "catch without effort: the effort table has none for this row",
+    )
     no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
     refuse_cells(catch.table, catch.rows, (catch.value == 0) & fished, f"there was effort, but the catch {no_log}")
     refuse_cells(index.table, index.rows, index.value == 0, f"the index {no_log}")
@@ -117,7 +128,12 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
     unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0)
     catch.value[~fished], effort.value[~fished] = np.nan, np.nan
     outside = (mean_age.value < age.array[0]) | (mean_age.value > age.array[-1])
-    refuse_cells(mean_age.table, mean_age.rows, outside, f"the mean age is outside the model's ages, {spans(age.levels)}")
+    refuse_cells(
+        mean_age.table,
+        mean_age.rows,
+        outside,
+        f"the mean age is outside the model's ages, {spans(age.levels)}",
+    )
 
     closed = ~fished & (np.arange(len(series)) < series.fisheries)[:, None]
     shut = "a sample from a fishery in a year when it has no effort"
@@ -127,7 +143,7 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
         composition = read_composition(aged, cells["age_composition"], age, shape, notes)
         refuse_cells(aged, composition.rows, closed & ~np.isnan(composition.counts), shut)
         active |= ~np.isnan(composition.counts).all(axis=0)
-    for number in np.flatnonzero(closed.any(axis=1)):
+    for number in np.flatnonzero(closed.any(axis=1)).tolist():
         empty = " Their cells are empty, not 0." if unclear[number].any() else ""
         years = spans(year.array[closed[number]].tolist())
         notes.append(f"Closed, with no catch or effort and so F = 0: {series.name(number)} in {years}.{empty}")

@@ -47,13 +47,19 @@ class CatchKernel(AbstractKernel):
         seen = baranov_catch(numbers, fishing, natural)
         medians = {"catch": seen.sum(axis=1), "effort": effort}
         if len(catchability) > n:
-            surveyed = survey_index(numbers, total, catchability[n:, None] * selectivity[n:], values["survey_timing"][:, None])
+            surveyed = survey_index(
+                numbers, total, catchability[n:, None] * selectivity[n:], values["survey_timing"][:, None]
+            )
             seen, medians["index"] = jnp.concatenate([seen, surveyed]), surveyed.sum(axis=1)
         sd = {name: error.sd(values.get("sigma", jnp.ones(()))) for name, error in self.errors.items()}
-        data: dict[str, AbstractDistribution] = {name: LogNormal(medians[name], sd[name]) for name in medians if name in observed}
+        data: dict[str, AbstractDistribution] = {
+            name: LogNormal(medians[name], sd[name]) for name in medians if name in observed
+        }
         at_age = jnp.moveaxis(seen, 1, 0)
         if "age_composition" in observed:
-            data["age_composition"] = Multinomial(at_age if self.oldest is None else pool_ages(at_age, self.oldest), axis=0)
+            data["age_composition"] = Multinomial(
+                at_age if self.oldest is None else pool_ages(at_age, self.oldest), axis=0
+            )
         if "mean_age" in observed:
             data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
 

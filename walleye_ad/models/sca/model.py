@@ -23,7 +23,12 @@ from .kernel import CatchKernel, Error
 from .start import guesses
 
 _COLUMNS = ("year", "fleet", "region", "age")
-_CAPTIONS = {"catch": "Catch (fish)", "effort": "Effort", "index": "Survey index", "mean_age": "Mean age (years)"}
+_CAPTIONS = {
+    "catch": "Catch (fish)",
+    "effort": "Effort",
+    "index": "Survey index",
+    "mean_age": "Mean age (years)",
+}
 
 
 class SCA(BuiltInModel):
@@ -56,7 +61,16 @@ class SCA(BuiltInModel):
 
     KEY, TITLE = "sca", "Catch-at-age assessment"
     TABLES = ("catch", "effort", "index", "age_composition", "mean_age")
-    QUANTITIES = ("natural_mortality", "recruitment", "initial_abundance", "catchability", "selectivity", "survey_timing", "sigma", "weight_at_age")
+    QUANTITIES = (
+        "natural_mortality",
+        "recruitment",
+        "initial_abundance",
+        "catchability",
+        "selectivity",
+        "survey_timing",
+        "sigma",
+        "weight_at_age",
+    )
 
     def __init__(
         self,
@@ -115,13 +129,31 @@ class SCA(BuiltInModel):
             sources["age_composition"] = Source(layout, "composition", "Share of the sample", aged.table, aged.rows)
 
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
-        notes += [f"{name} has no effect, as the model has no {lack}." for name, lack in (("sigma", "weights"), ("survey_timing", "survey")) if name in rules and name not in resolved]
-        notes += [f"{name} was not given, so it is {default}." for name, default in (("selectivity", "1 at every age"), ("survey_timing", "0, the start of the year")) if name in resolved and name not in rules]
+        notes += [
+            f"{name} has no effect, as the model has no {lack}."
+            for name, lack in (("sigma", "weights"), ("survey_timing", "survey"))
+            if name in rules and name not in resolved
+        ]
+        notes += [
+            f"{name} was not given, so it is {default}."
+            for name, default in (
+                ("selectivity", "1 at every age"),
+                ("survey_timing", "0, the start of the year"),
+            )
+            if name in resolved and name not in rules
+        ]
         kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries)  # type: ignore[arg-type]
         derived = {each.name: each for each in _derived(data, biomass="weight_at_age" in rules)}
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
-        return Design(Problem(space.mapping(cells), kernel, observed), space, derived, sources, tuple(notes), ByYear(len(data.age) - 1, len(data.year), years))
+        return Design(
+            Problem(space.mapping(cells), kernel, observed),
+            space,
+            derived,
+            sources,
+            tuple(notes),
+            ByYear(len(data.age) - 1, len(data.year), years),
+        )
 
     def _truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}
@@ -133,14 +165,23 @@ class SCA(BuiltInModel):
             if name in data.measured:
                 each, part = data.measured[name], _part(data, name)
                 sd, weighted = each.sd[part], each.weighted[part]
-                errors = {"sd": np.where(weighted, np.nan, sd), "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan)}
+                errors = {
+                    "sd": np.where(weighted, np.nan, sd),
+                    "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan),
+                }
                 tables[name] = layout.frame(**{name: values}, **errors).dropna(axis=1, how="all")
             elif data.composition:
                 # An empty cell still marks the age that pools the older ones.
                 pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)
                 listed = Layout(layout.dimensions, layout.positions, layout.present | pooling)
-                tables[name] = listed.frame(count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9))
-        ranges = {"first_year": data.year.levels[0], "last_year": data.year.levels[-1], "ages": list(data.age.levels)}
+                tables[name] = listed.frame(
+                    count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9)
+                )
+        ranges = {
+            "first_year": data.year.levels[0],
+            "last_year": data.year.levels[-1],
+            "ages": list(data.age.levels),
+        }
         return self.replace(**tables, **ranges, simulated=True)
 
 
@@ -155,17 +196,39 @@ def _quantities(data: CatchData, weights: bool) -> list[Quantity]:
         return Layout.of(data.series.axis(part), data.year).only(data.active[part])
 
     stock, older = Layout.of(data.age, data.year, order=["year"]), Dimension("age", data.age.levels[1:])
-    at_age = Layout.of(data.series.axis(), data.age, data.year, order=["fleet", "region", "year"]).only(data.active[:, None])
+    at_age = Layout.of(data.series.axis(), data.age, data.year, order=["fleet", "region", "year"]).only(
+        data.active[:, None]
+    )
     quantities = [
         Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG, Estimate(by=["year"])),
-        Quantity("initial_abundance", "Abundance in the first year (fish)", Layout.of(older), Link.LOG, Estimate(by=["age"])),
+        Quantity(
+            "initial_abundance",
+            "Abundance in the first year (fish)",
+            Layout.of(older),
+            Link.LOG,
+            Estimate(by=["age"]),
+        ),
         Quantity("natural_mortality", "Natural mortality (per year)", stock, Link.LOG),
         Quantity("catchability", "Catchability", by_series(slice(None)), Link.LOG, Estimate(by=["fleet", "region"])),
         Quantity("selectivity", "Relative selectivity", at_age, Link.LOG, Fixed(1.0)),
-        Quantity("effort_deviation", "Effort deviation (log scale)", by_series(_part(data, "effort")), Link.IDENTITY, Estimate(by=["fleet", "region", "year"])),
+        Quantity(
+            "effort_deviation",
+            "Effort deviation (log scale)",
+            by_series(_part(data, "effort")),
+            Link.IDENTITY,
+            Estimate(by=["fleet", "region", "year"]),
+        ),
     ]
     if data.series.fisheries < len(data.series):
-        quantities.append(Quantity("survey_timing", "Survey timing (share of the year)", by_series(_part(data, "index")), Link.LOGIT, Fixed(0.0)))
+        quantities.append(
+            Quantity(
+                "survey_timing",
+                "Survey timing (share of the year)",
+                by_series(_part(data, "index")),
+                Link.LOGIT,
+                Fixed(0.0),
+            )
+        )
     if any(each.weighted.any() for each in data.measured.values()):
         quantities.append(Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate()))
     if weights:

@@ -37,7 +37,10 @@ class Series:
         return replace(self, fleet=fleet, region=region)
 
     def name(self, number: int) -> str:
-        fleet, region = self.fleet.levels[self.positions[number, 0]], self.region.levels[self.positions[number, 1]]
+        fleet, region = (
+            self.fleet.levels[self.positions[number, 0]],
+            self.region.levels[self.positions[number, 1]],
+        )
         return f"{fleet} in region {region}" if self.region.shown else str(fleet)
 
 
@@ -63,10 +66,12 @@ def _fleets(tables: Mapping[str, Table]) -> tuple[set[Label], set[Label]]:
 
 
 def read_series(tables: Mapping[str, Table]) -> Series:
-    fleet_rows, region_rows = (FirstRow([(table, column) for table in tables.values()]) for column in ("fleet", "region"))
-    fleet_rows.labels()
+    fleet_rows, region_rows = (
+        FirstRow([(table, column) for table in tables.values()]) for column in ("fleet", "region")
+    )
+    named = bool(fleet_rows.labels())
     fisheries, surveys = _fleets(tables)
-    fleet = Dimension("fleet", in_order(fisheries | surveys), origin=fleet_rows)
+    fleet = Dimension("fleet", in_order(fisheries | surveys), named or bool(surveys), origin=fleet_rows)
     fleets = {}
     for kind, table in tables.items():
         choices = fisheries if kind in FISHERY else surveys if kind in SURVEY else fisheries | surveys
@@ -76,7 +81,8 @@ def read_series(tables: Mapping[str, Table]) -> Series:
             fleets[kind] = table.positions("fleet", fleet)
     if both := [fleet.find(label) for label in fisheries & surveys]:
         tables["index"].refuse(
-            np.isin(fleets["index"], both), "this fleet has catch or effort too. A fleet with an index is a survey, so give it its own name."
+            np.isin(fleets["index"], both),
+            "this fleet has catch or effort too. A fleet with an index is a survey, so give it its own name.",
         )
 
     # A table without regions takes each fleet's one region from the other tables.
@@ -95,11 +101,16 @@ def read_series(tables: Mapping[str, Table]) -> Series:
         if "region" in table:
             regions = table.positions("region", region)
         else:
-            home = {position: region.find(_only(table, "region", homes[position])) for position in set(fleets[kind].tolist())}
+            home = {
+                position: region.find(_only(table, "region", homes[position]))
+                for position in set(fleets[kind].tolist())
+            }
             regions = np.array([home[position] for position in fleets[kind].tolist()], int)
         cells[kind] = fleets[kind] * len(region) + regions
 
-    fished, surveyed = (np.unique(np.concatenate([cells.get(kind, np.zeros(0, int)) for kind in kinds])) for kinds in (FISHERY, SURVEY))
+    fished, surveyed = (
+        np.unique(np.concatenate([cells.get(kind, np.zeros(0, int)) for kind in kinds])) for kinds in (FISHERY, SURVEY)
+    )
     order = np.concatenate([fished, surveyed])
     number = np.full(len(fleet) * len(region), -1)
     number[order] = np.arange(len(order))
@@ -109,7 +120,16 @@ def read_series(tables: Mapping[str, Table]) -> Series:
         def cause(row: int, table: Table = table, cell: np.ndarray = cell) -> str:
             regions = region.array[order[order // len(region) == cell[row] // len(region)] % len(region)]
             hint = suggestion(region.levels[cell[row] % len(region)], regions)
-            return f"unknown region for this fleet: {table.describe(row, ['fleet', 'region'])} has no catch, effort or index. {hint}"
+            return (
+                f"unknown region for this fleet: {table.describe(row, ['fleet', 'region'])} has no catch, effort "
+                f"or index. {hint}"
+            )
 
         table.refuse(number[cell] < 0, cause)
-    return Series(fleet, region, np.column_stack(np.divmod(order, len(region))), len(fished), {k: number[c] for k, c in cells.items()})
+    return Series(
+        fleet,
+        region,
+        np.column_stack(np.divmod(order, len(region))),
+        len(fished),
+        {k: number[c] for k, c in cells.items()},
+    )

@@ -51,7 +51,9 @@ def _match_ages(
         found, due = (np.bincount(born.ravel(), (each * single).sum(axis=0).ravel()) for each in (counts, expected()))
         strength *= (found + 2) / (due + 2)
         if not (data.composition.oldest < len(exposed) - 1).any():
-            selectivity = selectivity * (_by_parameter(resolved, counts) + 2) / (_by_parameter(resolved, expected()) + 2)
+            selectivity = (
+                selectivity * (_by_parameter(resolved, counts) + 2) / (_by_parameter(resolved, expected()) + 2)
+            )
     return strength, selectivity
 
 
@@ -80,7 +82,9 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Gues
 
     yearly, recruitment = np.nansum(data.measured["catch"].value, axis=0), resolved["recruitment"]
     known = recruitment.fixed[(recruitment.slot < 0) & (recruitment.fixed > 0)]
-    strength *= known.mean() / strength.mean() if len(known) else yearly.sum() / (caught @ strength[born])[yearly > 0].sum()
+    strength *= (
+        known.mean() / strength.mean() if len(known) else yearly.sum() / (caught @ strength[born])[yearly > 0].sum()
+    )
     at_age = selectivity * exposed[:, None] * strength[born]
     catchability, scatter = _catchability(data, resolved["catchability"], at_age.sum(axis=1))
     sigma = np.clip(scatter / 2, 0.1, 0.5)  # the scatter also holds the errors of effort and of this stock

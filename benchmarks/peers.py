@@ -1,0 +1,59 @@
+"""Run TMB, and this library in new processes, and take their measure."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+CASES = HERE.parent / "tests/cases"
+NEEDS_TMB = "TMB is needed. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen r-cran-jsonlite r-base-dev"
+
+
+def run(
+    command: Sequence[object], *, cores: int | None = None, environment: Mapping[str, str] | None = None
+) -> tuple[str, float, float]:
+    """A command's output, its seconds and its peak memory in GB. `cores` confines it to that many."""
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        [str(word) for word in command],
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, **(environment or {})},
+        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+    )
+    with process:
+        output = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(map(str, command))}\n{output}")
+    return output, time.perf_counter() - began, usage.ru_maxrss / 2**20
+
+
+def tmb(case: str, runs: int = 5) -> dict[str, float]:
+    """TMB's best seconds to tape, optimise and give errors, and those that its template took to compile.
+
+    The template is compiled once and kept in benchmarks/build. Delete that folder to time it afresh.
+    """
+    if not shutil.which("Rscript"):
+        sys.exit(NEEDS_TMB)
+    command = ["Rscript", HERE / "tmb/fit.R", HERE / f"tmb/{case}.json", HERE / "build"]
+    return json.loads(run(command, environment={"RUNS": str(runs)})[0].strip().splitlines()[-1])
+
+
+def in_new_process(script: str, *arguments: object, cores: int | None = None) -> dict[str, Any]:
+    """The JSON that a script prints last, with its peak memory. Nothing compiled earlier is reused."""
+    output, _, memory = run([sys.executable, script, *arguments], cores=cores, environment={"WALLEYE_AD_CACHE": "off"})
+    return json.loads(output.strip().splitlines()[-1]) | {"memory": memory}
+
+
+def show(title: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """Print a Markdown table."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)

@@ -1,0 +1,104 @@
+"""One fit with standard errors, against TMB: `python benchmarks/single_fits.py`. Run nothing beside it."""
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+from peers import CASES, in_new_process, run, show, tmb
+
+NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
+
+
+def with_errors(model: Any) -> Any:
+    """What TMB's sdreport gives: errors of the parameters and, in an assessment, of abundance."""
+    fit = model.fit()
+    assert fit.converged, fit.status
+    for name in {"abundance", "total_abundance"} & set(fit.quantities):
+        fit.table(name)
+    return fit
+
+
+def best_of(runs: int, call: Callable[[], object]) -> float:
+    seconds = []
+    for _ in range(runs):
+        began = time.perf_counter()
+        call()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
+
+
+def measure(name: str, enlarge: str = "") -> dict[str, float]:
+    began = time.perf_counter()
+    import pandas as pd
+
+    import walleye_ad as wa
+
+    model = wa.load(CASES / name / "model.toml")
+    if enlarge:  # each cohort ten times over, as ten batches of tags
+        tables = {key: pd.concat(table.assign(batch=batch) for batch in range(10)) for key, table in model.data.items()}
+        model = model.replace(**tables)
+    if enlarge == "apart":  # a natural mortality for each batch, so that no arithmetic can be shared among them
+        rule = wa.Estimate(by=["age", "batch"], prior=wa.LogNormal(0.3, 0.2))
+        model = model.replace(natural_mortality=rule)
+    fit = with_errors(model)
+    first, data = time.perf_counter() - began, model.data
+    other = fit.simulate(seed=1)
+    return {
+        "first": first,
+        "warm": best_of(10, lambda: with_errors(model)),
+        "built": best_of(10, lambda: with_errors(model.replace(**data))),
+        "simulated": best_of(10, lambda: with_errors(other)),
+        "parameters": fit.n_parameters,
+    }
+
+
+def command_twice(name: str) -> list[tuple[str, float, float]]:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "walleye_ad", "fit", CASES / name / "model.toml", "--out", f"{folder}/out"]
+        return [run(command, environment={"WALLEYE_AD_CACHE": f"{folder}/cache"}) for _ in range(2)]
+
+
+def main() -> None:
+    warm, cold = [], []
+    for name in NAMES:
+        theirs, ours, alone = tmb(name), in_new_process(__file__, name), in_new_process(__file__, name, cores=1)
+        times = {
+            "This library": ours["warm"],
+            "On simulated data": ours["simulated"],
+            "Building the model too": ours["built"],
+            "On one core": alone["warm"],
+        }
+        cells = {key: f"{1000 * seconds:.0f} ms ({theirs['total'] / seconds:.1f}x)" for key, seconds in times.items()}
+        warm.append({"Case": f"`{name}`", "TMB": f"{1000 * theirs['total']:.0f} ms"} | cells)
+        (_, once, memory), (_, again, _) = command_twice(name)
+        times = {"First fit": ours["first"], "Whole command": once, "Its repeat": again}
+        cells = {key: f"{seconds:.1f} s (1/{theirs['compile'] / seconds:.1f})" for key, seconds in times.items()}
+        cold.append(
+            {"Case": f"`{name}`", "TMB compiles": f"{theirs['compile']:.0f} s"}
+            | cells
+            | {"Peak memory": f"{memory:.2f} GB"}
+        )
+    show("A fit with standard errors, once compiled", warm)
+    show("In a new process", cold)
+
+    rows = []
+    for enlarge, text in {
+        "": "287",
+        "alike": "2,870, sharing rates",
+        "apart": "2,870, in ten groups with their own M",
+    }.items():
+        ours = in_new_process(__file__, "brownie_erie", enlarge)
+        cells = {
+            "Fit with errors": f"{ours['warm']:.2f} s",
+            "First fit": f"{ours['first']:.1f} s",
+            "Peak memory": f"{ours['memory']:.2f} GB",
+        }
+        rows.append({"Cohorts": text, "Parameters": ours["parameters"]} | cells)
+    show("brownie_erie at ten times the cohorts", rows)
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:]))) if sys.argv[1:] else main()

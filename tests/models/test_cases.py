@@ -1,0 +1,47 @@
+"""Against results computed independently with TMB."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import walleye_ad as wa
+from tests.support import CASES, ROOT, SHARED
+
+MODELS = {name: CASES / name for name in ("sca_berger", "brownie_erie", "brownie_reward")} | {
+    "lake_erie_2004": ROOT / "walleye_ad/datasets/lake_erie_2004",
+    "lake_trout": SHARED / "cases/lake_trout",
+    "sablefish": SHARED / "cases/sablefish",
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name):
+    if not MODELS[name].exists():
+        pytest.skip("other people's data, read from ../shared")
+    expected = (CASES / name if (CASES / name).exists() else MODELS[name]) / "expected"
+    fit = wa.load(MODELS[name] / "model.toml").fit()
+    assert fit.status == "converged"
+    assert fit.n_parameters == json.loads((expected / "summary.json").read_text())["n_parameters"]
+    for file in expected.glob("*.csv"):
+        wanted, found = pd.read_csv(file), fit.table(file.stem)
+        keys = [column for column in wanted.columns if column not in ("estimate", "se")]
+        assert set(found.columns) == {*keys, "estimate", "se", "lower", "upper"}
+        both = wanted.merge(found, on=keys) if keys else wanted.merge(found, how="cross")
+        assert len(both) == len(wanted) == (found["se"] > 0).sum()
+        np.testing.assert_allclose((both["estimate_y"] - both["estimate_x"]) / both["se_x"], 0, atol=1e-3)
+        np.testing.assert_allclose(both["se_y"], both["se_x"], rtol=1e-3)
+
+
+def test_unused_routes_are_on_the_boundary_and_the_rest_have_errors():
+    fit = wa.load(CASES / "brownie_boundary/model.toml").fit()
+    assert fit.converged
+    assert fit.objective - 160 * np.log(0.2 * np.sqrt(2 * np.pi)) <= 55182.609  # less the 160 priors' constants
+    routes = [("2-4", 1), (5, 1), (5, 2), (5, 5)]
+    assert fit.on_boundary == tuple(f"movement[age={age}, region=4, to_region={to}]" for age, to in routes)
+    movement = fit.table("movement")
+    assert (movement.loc[movement["se"].isna(), "estimate"] == 0).all()
+    assert movement["se"].isna().sum() == 6
+    for name in ("fishing_mortality", "natural_mortality", "selectivity"):
+        assert np.isfinite(fit.table(name)[["se", "lower", "upper"]]).all(axis=None)

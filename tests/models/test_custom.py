@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import walleye_ad as wa
+from tests.support import one, regression
+
+FREE = wa.Estimate()
+
+
+def test_rules_and_labels_work_as_in_the_built_in_models():
+    def counts(p, data):
+        return {
+            "count": wa.likelihood.Poisson(p["rate"]),
+            "total": wa.Derived(p["rate"].sum(axis=1), dims="year", scale="log"),
+        }
+
+    observed = np.array([[3, 10], [5, 14], [20, 7], [np.nan, 9]])
+    rules = [wa.Estimate(by="site", blocks=[2003]), wa.Fixed(6, where={"year": 2001, "site": "reef"})]
+    fit = wa.Model(
+        counts,
+        {"rate": wa.Parameter(rules, dims=["year", "site"], scale="log")},
+        {"count": observed},
+        dimensions={"year": range(2001, 2005), "site": ["reef", "river"]},
+        data_dims={"count": ["year", "site"]},
+    ).fit()
+    np.testing.assert_allclose(fit.table("rate")["estimate"], [6, 12, 5, 12, 20, 8, 20, 8])
+    np.testing.assert_allclose(fit.table("total")["se"], np.sqrt([6, 5 + 6, 20 + 4, 20 + 4]), rtol=1e-6)
+    assert fit.residuals("count")[["year", "site"]].iloc[-1].to_list() == [2004, "river"]
+    assert np.isnan(fit.simulate(seed=1).data["count"][3, 0])
+
+
+def test_hand_written_terms_are_components():
+    def two_terms(p, data):
+        return {"first": jnp.sum((data["a"] - p["mean"]) ** 2) / 2, "second": (p["mean"] - 10) ** 2 / 2}
+
+    fit = wa.Model(two_terms, {"mean": FREE}, pd.DataFrame({"a": [1, 2, 3]})).fit()
+    assert (one(fit, "mean"), one(fit, "mean", "se")) == pytest.approx((4, 0.5))
+    assert fit.components.set_index("component")["log_density"].to_dict() == pytest.approx({"first": -7, "second": -18})
+    with pytest.raises(wa.InputError, match="cannot simulate"):
+        fit.simulate(seed=1)
+
+
+def test_what_a_function_reads_from_its_surroundings_is_taken_when_the_model_is_made():
+    notebook = {"y": np.array([1.0, 3.0]), "shift": 0.0}
+
+    def squares(p, data):
+        return jnp.sum((notebook["y"] + notebook["shift"] - p["mean"]) ** 2)
+
+    models = [wa.Model(squares, {"mean": FREE})]
+    notebook["y"][:] = 10, 20
+    models.append(wa.Model(squares, {"mean": FREE}))
+    notebook["shift"] = 1e-3
+    models.append(wa.Model(squares, {"mean": FREE}))
+    assert [one(model.fit(), "mean") for model in models] == pytest.approx([2, 15, 15.001], abs=1e-9)
+
+
+def test_models_of_one_function_and_shape_share_a_compilation(caplog):
+    fit = regression().fit()
+    other = fit.simulate(seed=1)
+    with jax.log_compiles():
+        assert other.fit().converged
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+
+
+def test_it_simulates_from_given_parameters():
+    model = regression().simulate(intercept=100, slope=-2, sd=1e-9, seed=1)
+    np.testing.assert_allclose(model.data["y"], 100 - 2 * np.arange(30))
+    assert model.n_parameters == 3
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda p, data: data["y"] - p["m"], "must be one number"),
+        (lambda p, data: {"yy": wa.likelihood.Normal(p["m"], 1.0)}, "unknown data 'yy'. Did you mean 'y'"),
+        (
+            lambda p, data: {"y": wa.likelihood.Normal(p["m"] * jnp.ones((3, 1)), 1.0)},
+            r"has shape \(3,\), but its distribution",
+        ),
+        (lambda p, data: {"twice": wa.Derived(2 * p["m"])}, "no term of the likelihood"),
+        (lambda p, data: {"fit": p["m"] ** 2, "m": wa.Derived(p["m"])}, "needs another name"),
+    ],
+)
+def test_a_function_that_returns_the_wrong_thing_is_told_so(function, message):
+    with pytest.raises(wa.InputError, match=message):
+        wa.Model(function, {"m": FREE}, {"y": [1.0, 2.0, 3.0]})

@@ -1,0 +1,98 @@
+"""Small simulated problems that many tests share, so that they also share compilations."""
+
+import itertools
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import walleye_ad as wa
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests/cases"
+SHARED = ROOT.parent / "shared"
+
+
+def grid(**levels):
+    return pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
+
+
+def line(p, data):
+    mean = p["intercept"] + p["slope"] * data["x"]
+    return {"y": wa.likelihood.Normal(mean, p["sd"]), "at_ten": wa.Derived(p["intercept"] + 10 * p["slope"])}
+
+
+def regression(**rules):
+    x = np.arange(30.0)
+    y = 2 + 0.5 * x + np.random.default_rng(1).normal(0, 1.5, 30)
+    parameters = {"intercept": wa.Estimate(), "slope": wa.Estimate(), "sd": wa.Parameter(scale="log")}
+    return wa.Model(line, parameters, {"x": x, "y": y}, simulated=True).replace(**rules)
+
+
+def least_squares(model):
+    """The estimates, their covariance and the residual sd, at the maximum of the likelihood."""
+    x, y = model.data["x"], model.data["y"]
+    design = np.column_stack([np.ones(len(x)), x])
+    beta = np.linalg.lstsq(design, y)[0]
+    sd = np.sqrt(np.mean((y - design @ beta) ** 2))
+    return beta, sd**2 * np.linalg.inv(design.T @ design), sd
+
+
+def one(fit, name, column="estimate"):
+    return fit.table(name)[column].item()
+
+
+def rosenbrock(p, data):
+    return jnp.sum(100 * (p["x"][1:] - p["x"][:-1] ** 2) ** 2 + (1 - p["x"][:-1]) ** 2)
+
+
+TAG_TRUTH = {
+    "fishing_mortality": grid(region=["east", "west"], fleet=["net", "rod"]).assign(value=[0.1, 0.2, 0.25, 0.15]),
+    "natural_mortality": grid(age=[2, 3]).assign(value=[0.4, 0.2]),
+    "selectivity": wa.Fixed(0.5, where={"age": 2}),
+    "reporting": wa.Fixed(0.4, where={"reward": "low"}),
+    "movement": grid(region=["east", "west"], to_region=["east", "west"]).assign(value=[0.8, 0.2, 0.3, 0.7]),
+}
+
+
+def tag_study(**changes):
+    """A Brownie model that has releases, but no recoveries until it simulates them."""
+    releases = grid(year=range(2001, 2006), region=["east", "west"], age=[2, 3], reward=["high", "low"])
+    arguments = {
+        "releases": releases.assign(released=600),
+        "fleets": ["net", "rod"],
+        "fishing_mortality": wa.Estimate(by=["region", "fleet"]),
+        "natural_mortality": wa.Estimate(by=["age"]),
+        "selectivity": wa.Estimate(where={"age": 2}),
+        "reporting": [1, wa.Estimate(where={"reward": "low"})],
+        "shedding": 0.05,
+    }
+    return wa.Brownie(**arguments | changes)
+
+
+YEARS = range(1991, 2006)
+STOCK_TRUTH = {
+    "recruitment": grid(year=YEARS).assign(value=1e6 * np.exp(np.random.default_rng(2).normal(0, 0.6, 15))),
+    "initial_abundance": grid(age=[3, 4, 5]).assign(value=[6e5, 3e5, 3e5]),
+    "catchability": grid(fleet=["net", "rod", "trawl"]).assign(value=[2e-4, 1e-4, 1e-5]),
+    "selectivity": wa.Fixed(0.4, where={"age": 2}),
+}
+
+
+def stock_study(**changes):
+    """A catch-at-age model whose tables give only the design: its own simulations fill them."""
+    fished = grid(year=YEARS, fleet=["net", "rod"])
+    effort = 1000 * np.exp(np.random.default_rng(3).normal(0, 0.5, len(fished)))
+    arguments = {
+        "catch": fished.assign(catch=1e5, sd=0.1),
+        "effort": fished.assign(effort=effort, sd=0.15),
+        "index": grid(year=YEARS, fleet=["trawl"]).assign(index=10.0, sd=0.15),
+        "age_composition": grid(year=YEARS, fleet=["net", "rod", "trawl"], age=[2, 3, 4, 5]).assign(
+            count=1, sample_size=200
+        ),
+        "natural_mortality": 0.3,
+        "selectivity": wa.Estimate(where={"age": 2}, by=["fleet"]),
+        "survey_timing": 0.5,
+    }
+    return wa.SCA(**arguments | changes)

@@ -1,0 +1,113 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.support import CASES, ROOT
+from walleye_ad.cli import main
+
+
+def python(*arguments, cwd, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    out = tmp_path_factory.mktemp("lake-erie")
+    assert main(["example", "lake-erie", "--out", str(out)]) == 0
+    return out
+
+
+def test_the_example_agrees_with_the_task_groups_table_8_as_the_independent_fit_does(example):
+    summary = json.loads((example / "summary.json").read_text())
+    expected = {"correlation_log_age_2": 0.92, "correlation_log_total": 0.85, "ratio_of_totals": 1.23}
+    assert summary["table_8"] == pytest.approx(expected, abs=0.005)
+    assert (summary["converged"], summary["n_parameters"], summary["on_boundary"], summary["simulated"]) == (
+        True,
+        276,
+        [],
+        False,
+    )
+    assert "catch at age for only one year" in (example / "report.html").read_text()
+    assert (example / "table_8_comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_examples_inputs_can_be_refitted_and_an_edit_is_never_overwritten(example, tmp_path, capsys):
+    folder = shutil.copytree(example, tmp_path / "copy")
+    (folder / "published_abundance.csv").unlink()
+    assert main(["fit", str(folder / "model.toml"), "--out", str(tmp_path / "results")]) == 0
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "results/abundance.csv"), pd.read_csv(example / "abundance.csv")
+    )
+    (folder / "model.toml").write_text(edited := (folder / "model.toml").read_text().replace("0.32", "0.3"))
+    assert main(["example", "lake-erie", "--out", str(folder)]) == 2
+    assert "would be overwritten" in capsys.readouterr().err
+    assert (folder / "model.toml").read_text() == edited
+
+
+def test_a_fit_that_fails_exits_1_and_still_writes_everything(tmp_path):
+    (tmp_path / "releases.csv").write_text("year,released\n1,1000\n2,1000\n")
+    (tmp_path / "recoveries.csv").write_text("release_year,year,recovered\n1,1,100\n1,2,60\n2,2,95\n")
+    tables = 'model = "brownie"\nreleases = "releases.csv"\nrecoveries = "recoveries.csv"\n'
+    (tmp_path / "model.toml").write_text(tables + "reporting = {}\nfishing_mortality = {}\n")
+    assert main(["fit", str(tmp_path / "model.toml"), "--out", str(tmp_path / "out")]) == 1
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert not summary["converged"]
+    assert "reporting" in summary["status"]
+    assert {"report.html", "reporting.csv", "residuals_recoveries.csv"} <= {
+        file.name for file in (tmp_path / "out").iterdir()
+    }
+
+
+def test_bad_input_exits_2_with_one_line(tmp_path, capsys):
+    assert main(["fit", str(tmp_path / "none.toml"), "--out", str(tmp_path / "out")]) == 2
+    assert (
+        capsys.readouterr().err == f"walleye-ad: {tmp_path / 'none.toml'}: cannot be read: No such file or directory.\n"
+    )
+
+
+def test_results_never_overwrite_an_input(tmp_path, capsys):
+    folder = shutil.copytree(CASES / "brownie_erie", tmp_path / "case")
+    assert main(["fit", str(folder / "model.toml"), "--out", str(folder)]) == 2
+    assert "reporting.csv: this is an input" in capsys.readouterr().err
+
+
+def test_help_lists_the_examples_without_importing_jax(tmp_path):
+    done = python("-X", "importtime", "-m", "walleye_ad", "--help", cwd=tmp_path)
+    assert "lake-erie" in done.stdout
+    assert "jax" not in done.stderr
+
+
+@pytest.mark.parametrize("first", ["jax", "walleye_ad"])
+def test_float64_is_on_whichever_is_imported_first(first, tmp_path):
+    code = f"import {first}, walleye_ad, jax; print(jax.numpy.ones(1).dtype)"
+    assert python("-c", code, cwd=tmp_path, JAX_ENABLE_X64="0").stdout == "float64\n"
+
+
+def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing_large(tmp_path):
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=ROOT)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    environment = {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "WALLEYE_AD_CACHE": str(tmp_path / "cache"),
+        "JAX_LOG_COMPILES": "1",
+    }
+    assert (
+        str(tmp_path)
+        in python("-c", "import walleye_ad; print(walleye_ad.__file__)", cwd=tmp_path, **environment).stdout
+    )
+    runs = [
+        python("-m", "walleye_ad", "example", "lake-erie", "--out", "out", cwd=tmp_path, **environment)
+        for _ in range(2)
+    ]
+    assert runs[0].stdout == runs[1].stdout
+    for program in ("minimise", "_curvatures"):
+        assert [f"cache hit for 'jit_{program}'" in run.stderr for run in runs] == [False, True]

@@ -36,7 +36,7 @@ def run(
     return output, time.perf_counter() - began, usage.ru_maxrss / 2**20
 
 
-def tmb(case: str, runs: int = 5) -> dict[str, float]:
+def tmb(case: str, runs: int = 5, cores: int | None = None) -> dict[str, float]:
     """TMB's best seconds to tape, optimise and give errors, and those that its template took to compile.
 
     The template is compiled once and kept in benchmarks/build. Delete that folder to time it afresh.
@@ -44,7 +44,7 @@ def tmb(case: str, runs: int = 5) -> dict[str, float]:
     if not shutil.which("Rscript"):
         sys.exit(NEEDS_TMB)
     command = ["Rscript", HERE / "tmb/fit.R", HERE / f"tmb/{case}.json", HERE / "build"]
-    return json.loads(run(command, environment={"RUNS": str(runs)})[0].strip().splitlines()[-1])
+    return json.loads(run(command, cores=cores, environment={"RUNS": str(runs)})[0].strip().splitlines()[-1])
 
 
 def in_new_process(script: str, *arguments: object, cores: int | None = None) -> dict[str, Any]:

@@ -1,6 +1,9 @@
 """Small simulated problems that many tests share, so that they also share compilations."""
 
 import itertools
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -96,3 +99,16 @@ def stock_study(**changes):
         "survey_timing": 0.5,
     }
     return wa.SCA(**arguments | changes)
+
+
+def known_tags(**changes):
+    """`tag_study` with every quantity at its true value."""
+    return tag_study(**TAG_TRUTH | {"reporting": [1, TAG_TRUTH["reporting"]]} | changes)
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done

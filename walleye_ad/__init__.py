@@ -24,6 +24,12 @@ if TYPE_CHECKING:
     from .models.sca.model import SCA
     from .parameters.priors import Beta, LogNormal, Normal
     from .parameters.rules import Estimate, Fixed
+    from .studies.files import load_results, load_study
+    from .studies.fit_all import fit_all
+    from .studies.results import StudyResults
+    from .studies.study import Study
+    from .studies.tag_design import TagDesign, TagPlan
+    from .studies.truth import ProcessError
 
 __version__ = "0.1.0"
 
@@ -40,10 +46,18 @@ __all__ = [
     "Model",
     "Normal",
     "Parameter",
+    "ProcessError",
+    "Study",
+    "StudyResults",
+    "TagDesign",
+    "TagPlan",
+    "fit_all",
     "jit",
     "likelihood",
     "load",
     "load_fit",
+    "load_results",
+    "load_study",
     "observation",
     "population",
 ]
@@ -58,6 +72,12 @@ _HOMES = {
     "models.sca.model": ["SCA"],
     "parameters.priors": ["Beta", "LogNormal", "Normal"],
     "parameters.rules": ["Estimate", "Fixed"],
+    "studies.files": ["load_results", "load_study"],
+    "studies.fit_all": ["fit_all"],
+    "studies.results": ["StudyResults"],
+    "studies.study": ["Study"],
+    "studies.tag_design": ["TagDesign", "TagPlan"],
+    "studies.truth": ["ProcessError"],
 }
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import inspect
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,6 +13,11 @@ from .datasets import EXAMPLES
 from .errors import InputError
 
 _EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
+
+
+_STUDY_EXIT = (
+    "exit status: 0 finished, however many of its fits converged; 2 bad input; 130 interrupted, and can be resumed"
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,7 +42,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     example.add_argument("name", choices=EXAMPLES, metavar="NAME")
     example.set_defaults(run=_example)
-    for command in (fit, example):
+    example.add_argument("--replicates", type=int, metavar="N", help="for each scenario of a simulation study")
+    study = commands.add_parser("study", help="run or resume a simulation study", epilog=_STUDY_EXIT)
+    study.add_argument("study", type=Path, metavar="STUDY.toml")
+    study.set_defaults(run=_study)
+    for command in (study, example):
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run a study on this Dask scheduler's workers")
+        command.add_argument(
+            "--workers", type=int, metavar="N", help="threads for a study; by default one for each core"
+        )
+    for command in (fit, study, example):
         command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     return parser
 
@@ -50,8 +65,25 @@ def _fit(arguments: argparse.Namespace) -> bool:
     return fit.converged
 
 
+def _study(arguments: argparse.Namespace) -> bool:
+    from .studies.files import run_file
+
+    results = run_file(arguments.study, arguments.out, arguments.scheduler, arguments.workers)
+    results.write(arguments.out)
+    print(f"{results}\n\nOpen {arguments.out / 'report.html'}")
+    return True
+
+
 def _example(arguments: argparse.Namespace) -> bool:
-    return bool(import_module(f".datasets.{arguments.name.replace('-', '_')}", __package__).run(arguments.out))
+    run = import_module(f".datasets.{arguments.name.replace('-', '_')}", __package__).run
+    options = {
+        name: value
+        for name in ("replicates", "scheduler", "workers")
+        if (value := getattr(arguments, name)) is not None
+    }
+    for name in options.keys() - inspect.signature(run).parameters:
+        raise InputError(f"{arguments.name} is not a simulation study, so it takes no --{name}.")
+    return bool(run(arguments.out, **options))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -63,4 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"walleye-ad: {error}", file=sys.stderr)
     except OSError as error:
         print(f"walleye-ad: {error.filename or arguments.out}: {error.strerror}.", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("walleye-ad: interrupted. The same command resumes a study.", file=sys.stderr)
+        return 130
     return 2

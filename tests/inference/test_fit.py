@@ -61,7 +61,7 @@ def test_a_fit_cannot_be_changed(line):
 
 
 def test_an_unknown_name_suggests_the_right_one(line):
-    with pytest.raises(wa.InputError, match="unknown quantity 'slop'. Did you mean 'slope'"):
+    with pytest.raises(wa.InputError, match=r"unknown quantity 'slop'. Did you mean 'slope'"):
         line.table("slop")
 
 
@@ -148,5 +148,5 @@ def test_a_damaged_or_newer_file_is_refused(line, tmp_path):
         wa.load_fit(path)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("manifest.json", json.dumps({"format": "walleye-ad fit", "version": 99}))
-    with pytest.raises(wa.InputError, match="version 99.*Upgrade"):
+    with pytest.raises(wa.InputError, match=r"version 99.*Upgrade"):
         wa.load_fit(path)

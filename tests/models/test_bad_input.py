@@ -223,5 +223,5 @@ def test_a_dataframes_row_is_named_by_its_index():
 
 
 def test_a_misspelt_argument_suggests_the_right_one():
-    with pytest.raises(wa.InputError, match="unknown key 'natural_mortalty'. Did you mean 'natural_mortality'"):
+    with pytest.raises(wa.InputError, match=r"unknown key 'natural_mortalty'. Did you mean 'natural_mortality'"):
         wa.load(CASES / STOCK / "model.toml").replace(natural_mortalty=0.2)

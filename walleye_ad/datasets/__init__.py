@@ -1,24 +1,31 @@
-"""The bundled examples. Each is a module with `run(out)`, which says whether its fits converged."""
+"""The bundled examples. Each is a module with `run(out, ...)`, which says whether it succeeded."""
 
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 
 from ..errors import InputError
 from ..io.files import replacing
 
-EXAMPLES = {"lake-erie": "assess Lake Erie walleye, 1978-2004, from the Walleye Task Group's tables"}
+EXAMPLES = {
+    "lake-erie": "assess Lake Erie walleye, 1978-2004, from the Walleye Task Group's tables",
+    "tag-design": "Vandergoot's design study of 80 tagging scenarios, and the best design for the money (simulated)",
+}
 
 
-def copy_inputs(name: str, out: Path) -> None:
-    """Put a bundled folder's files in `out`, unless that would overwrite one that the user has edited."""
-    contents = {out / file.name: file.read_bytes() for file in (files(__package__) / name).iterdir() if file.is_file()}
-    for path, content in contents.items():
-        if path.exists() and path.read_bytes() != content:
+def bundled(folder: str) -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in (files(__package__) / folder).iterdir() if file.is_file()}
+
+
+def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
+    """Write an example's inputs to `out`, unless that would overwrite one that differs."""
+    for name, content in contents.items():
+        if (out / name).exists() and (out / name).read_bytes() != content:
             raise InputError(
-                f"{path}: it differs from the example's own, and would be overwritten. Choose another --out, or "
-                "run your edited copy with walleye-ad fit."
+                f"{out / name}: it differs from what this example would write, and would be overwritten. Choose "
+                "another --out, or run your edited copy with walleye-ad fit or walleye-ad study."
             )
-    out.mkdir(parents=True, exist_ok=True)
-    for path, content in contents.items():
-        with replacing(path) as file:
+    for name, content in contents.items():
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out / name) as file:
             file.write(content)

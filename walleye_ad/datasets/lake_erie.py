@@ -13,7 +13,7 @@ from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from ..report.figure import to_figure
 from ..report.html import Section
-from . import copy_inputs
+from . import bundled, put_inputs
 
 
 def beside_table_8(fit: Fit, published: Path) -> pd.DataFrame:
@@ -65,7 +65,7 @@ def _chart(comparison: pd.DataFrame) -> Chart:
 
 
 def run(out: Path) -> bool:
-    copy_inputs("lake_erie_2004", out)
+    put_inputs(bundled("lake_erie_2004"), out)
     fit = fit_file(out / "model.toml", out)
     comparison = beside_table_8(fit, out / "published_abundance.csv")
     found, chart = agreement(comparison), _chart(comparison)

@@ -65,11 +65,13 @@ def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: n
             outside = float(np.clip(here + sign * _PUSH, space.lower[entry], space.upper[entry]))
             if abs((at_limit := value_with(entry, outside)) - value) > _NEARLY_LEVEL:
                 continue
-            inside, values = _inwards(objective, theta, entry, -sign, value)
-            if values.min() < value - 10 * same:
-                theta[entry], value, escaped = inside[values.argmin()], values.min(), True
-                break
-            if at_limit <= value + same and values.max() > value + 100 * same:
+            falling = at_limit < value - 10 * same
+            if not falling:
+                inside, values = _inwards(objective, theta, entry, -sign, value)
+                if values.min() < value - 10 * same:
+                    theta[entry], value, escaped = inside[values.argmin()], values.min(), True
+                    break
+            if falling or (at_limit <= value + same and values.max() > value + 100 * same):
                 theta[entry], side[entry] = outside if np.isinf(limit) else limit, sign
                 value = value_with(entry, theta[entry])
                 break

@@ -43,7 +43,8 @@ def _with_limits(frame: pd.DataFrame, link: Link, level: float) -> pd.DataFrame:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level)
-    return frame.assign(lower=columns["lower"], upper=columns["upper"])
+    frame["lower"], frame["upper"] = columns["lower"], columns["upper"]
+    return frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -236,7 +237,7 @@ class Fit:
             objective.value(theta), self.objective, abs_tol=1e-6
         ):
             raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
-        return Results(design, objective, self._solution)
+        return Results(design, self._solution)
 
     def __repr__(self) -> str:
         return summary_text(self)

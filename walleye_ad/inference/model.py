@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from .fit import Fit
 from .objective import Objective
 from .problem import Problem, Vector
 from .results import Results, compare
-from .solve import solve
+from .solve import MAX_STEPS, Solution, solve
 from .status import cautions, status
 
 Rules = Mapping[str, tuple[Rule, ...]]
@@ -30,7 +30,7 @@ def _draw(problem: Problem, theta: Vector, seed: Any) -> dict[str, Any]:
     return problem.sample(theta, jax.random.key(seed))
 
 
-def _whole(value: object, name: str) -> int:
+def whole_number(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**63:
         raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     return int(value)
@@ -53,8 +53,12 @@ class AbstractModel(ABC):
         """The design of this model's data under these rules."""
 
     @abstractmethod
-    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
-        """The same model, marked as simulated, with data as its distributions sample them."""
+    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        """This model, marked as simulated, with the data that the distributions of `source` drew."""
+
+    @abstractmethod
+    def _identity(self) -> Any:
+        """Plain values that differ between any two models that could give different results."""
 
     @abstractmethod
     def _written(self) -> dict[str, Any]:
@@ -70,7 +74,7 @@ class AbstractModel(ABC):
         errors: bool = True,
         start: Fit | None = None,
         optimiser: optax.GradientTransformation | None = None,
-        max_steps: int = 20_000,
+        max_steps: int = MAX_STEPS,
     ) -> Fit:
         """Find the maximum likelihood, or with priors the posterior mode.
 
@@ -83,21 +87,27 @@ class AbstractModel(ABC):
             max_steps: The most steps that the optimiser may take.
         """
         self._refuse_unfittable()
-        design, max_steps = self._design, _whole(max_steps, "max_steps")
-        space, objective = design.space, Objective(design)
-        theta = space.start if start is None else self._start_from(start)
+        objective, max_steps = Objective(self._design), whole_number(max_steps, "max_steps")
+        theta = self._design.space.start if start is None else self._start_from(start)
         objective.begin_compiling(hessian=errors)
         solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
-        if not np.isfinite(solution.objective):
-            self._refuse_start(objective, theta)
-        results = Results(design, objective, solution)
+        self._refuse(solution)
+        return self._as_fit(solution, errors)
+
+    def _as_fit(self, solution: Solution, errors: bool) -> Fit:
+        design, space, results = self._design, self._design.space, Results(self._design, solution)
+        try:
+            self._refuse(solution)
+            converged, words = not solution.failure, status(solution, space, errors)
+        except InputError as error:  # in a batch, where it must not stop the others
+            converged, words = False, f"not converged: {error}"
         return Fit(
             title=self.title,
-            converged=not solution.failure,
-            status=status(solution, space, errors),
+            converged=converged,
+            status=words,
             n_parameters=self.n_parameters,
             objective=solution.objective,
-            log_likelihood=sum(results.parts[0].values()),
+            log_likelihood=results.log_likelihood,
             max_gradient=solution.max_gradient,
             on_boundary=tuple(space.names[entry] for entry in np.flatnonzero(solution.side)),
             unidentified=tuple(space.names[entry] for entry in solution.concerned if solution.failure == "identified"),
@@ -115,7 +125,11 @@ class AbstractModel(ABC):
         Give each estimated quantity by name as known: a number, a table, or a list of `wa.Fixed`. These follow
         the model's own rules, so they win wherever they reach. The new model still estimates what this one does.
         """
-        given = {**(values or {}), **more}
+        truth = self._truth({**(values or {}), **more})[1]
+        return self._redrawn(truth, truth.space.start, seed)
+
+    def _truth(self, given: Mapping[str, RulesLike]) -> tuple[Rules, Design]:
+        """The rules and design in which these values, with the model's own, leave nothing to estimate."""
         refuse_unknown(given, self._design.space.quantities, "quantity")
         rules = {**self._rules, **self._truth_by_default()}
         for name, value in given.items():
@@ -129,7 +143,11 @@ class AbstractModel(ABC):
                 f"to simulate, give true values for {listing(unknown)}; the first without one is "
                 f"{truth.space.names[0]}."
             )
-        return self._redrawn(truth, truth.space.start, seed)
+        return rules, truth
+
+    def _observing(self, drawn: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Drawn arrays as this model's own observations, with no tables between; None if they cannot be."""
+        return {name: drawn[name] for name in self._design.problem.observed}
 
     def _refuse_unfittable(self) -> None:  # noqa: B027
         """Raise if the model can only simulate."""
@@ -139,10 +157,10 @@ class AbstractModel(ABC):
         return {}
 
     def _redrawn(self, truth: Design, theta: np.ndarray, seed: int) -> Self:
-        drawn = _draw(truth.problem, theta, np.int64(_whole(seed, "seed")))
+        drawn = _draw(truth.problem, theta, np.int64(whole_number(seed, "seed")))
         if not drawn:
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
-        return self._with_data(jax.device_get(drawn))
+        return self._receiving(self, jax.device_get(drawn))
 
     def _start_from(self, fit: Fit) -> np.ndarray:
         """The mean of another fit's estimates over each parameter's cells, where it has them."""
@@ -150,12 +168,16 @@ class AbstractModel(ABC):
         theta = space.start.copy()
         for name, each in space.quantities.items():
             if each.size and name in fit.quantities:
-                means = _means_by_parameter(each, fit.table(name, full=True))
+                means = means_by_parameter(each, fit.table(name, full=True))
                 theta[space.entries[name]] = np.where(np.isfinite(means), means, theta[space.entries[name]])
         return space.inside(theta)
 
-    def _refuse_start(self, objective: Objective, theta: np.ndarray) -> NoReturn:
-        """Say why the objective is undefined before the fit has begun."""
+    def _refuse(self, solution: Solution) -> None:
+        """Raise if the input was at fault, saying why the objective was undefined before the fit had begun."""
+        self._refuse_unfittable()
+        if np.isfinite(solution.objective):
+            return
+        objective, theta = Objective(self._design), solution.theta
         broken = [name for name, value in objective.parts(theta)[0].items() if not np.isfinite(value)]
         for name in broken:
             if source := self._design.sources.get(name):
@@ -184,7 +206,7 @@ class AbstractModel(ABC):
         )
 
 
-def _means_by_parameter(resolved: Resolved, table: pd.DataFrame) -> np.ndarray:
+def means_by_parameter(resolved: Resolved, table: pd.DataFrame) -> np.ndarray:
     layout, link = resolved.quantity.layout, resolved.quantity.link
     cells = layout.frame(slot=resolved.slot)
     shared = [name for name in layout.shown if name in table]

@@ -41,17 +41,27 @@ def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Arr
     return jax.lax.fori_loop(0, count, evaluate, (jnp.zeros(len(points)), nothing))
 
 
-def _curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direction parameter"]) -> Array:
+def curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direction parameter"]) -> Array:
     return jax.vmap(lambda direction: jax.jvp(jax.grad(problem.objective), (theta,), (direction,))[1])(directions)
 
 
-_compiled_parts, _compiled_curvatures = jit(_parts), jit(_curvatures)
+_compiled_parts, _compiled_curvatures = jit(_parts), jit(curvatures)
 _compiled_minimise = jit(minimise, static_argnames="optimiser")
 
 
 class Objective:
-    def __init__(self, design: Design) -> None:
-        self.problem, self.space, self._by_year = on_device(design.problem), design.space, design.by_year
+    def __init__(self, design: Design, metric: np.ndarray | None = None) -> None:
+        """`metric` is an inverse Hessian to start each search with, in place of the model's rough guess."""
+        self._design, self.space, self._metric = design, design.space, metric
+        self._remembered: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def problem(self) -> Problem:
+        return on_device(self._design.problem)
+
+    @cached_property
+    def numbers(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._design.problem))
 
     @cached_property
     def shape(self) -> Hashable:
@@ -60,8 +70,9 @@ class Objective:
     @cached_property
     def width(self) -> int:
         """How many directions to differentiate in at once."""
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.problem))
-        return int(np.clip(2 ** np.floor(np.log2(_BLOCK_NUMBERS / numbers)), 1, min(64, len(self.space.link) // 4)))
+        return int(
+            np.clip(2 ** np.floor(np.log2(_BLOCK_NUMBERS / self.numbers)), 1, min(64, len(self.space.link) // 4))
+        )
 
     @cached_property
     def linked(self) -> np.ndarray:
@@ -92,16 +103,18 @@ class Objective:
         return {name: float(value) for name, value in components.items()}, np.asarray(prior)
 
     @cached_property
-    def _search(self) -> Search:
-        """The settings that every search shares."""
+    def first_metric(self) -> np.ndarray:
+        if self._metric is not None:
+            return self._metric
+        sizes = np.where(self.linked | (self.space.start == 0), 1.0, np.abs(self.space.start))
+        return np.diag(1 / (self.space.information + 1 / sizes**2))
+
+    def search(self, theta: np.ndarray, free: np.ndarray, tolerance: Any, max_steps: int, patience: int = 50) -> Search:
         space = self.space
-        informed = bool(space.information[space.free].all())
-        sizes = np.where(self.linked | (space.start == 0), 1.0, np.abs(space.start))
-        metric = np.diag(1 / (space.information + 1 / sizes**2))
+        guessed = np.bool_(self._metric is None and not space.information[space.free].all())
         bounded = np.isfinite(space.lower).any() or np.isfinite(space.upper).any()
-        bounds = Bounds(space.lower, space.upper) if bounded else None
-        longest = np.where(self.linked, 2.0, np.inf)
-        return Search(None, None, metric, np.bool_(not informed), longest, None, None, None, bounds)
+        bounds, longest = Bounds(space.lower, space.upper) if bounded else None, np.where(self.linked, 2.0, np.inf)
+        return Search(theta, free, self.first_metric, guessed, longest, tolerance, max_steps, patience, bounds)
 
     def minimise(
         self,
@@ -111,26 +124,18 @@ class Objective:
         max_steps: int,
         optimiser: optax.GradientTransformation | None = None,
     ) -> Point:
-        patience = 50 if optimiser is None else max_steps + 1
-        search = self._search._replace(
-            start=theta, free=free, tolerance=tolerance, max_steps=max_steps, patience=patience
-        )
-        best = _compiled_minimise(self.problem, search, optimiser=optimiser)
-        return Point(
-            np.array(best.theta),
-            float(best.value),
-            np.array(best.gradient),
-            float(best.largest),
-            int(best.steps),
-        )
+        search = self.search(theta, free, tolerance, max_steps)
+        if optimiser is not None:  # it may climb for many steps on its way down
+            search = search._replace(patience=max_steps + 1)
+        return _compiled_minimise(self.problem, search, optimiser=optimiser).on_host()
 
     def point(self, theta: np.ndarray, free: np.ndarray) -> Point:
         """The value and gradient at `theta`."""
         return self.minimise(theta, free, 0.0, 0)._replace(theta=theta)
 
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-        if self._by_year is not None:
-            return by_year.hessian(self.problem, theta, free, self._by_year, self.width)
+        if self._design.by_year is not None:
+            return by_year.hessian(self.problem, theta, free, self._design.by_year, self.width)
         directions = np.eye(len(theta))[free]
         return in_blocks(partial(_compiled_curvatures, self.problem, theta), directions, self.width)[:, free]
 
@@ -141,7 +146,13 @@ class Objective:
             begin(("hessian", self.shape), partial(self._hessian, start, np.arange(len(start)) == 0))
         begin(("values", self.shape), partial(_compiled_parts, self.problem, np.zeros((POINTS, len(start))), 0))
 
+    def remember_hessian(self, theta: np.ndarray, hessian: np.ndarray) -> None:
+        """Keep the Hessian of every parameter at a point, which has been worked out elsewhere."""
+        self._remembered = theta, hessian
+
     def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
+        if self._remembered and np.array_equal(self._remembered[0], theta):
+            return self._remembered[1][np.ix_(free, free)]
         finish(("hessian", self.shape))
         return self._hessian(theta, free)

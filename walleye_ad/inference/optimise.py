@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -66,6 +67,11 @@ class Point(NamedTuple):
     gradient: Any  # of every parameter, held or free
     largest: Any  # of the free gradients, less any that only push against a bound
     steps: Any
+
+    def on_host(self) -> "Point":
+        return Point(
+            np.array(self.theta), float(self.value), np.array(self.gradient), float(self.largest), int(self.steps)
+        )
 
 
 def minimise(problem: Problem, search: Search, optimiser: optax.GradientTransformation | None = None) -> Point:

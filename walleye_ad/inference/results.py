@@ -50,8 +50,8 @@ def begin_compiling_tables(design: Design) -> None:
 class Results:
     """Works out each table when it is first asked for."""
 
-    def __init__(self, design: Design, objective: Objective, solution: Solution) -> None:
-        self.design, self.objective, self.solution = design, objective, solution
+    def __init__(self, design: Design, solution: Solution) -> None:
+        self.design, self.objective, self.solution = design, Objective(design), solution
 
     @cached_property
     def quantities(self) -> dict[str, Entry]:
@@ -93,6 +93,10 @@ class Results:
     @cached_property
     def parts(self) -> tuple[dict[str, float], np.ndarray]:
         return self.objective.parts(self.solution.theta)
+
+    @property
+    def log_likelihood(self) -> float:
+        return sum(self.parts[0].values()) if self.design.space.priors else -self.solution.objective
 
     def components(self) -> pd.DataFrame:
         likelihoods, prior = self.parts

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import optax
 
+from ..parameters.space import ParameterSpace
 from .bfgs import rounding
 from .boundary import find_edges
 from .curvature import Curvature, examine, standard_errors
@@ -17,7 +18,7 @@ from .threads import plain_blas
 GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
 _BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
 _SETTLED = 1e-5  # a Newton step too short to change the Hessian by more than this share
-_ROUNDS, _NEWTON_STEPS = 6, 30
+MAX_STEPS, _ROUNDS, _NEWTON_STEPS = 20_000, 6, 30
 
 _verdicts: dict[Hashable, Verdict | None] = {}  # for fits without errors: one check for each compilation
 
@@ -38,6 +39,12 @@ class Solution:
     failure: str  # "", or the first check that failed: "derivatives", "gradient", "minimum" or "identified"
     concerned: np.ndarray  # the parameters that the failure concerns, the most concerned first
     detail: str  # which derivative was wrong
+
+
+def stages(space: ParameterSpace, tight: bool) -> list[tuple[np.ndarray, float]]:
+    """The free parameters and the tolerance of each phase."""
+    early = [(space.free & (space.phase <= phase), GRADIENT_LIMIT) for phase in np.unique(space.phase[space.free])[:-1]]
+    return [*early, (space.free, _BEFORE_HESSIAN if tight else GRADIENT_LIMIT)]
 
 
 class _Fitter:
@@ -66,12 +73,12 @@ class _Fitter:
         self.steps += point.steps
         return point
 
-    def search(self, start: np.ndarray) -> Point:
-        space = self.objective.space
+    def search(self, start: np.ndarray, phases: list[tuple[np.ndarray, float]]) -> Point:
         theta = self.objective.space.rebased(start, self.free, np.inf)[0]
-        for phase in np.unique(space.phase[self.free])[:-1]:
-            theta = self.descend(theta, self.free & (space.phase <= phase), GRADIENT_LIMIT).theta
-        return self.settle(self.descend(theta, self.free, self.tolerance), np.zeros(len(theta), bool))
+        for free, tolerance in phases:
+            point = self.descend(theta, free, tolerance)
+            theta = point.theta
+        return point
 
     def settle(self, point: Point, suspects: np.ndarray) -> Point:
         """Hold the parameters that belong on a boundary, and search on if one was only stuck there."""
@@ -169,12 +176,15 @@ def solve(
     errors: bool,
     max_steps: int,
     optimiser: optax.GradientTransformation | None,
+    searched: Point | None = None,
 ) -> Solution:
-    tight = errors and optimiser is None
-    fitter = _Fitter(objective, _BEFORE_HESSIAN if tight else GRADIENT_LIMIT, max_steps, optimiser)
-    point = fitter.search(start)
+    """`searched` is where the phases ended, if they have been run in a batch."""
+    phases = stages(objective.space, tight=errors and optimiser is None)
+    fitter = _Fitter(objective, phases[-1][1], max_steps, optimiser)
+    fitter.steps = searched.steps if searched else 0
+    point = fitter.settle(searched or fitter.search(start, phases), np.zeros(len(start), bool))
     if not (errors and max_steps and np.isfinite(point.largest)):
-        program = objective.shape, optimiser
+        program = objective.shape, optimiser, searched is None
         if program not in _verdicts and np.isfinite(point.largest):
             _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
         failed = fitter.unconverged(point, _verdicts.get(program))

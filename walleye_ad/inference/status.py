@@ -19,6 +19,8 @@ def _failure(solution: Solution, names: str) -> str:
             f"for {names or 'a combination of parameters'}. Either the objective is not smooth there or a "
             "derivative is wrong"
         )
+    if not np.isfinite(solution.objective):
+        return "the objective is undefined at the start, as when the data hold what the model says cannot happen"
     if solution.failure == "gradient":
         size = f"is {solution.max_gradient:.3g}" if np.isfinite(solution.max_gradient) else "is undefined"
         return (

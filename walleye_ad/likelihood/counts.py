@@ -13,7 +13,7 @@ def _refuse_negative(counts: Array, log_density: Array) -> Array:
     return jnp.where(counts < 0, -jnp.inf, log_density).sum()
 
 
-def draw_multinomial(key: PRNGKeyArray, size: Float[Array, "*sample"], weights: Float[Array, "bin *sample"]) -> Array:
+def _draw_multinomial(key: PRNGKeyArray, size: Float[Array, "*sample"], weights: Float[Array, "bin *sample"]) -> Array:
     """Counts that sum to each whole `size`, in proportion to `weights`. A bin of weight 0 gets none."""
     left = jnp.cumsum(weights[::-1], axis=0)[::-1]
     shares = jnp.where(weights > 0, jnp.minimum(weights / left, 1.0), 0.0)
@@ -85,7 +85,7 @@ class Multinomial(AbstractDistribution):
         counts, weights = (jnp.moveaxis(array, self.axis, 0) for array in self._seen(observed))
         size = counts.sum(axis=0)
         fish = jnp.maximum(jnp.round(size), 1.0)
-        drawn = draw_multinomial(key, fish, weights) * (size / fish)[None]
+        drawn = _draw_multinomial(key, fish, weights) * (size / fish)[None]
         return like(observed, jnp.moveaxis(drawn, 0, self.axis))
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:

@@ -4,13 +4,17 @@ The chance of a return is a product: alive in the region x caught and reported x
 sum, so the likelihood needs the returns only as totals for each factor's cells.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..observation.tags import TagCohorts
 from .base import AbstractDistribution, count_times_log, standardise
-from .counts import draw_multinomial
+
+_TAGS_AT_ONCE = 2048
 
 
 class TagCounts(eqx.Module):
@@ -36,6 +40,16 @@ def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts
         jnp.zeros((steps, tags)).at[:, cohorts.tag].add(by_cohort),
         cohorts.released - by_cohort.sum(axis=0),
     )
+
+
+def _first_above(rising: Callable[[Array], Array], length: int, points: Array) -> Array:
+    """For each point, the first of `length` positions at which a rising sequence exceeds it, or else the last."""
+
+    def halve(step: Array, found: Array) -> Array:
+        trial = jnp.minimum(found + (1 << (length.bit_length() - 1 - step)), length - 1)
+        return jnp.where(rising(jnp.maximum(trial - 1, 0)) <= points, trial, found)
+
+    return jax.lax.fori_loop(0, length.bit_length(), halve, jnp.zeros(points.shape, int))
 
 
 class TagReturns(AbstractDistribution):
@@ -68,11 +82,25 @@ class TagReturns(AbstractDistribution):
         )
 
     def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
+        """How many of each cohort come back, and then where each does. Most cells are empty, so this is far
+        quicker than a binomial draw for every cell."""
         chances = self.probabilities()
-        cells = chances.reshape(-1, chances.shape[-1])
-        never = jnp.maximum(1 - cells.sum(axis=0, keepdims=True), 0.0)
-        drawn = draw_multinomial(key, self.cohorts.released, jnp.concatenate([cells, never]))
-        return tally(drawn[:-1].reshape(chances.shape), self.cohorts)
+        edges = jnp.cumsum(chances.reshape(-1, chances.shape[-1]).T, axis=1)  # cohort, cell
+        cohorts, cells = edges.shape
+        how_many, where = jax.random.split(key)
+        ends = jnp.cumsum(jax.random.binomial(how_many, self.cohorts.released, jnp.minimum(edges[:, -1], 1.0)))
+        # A running sum formed in parallel may creep across an impossible cell, so each takes its neighbour's edge.
+        edges = jax.lax.cummax(jnp.where(chances.reshape(cells, cohorts).T > 0, edges, 0.0), axis=1)
+
+        def place(block: Array, counts: Array) -> Array:
+            tag = block * _TAGS_AT_ONCE + jnp.arange(_TAGS_AT_ONCE)
+            cohort = _first_above(lambda i: ends[i], cohorts, tag)
+            point = jax.random.uniform(jax.random.fold_in(where, block), tag.shape) * edges[cohort, -1]
+            cell = _first_above(lambda i: edges[cohort, i], cells, point)
+            return counts.at[cell * cohorts + cohort].add(1.0 * (tag < ends[-1]))
+
+        blocks = jnp.ceil(ends[-1] / _TAGS_AT_ONCE).astype(int)
+        return tally(jax.lax.fori_loop(0, blocks, place, jnp.zeros(chances.size)).reshape(chances.shape), self.cohorts)
 
     def compare(self, observed: TagCounts) -> tuple[Array, Array, Array]:
         chances = self.probabilities()

@@ -3,6 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -72,6 +73,12 @@ class BuiltInModel(AbstractModel):
         """The files that the model was read from."""
         values = [rule.value for rules in self._rules.values() for rule in rules if isinstance(rule, Fixed)]
         return {table.path for table in (*self._tables.values(), *values) if isinstance(table, Table) and table.path}
+
+    def __reduce__(self) -> tuple:
+        return partial(type(self), **self._tables, **self._rules, **self._settings), ()
+
+    def _identity(self) -> Any:
+        return self._written()
 
     def _written(self) -> dict[str, Any]:
         rules = {name: [rule.written() for rule in rules] for name, rules in self._rules.items()}

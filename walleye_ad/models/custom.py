@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -143,18 +144,24 @@ class Model(AbstractModel):
         """A copy of the data."""
         return {name: _as_array(name, value) for name, value in self._data.items()}
 
-    def replace(self, **changes: Any) -> Self:
-        """The same model with some arguments changed. A parameter's name changes its rules."""
-        parameters = {name: replace(each, rules=self._rules[name]) for name, each in self._parameters.items()}
-        arguments: dict[str, Any] = {
+    def _arguments(self) -> dict[str, Any]:
+        return {
             "function": self._function,
-            "parameters": parameters,
+            "parameters": {name: replace(each, rules=self._rules[name]) for name, each in self._parameters.items()},
             "data": self._data,
             "dimensions": {name: each.levels for name, each in self._dimensions.items()},
             "data_dims": self._data_dims,
             "title": self.title,
             "simulated": self.simulated,
         }
+
+    def __reduce__(self) -> tuple:
+        return partial(type(self), **self._arguments()), ()
+
+    def replace(self, **changes: Any) -> Self:
+        """The same model with some arguments changed. A parameter's name changes its rules."""
+        arguments = self._arguments()
+        parameters = arguments["parameters"]
         refuse_unknown(changes, [*parameters, *arguments], "key")
         for name, value in changes.items():
             if name in parameters:
@@ -251,8 +258,22 @@ class Model(AbstractModel):
                 raise InputError(f"data {name!r} has shape {values.shape}, but its distribution has shape {shape}.")
         return values
 
-    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
-        return self.replace(data=self._data | dict(drawn), simulated=True)
+    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        refuse_unknown(self._design.sources, drawn, "data", "the generating model must draw all that this one observes")
+        return self.replace(
+            data=self._data | {name: drawn[name] for name in drawn if name in self._data}, simulated=True
+        )
+
+    def _identity(self) -> Any:
+        rules = {name: [rule.written() for rule in each] for name, each in self._rules.items()}
+        return [
+            self._traced.fingerprint,
+            self._captured,
+            self._data,
+            rules,
+            self._design.space.link,
+            self._design.space.start,
+        ]
 
     def _written(self) -> dict[str, Any]:
         return {"model": "custom", "data": self._data}

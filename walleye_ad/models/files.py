@@ -35,6 +35,17 @@ def _beside(value: Any, folder: Path) -> Any:
     return folder / value if isinstance(value, str) else value
 
 
+def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
+    """A model's arguments from a file in `folder`."""
+    files = (*model.TABLES, *model.QUANTITIES)
+    return {key: _beside(value, folder) if key in files else value for key, value in content.items() if key != "model"}
+
+
+def from_content(content: Mapping[str, Any], folder: Path) -> BuiltInModel:
+    model = _class_of(content)
+    return model(**with_paths(content, model, folder))
+
+
 def located(error: InputError, path: Path, text: str) -> InputError:
     """The error with the file's name, and its line if just one holds the word at fault."""
     if error.in_table:
@@ -61,9 +72,7 @@ def load(path: PathLike) -> BuiltInModel:
     path = Path(path)
     content, text = read_toml(path)
     try:
-        model = _class_of(content)
-        files = (*model.TABLES, *model.QUANTITIES)
-        return model(**{k: _beside(v, path.parent) if k in files else v for k, v in content.items() if k != "model"})
+        return from_content(content, path.parent)
     except InputError as error:
         raise located(error, path, text) from None
 

@@ -3,6 +3,7 @@
 Everything here is data, so variants of a model that differ only in their rules can share a compilation.
 """
 
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -16,12 +17,14 @@ from .links import Link
 from .priors import FAMILIES
 
 
-class CellMap(eqx.Module):
+@jax.tree_util.register_dataclass  # a model has many, and these are made in a tenth of an equinox module's time
+@dataclass(frozen=True, eq=False)
+class CellMap:
     """Where each cell of one quantity gets its value. `slot` is None if all are known."""
 
     slot: Any  # the position in the parameter vector, or -1
     fixed: Any
-    shares: bool = eqx.field(static=True)
+    shares: bool = field(metadata={"static": True})
 
     def widened(self, shape: tuple[int, ...]) -> "CellMap":
         """The map repeated to at least this shape, whichever dimensions its rules name."""

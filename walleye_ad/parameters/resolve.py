@@ -106,7 +106,7 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
         raise InputError(f"{place}: a {rule.prior.key} prior covers only {span}. Give bounds within that range.")
 
 
-def _covered(rule: Rule, layout: Layout, place: str) -> np.ndarray:
+def covered_cells(rule: Rule, layout: Layout, place: str) -> np.ndarray:
     covered = layout.present
     for name, levels in rule.where.items():
         chosen = np.zeros(len(layout.dimensions[name]), bool)
@@ -208,7 +208,7 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
     layout = quantity.layout.collapse([*quantity.share_axes, *(n for rule in rules for n in _named(rule, quantity))])
     winner, fixed, notes = np.full(layout.shape, -1), np.zeros(layout.shape), list[str]()
     for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
-        covered = _covered(rule, layout, place)
+        covered = covered_cells(rule, layout, place)
         if isinstance(rule, Fixed):
             table = isinstance(rule.value, Table)
             values = _table_values(rule.value, layout, quantity.link, notes) if table else rule.value

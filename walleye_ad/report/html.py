@@ -1,6 +1,6 @@
 """A fit as one HTML file, and its summary for a notebook."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
@@ -71,7 +71,17 @@ def report_html(fit: "Fit", first: Sequence[Section] = ()) -> str:
         "Residuals": [Section(_heading(name), [fit._residual_chart(name)]) for name in fit.sources],
         "Taken as known": quantities("known"),
     }
-    return _templates().get_template("report.html").render(fit=fit, parts={k: v for k, v in parts.items() if v})
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(title=fit.title, simulated=fit.simulated, fit=fit, parts={k: v for k, v in parts.items() if v})
+    )
+
+
+def study_html(title: str, lead: str, parts: Mapping[str, Sequence[Section]]) -> str:
+    return (
+        _templates().get_template("report.html").render(title=title, simulated=True, fit=None, lead=lead, parts=parts)
+    )
 
 
 def summary_html(fit: "Fit") -> str:

@@ -135,6 +135,30 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
     )
 
 
+def statistic(labels: pd.DataFrame, value: pd.Series, error: pd.Series, caption: str, along: str | None) -> Chart:
+    """A study's summary against one of its factors. The next with few levels is coloured, and the rest make panels."""
+    columns, dimensions = _columns(labels.assign(estimate=value, se=error))
+    if along:
+        columns[along] = columns[along].astype(str).astype(object)
+    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    coloured = next(([name] for name in rest if 1 < labels[name].nunique() <= 4), [])
+    panelled = [name for name in rest if name not in coloured]
+    keys = [key for key, _ in _split(columns, coloured)]
+    colours, panels = dict(zip(keys, palette(len(keys)), strict=True)), []
+    for panel, rows in _split(columns, panelled):
+        marks = []
+        for key, series in _split(rows, coloured):
+            at, y, reach = (
+                series["x"] + 0.08 * (keys.index(key) - (len(keys) - 1) / 2),
+                series["estimate"],
+                1.96 * series["se"],
+            )
+            marks += [Mark("bars", at, y - reach, colours[key], y + reach), Mark("points", at, y, colours[key])]
+        panels.append(Panel(_title(panelled, panel), marks))
+    legend = [(_title(coloured, key), colour, "points") for key, colour in colours.items() if coloured]
+    return Chart(x, Axis(caption, from_zero=True), panels, legend, "Bars are 95% intervals for Monte Carlo error.")
+
+
 def _summed(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return table.groupby([name for name in names if name in table], as_index=False, sort=False)[
         ["observed", "expected"]

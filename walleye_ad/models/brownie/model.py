@@ -143,11 +143,22 @@ class Brownie(BuiltInModel):
         notes = (*data.notes, *(note for each in resolved.values() for note in each.notes))
         return Design(problem, space, {}, {"recoveries": source}, notes)
 
-    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
-        data, returns = self._data, drawn["recoveries"].returns
-        recoveries = data.layout.only(returns > 0).frame(recovered=returns.astype(np.int64))
+    def _ranges(self) -> dict[str, Any]:
+        """The settings that keep this model's years, regions and fleets whatever its recoveries show."""
+        data = self._data
         levels = {f"{each.name}s": list(each.levels) for each in (data.region, data.fleet) if each.shown}
-        return self.replace(recoveries=recoveries, last_year=data.year.levels[-1], simulated=True, **levels)
+        return {"last_year": data.year.levels[-1], **levels}
+
+    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        returns = drawn["recoveries"].returns
+        recoveries = source._data.layout.only(returns > 0).frame(recovered=returns.astype(np.int64))
+        settings = source._ranges() | self._settings | {"simulated": True}
+        return self.replace(releases=source._tables["releases"], recoveries=recoveries, **settings)
+
+    def _observing(self, drawn: Mapping[str, Any]) -> dict[str, Any] | None:
+        returns, kernel = drawn["recoveries"].returns, self._design.problem.kernel
+        assert isinstance(kernel, BrownieKernel)
+        return {"recoveries": _tally(returns, kernel.cohorts)} if returns.shape == self._data.returns.shape else None
 
 
 def _grouped(data: TagData, marks: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The catch-at-age model's predictions (Berger 2011, Tables 2.5 and 2.6)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, survival, total_mortality
 
 
-class Error(eqx.Module):
+class Error(NamedTuple):
     """A standard deviation for each cell: known, or a multiple of sigma."""
 
     size: Float[Array, "series year"]

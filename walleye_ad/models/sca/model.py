@@ -158,10 +158,35 @@ class SCA(BuiltInModel):
     def _truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}
 
-    def _with_data(self, drawn: Mapping[str, Any]) -> Self:
+    def _taken_from(self, source: Self, name: str, drawn: Mapping[str, Any]) -> np.ndarray:
+        """Another model's draws for the cells that this one observes. Older ages join each sample's oldest."""
+        if name not in drawn:
+            raise InputError(f"the generating model has no {name} to simulate.")
+        layout = self._design.sources[name].layout
+        ours = layout.frame(cell=np.arange(layout.present.size).reshape(layout.shape))
+        theirs = source._design.sources[name].layout.frame(value=drawn[name])
+        if set(layout.shown) != set(theirs.columns[:-1]):
+            raise InputError(f"the two models' {name} tables must have the same columns of labels.")
+        if "age" in ours:
+            sample = [column for column in layout.shown if column != "age"]
+            theirs = theirs.merge(ours.groupby(sample, as_index=False).agg(oldest=("age", "max")))
+            theirs = (
+                theirs.assign(age=theirs[["age", "oldest"]].min(axis=1))
+                .groupby(layout.shown, as_index=False)[["value"]]
+                .sum()
+            )
+        both, values = ours.merge(theirs, how="left", on=layout.shown), np.full(layout.shape, np.nan)
+        for cell in both.loc[both["value"].isna(), "cell"].head(1):
+            raise InputError(f"the generating model has no {name} to simulate for {layout.describe(cell)}.")
+        values.flat[both["cell"].to_numpy()] = both["value"].to_numpy()
+        return values
+
+    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        """The errors and sample sizes stay this model's own."""
         data, tables = self._data, dict[str, pd.DataFrame]()
-        for name, values in drawn.items():
-            layout = self._design.sources[name].layout
+        for name, each_source in self._design.sources.items():
+            layout = each_source.layout
+            values = drawn[name] if source is self else self._taken_from(source, name, drawn)
             if name in data.measured:
                 each, part = data.measured[name], _part(data, name)
                 sd, weighted = each.sd[part], each.weighted[part]

@@ -1,0 +1,111 @@
+"""Where a study's chunks of replicates are run: in this process, or on a Dask cluster."""
+
+import pickle
+import uuid
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+from threading import Lock
+from typing import Any
+
+from ..errors import InputError
+from ..inference.batch import Batching
+from ..inference.threads import cores
+from .scenario import Scenario
+
+Chunk = tuple[int, Sequence[int]]  # a scenario, and some of its replicates
+Finished = Generator[tuple[int, list[dict[str, Any]]], None, None]
+
+_RESUBMISSIONS = 5
+
+
+class Workshop:
+    """Runs chunks, keeping only the latest few scenarios ready so that memory does not grow with their number."""
+
+    def __init__(self, scenarios: Sequence[Scenario]) -> None:
+        self._lock = Lock()
+        self._ready = lru_cache(maxsize=4)(lambda number: _prepared(scenarios[number]))
+
+    def run(self, chunk: Chunk, batching: Batching) -> tuple[int, list[dict[str, Any]]]:
+        with self._lock:
+            scenario = self._ready(chunk[0])
+        return chunk[0], scenario.run(chunk[1], batching)
+
+
+def _prepared(scenario: Scenario) -> Scenario:
+    fresh = replace(scenario)
+    fresh.prepare()
+    return fresh
+
+
+def in_process(scenarios: Sequence[Scenario], chunks: Iterable[Chunk], batching: Batching) -> Finished:
+    workshop, waiting = Workshop(scenarios), iter(chunks)
+    if batching.vectorised:
+        yield from (workshop.run(chunk, batching) for chunk in waiting)
+        return
+    workers, running = batching.workers or cores(), set[Future]()
+    with ThreadPoolExecutor(workers) as pool:
+        while running := running | {
+            pool.submit(workshop.run, c, replace(batching, workers=1)) for c in islice(waiting, workers - len(running))
+        }:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+
+
+_workshops: dict[str, Workshop] = {}  # in a worker process: that of the latest study
+_opening = Lock()
+
+
+def _on_worker(token: str, payload: bytes, chunk: Chunk, batching: Batching) -> tuple[int, list[dict[str, Any]]]:
+    with _opening:
+        if token not in _workshops:
+            _workshops.clear()
+            _workshops[token] = Workshop(pickle.loads(payload))
+        workshop = _workshops[token]
+    return workshop.run(chunk, batching)
+
+
+def dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'running on a cluster needs Dask. Install this package with its extra: ".[cluster]".'
+        ) from None
+    return distributed
+
+
+def on_cluster(client: Any, scenarios: Sequence[Scenario], chunks: Iterable[Chunk], batching: Batching) -> Finished:
+    """Workers need this package but no shared files, as results come back here to be written."""
+    distributed = dask()
+    import cloudpickle
+
+    token, waiting, alone = uuid.uuid4().hex, iter(chunks), replace(batching, workers=1)
+    # A task's result, unlike scattered data, can be made again if every worker that held it is lost.
+    payload = client.submit(bytes, cloudpickle.dumps(list(scenarios)), key=f"study-{token}", retries=_RESUBMISSIONS)
+    running, stream = dict[Any, tuple[Chunk, int]](), distributed.as_completed(loop=client.loop)
+
+    def submit(chunk: Chunk, attempt: int) -> None:
+        future = client.submit(_on_worker, token, payload, chunk, alone, pure=False, priority=-chunk[0])
+        running[future] = chunk, attempt
+        stream.add(future)
+
+    def top_up() -> None:
+        for chunk in islice(waiting, max(0, 2 * sum(client.nthreads().values()) + 8 - len(running))):
+            submit(chunk, 0)
+
+    try:
+        top_up()
+        for future in stream:
+            chunk, attempt = running.pop(future)
+            try:
+                yield future.result()
+            except distributed.KilledWorker:
+                if attempt == _RESUBMISSIONS:
+                    raise
+                submit(chunk, attempt + 1)
+            top_up()
+    finally:
+        client.cancel([*running, payload])

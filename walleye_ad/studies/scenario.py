@@ -1,0 +1,230 @@
+"""One scenario of a study: draw each replicate, fit it, and set its estimates beside the truth."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, refuse_unknown
+from ..inference.batch import Batching, Pilot, fly_pilot, solve_all
+from ..inference.compile import jit, on_device, shape_of
+from ..inference.delta import derived_cells, model_derived, ruled_cells
+from ..inference.design import Design
+from ..inference.fit import Fit
+from ..inference.model import AbstractModel
+from ..inference.objective import Objective
+from ..inference.problem import Problem, Vector
+from ..inference.solve import Solution
+from ..inference.status import status
+from ..io.digest import digest
+from ..labels import Layout
+from .truth import ProcessError, Truth, perturbed, truth_of
+
+PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
+STATISTICS = ("truth", "estimate", "se", "lower", "upper")
+
+
+def _draw(problem: Problem, theta: Vector, noise: Any, seed: Any, stream: Any, replicate: Any) -> tuple[dict, dict]:
+    """One replicate's data, and the derived quantities that were true for it."""
+    key = jax.random.key(seed)
+    for number in (*stream, replicate):
+        key = jax.random.fold_in(key, number)
+    theta = perturbed(theta, noise, key)
+    return problem.sample(theta, key), problem.predict(theta).derived
+
+
+_draw_one, _draw_many = jit(_draw), jit(jax.vmap(_draw, (None, None, None, None, None, 0)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the scenarios of a study have in common."""
+
+    seed: int
+    errors: bool
+    quantities: tuple[str, ...] | None
+    process_error: Mapping[str, ProcessError]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    labels: Mapping[str, Any]
+    generating: AbstractModel | Fit
+    estimating: AbstractModel
+    settings: Settings
+
+    @property
+    def models(self) -> tuple[Any, Any]:
+        return self.generating, self.estimating
+
+    @cached_property
+    def truth(self) -> Truth:
+        return truth_of(self.generating, self.settings.process_error)
+
+    @cached_property
+    def _inputs(self) -> tuple:
+        # Keyed by the scenario's labels and not its place, so that adding scenarios leaves the others' draws alone.
+        stream = np.frombuffer(bytes.fromhex(digest(self.labels)[:16]), "<u4")
+        return on_device(
+            (self.truth.design.problem, self.truth.theta, self.truth.noise, np.int64(self.settings.seed), stream)
+        )
+
+    def draw(self, replicate: int) -> tuple[dict, dict]:
+        return _draw_one(*self._inputs, np.uint32(replicate))
+
+    def with_data(self, drawn: Mapping[str, Any]) -> AbstractModel:
+        """The estimating model, with drawn data in its tables."""
+        return self.estimating._receiving(self.truth.model, jax.device_get(drawn))
+
+    @cached_property
+    def template(self) -> AbstractModel:
+        return self.with_data(self.draw(PILOT)[0])
+
+    @cached_property
+    def _direct(self) -> bool:
+        """Whether drawn arrays can go straight into the template. The pilot's must come out as through its tables."""
+        wanted, drawn = self.template._design.problem.observed, self.draw(PILOT)[0]
+        if not set(wanted) <= set(drawn) or (found := self.template._observing(drawn)) is None:
+            return False
+        pairs = zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=False)
+        return shape_of(found) == shape_of(wanted) and all(np.allclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs)
+
+    @cached_property
+    def _pilot(self) -> Pilot | None:
+        return fly_pilot(self.template._design) if self._direct else None
+
+    def _layout(self, design: Design, name: str) -> Layout:
+        return design.derived[name].layout if name in design.derived else design.space.quantities[name].layout
+
+    @cached_property
+    def _matches(self) -> dict[str, pd.DataFrame]:
+        """For each quantity, the cells compared: labels, and the flat index of each in the estimate and the truth."""
+        ours, true = self.template._design, self.truth.design
+        estimated = [name for name, each in ours.space.quantities.items() if each.size]
+        both = [
+            name for name in (*ours.space.quantities, *ours.derived) if name in (*true.space.quantities, *true.derived)
+        ]
+        names = self.settings.quantities or [
+            n for n in estimated if n in both and n not in self.template._truth_by_default()
+        ]
+        refuse_unknown(names, both, "quantity", "quantities")
+        matches = {}
+        for name in names:
+            layout, theirs = self._layout(ours, name), self._layout(true, name)
+            cells = layout.frame(cell=np.arange(layout.present.size).reshape(layout.shape))
+            if name not in ours.derived:
+                cells = cells[ours.space.quantities[name].slot.ravel()[cells["cell"]] >= 0]
+            truths = theirs.frame(true_cell=np.arange(theirs.present.size).reshape(theirs.shape))
+            shared = [column for column in layout.shown if column in theirs.shown]
+            text = dict.fromkeys((column for column in shared if cells[column].dtype != truths[column].dtype), str)
+            matches[name] = cells.astype(text).merge(
+                truths.astype(text), on=shared or None, how="inner" if shared else "cross"
+            )
+            if matches[name].empty:
+                raise InputError(
+                    f"quantities: no cell of {name} is both estimated and in the generating model.", word=name
+                )
+        if not matches:
+            raise InputError(
+                f"the estimating model estimates nothing that the generating model has: "
+                f"{listing(estimated) or 'it has no parameters'}."
+            )
+        return matches
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """The quantity and labels of each number that a replicate records."""
+        frames = [
+            match.drop(columns=["cell", "true_cell"]).astype(object).assign(quantity=name)
+            for name, match in self._matches.items()
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    @cached_property
+    def _compared(self) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray | None]]:
+        """Each quantity with its cells, its true cells, and their nominal values unless it is derived."""
+        space, found = self.truth.design.space, []
+        for name, match in self._matches.items():
+            cell, true = match["cell"].to_numpy(), match["true_cell"].to_numpy()
+            ruled = name in space.quantities
+            found.append(
+                (
+                    name,
+                    cell,
+                    true,
+                    np.ravel(space.cells(name).values(space.natural(self.truth.theta), np))[true] if ruled else None,
+                )
+            )
+        return found
+
+    def prepare(self) -> None:
+        """Do what every replicate needs, so that bad input shows before any is run."""
+        _ = self._compared, self._pilot
+
+    def _record(self, design: Design, solution: Solution, derived: Mapping[str, Any]) -> dict[str, Any]:
+        ours, columns = {}, []
+        if any(name in design.derived for name in self._matches):
+            objective = Objective(design)
+            ours = derived_cells(model_derived, objective.problem, objective, solution)
+        for name, cell, true, nominal in self._compared:
+            cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
+            link = design.derived[name].link if name in ours else design.space.quantities[name].quantity.link
+            truth = np.ravel(derived[name])[true] if nominal is None else nominal
+            columns.append([truth, *(values.ravel()[cell] for values in cells.columns(link, 0.95).values())])
+        return {
+            "converged": not solution.failure,
+            "status": status(solution, design.space, self.settings.errors),
+            "objective": solution.objective,
+            "max_gradient": solution.max_gradient,
+            "on_boundary": int(np.count_nonzero(solution.side)),
+            **dict(zip(STATISTICS, np.concatenate(columns, axis=1), strict=True)),
+        }
+
+    def _through_tables(self, drawn: Mapping[str, Any]) -> Design | str:
+        """A replicate's own design, or why it has none."""
+        try:
+            design = self.with_data(drawn)._design
+        except InputError as error:
+            return str(error)
+        same = design.space.names == self.template._design.space.names
+        return design if same else "these data give the model other parameters than the scenario's first draw did."
+
+    def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:
+        """A record for each replicate. It depends on the seed, the scenario and its number, and on nothing else."""
+        template, errors, pilot = self.template._design, self.settings.errors, self._pilot
+        if batching.vectorised:
+            together = jax.device_get(_draw_many(*self._inputs, np.array(replicates, np.uint32)))
+            draws = [jax.tree.map(lambda leaf, i=i: leaf[i], together) for i in range(len(replicates))]
+        else:
+            draws = [self.draw(replicate) for replicate in replicates]
+        designs: list[Any]
+        if self._direct:
+            problem = on_device(template.problem)
+            designs = [
+                replace(template, problem=replace(problem, observed=self.template._observing(drawn)))
+                for drawn, _ in draws
+            ]
+            solutions: list[Any] = solve_all(designs, pilot, errors, batching)
+        else:
+            designs = [self._through_tables(drawn) for drawn, _ in draws]
+            solutions = [d if isinstance(d, str) else solve_all([d], None, errors, batching)[0] for d in designs]
+        records = []
+        for replicate, design, solution, (_, derived) in zip(replicates, designs, solutions, draws, strict=True):
+            found = self._refused(solution) if isinstance(solution, str) else self._record(design, solution, derived)
+            records.append({"replicate": replicate, **found})
+        return records
+
+    def _refused(self, cause: str) -> dict[str, Any]:
+        nothing = dict.fromkeys(STATISTICS, np.full(len(self.cells), np.nan))
+        return {
+            "converged": False,
+            "status": f"not converged: {cause}",
+            "objective": np.nan,
+            "max_gradient": np.nan,
+            "on_boundary": 0,
+            **nothing,
+        }

@@ -1,0 +1,194 @@
+"""A simulation study: a grid of scenarios, each simulated and fitted many times."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..errors import InputError, refuse_unknown
+from ..inference.batch import Batching, Method
+from ..inference.fit import Fit
+from ..inference.model import AbstractModel, whole_number
+from ..io.digest import digest
+from ..io.files import PathLike
+from .results import RESERVED, StudyResults
+from .runners import in_process, on_cluster
+from .scenario import PILOT, Scenario, Settings
+from .store import begin, claim
+from .truth import ProcessError
+
+Generating = AbstractModel | Fit
+
+
+def _grid(factors: Mapping[str, Sequence]) -> list[dict[str, Any]]:
+    levels = {}
+    for name, given in factors.items():
+        if name in RESERVED:
+            raise InputError(f"scenarios: a factor cannot be called {name!r}, as the results use that name.", word=name)
+        listed = (
+            list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) and not isinstance(given, str) else []
+        )
+        levels[name] = [level.item() if isinstance(level, np.generic) else level for level in listed]
+        plain = all(isinstance(level, str | int | float) for level in levels[name])
+        if not listed or not plain or len(set(listed)) < len(listed):
+            raise InputError(
+                f"scenarios: {name} must be a list of different numbers or names, not {given!r}.", word=name
+            )
+    return [dict(zip(levels, combination, strict=True)) for combination in itertools.product(*levels.values())]
+
+
+@contextmanager
+def _blaming(labels: Mapping[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not labels:
+            raise
+        where = ", ".join(f"{factor}={level}" for factor, level in labels.items())
+        raise InputError(f"{error} (In the scenario {where}.)", word=error.word, in_table=error.in_table) from None
+
+
+class Study:
+    """Simulate from one model and fit another, many times over, in each of a grid of scenarios.
+
+    Args:
+        generating: The truth: a fit, or a model in which every quantity is known. Or a function that gives one,
+            called with each scenario's levels by name.
+        estimating: The model to fit, or a function likewise. Its observations are replaced by those simulated.
+            By default it is the generating fit's own model.
+        scenarios: Factors and their levels, as in `{"tags": [1000, 5000]}`. Every combination is run.
+        replicates: How many data sets for each scenario.
+        seed: With the scenario's levels and the replicate's number, it decides every random draw.
+        errors: Whether to give standard errors, which coverage needs and which take most of the time.
+        quantities: The quantities to record. By default, all that are estimated; derived ones must be named.
+        process_error: A `wa.ProcessError` for any true quantity, by name.
+    """
+
+    def __init__(
+        self,
+        generating: Generating | Callable[..., Generating],
+        estimating: AbstractModel | Callable[..., AbstractModel] | None = None,
+        *,
+        scenarios: Mapping[str, Sequence] | None = None,
+        replicates: int = 100,
+        seed: int = 1,
+        errors: bool = True,
+        quantities: Sequence[str] | None = None,
+        process_error: Mapping[str, ProcessError] | None = None,
+    ) -> None:
+        self._replicates = whole_number(replicates, "replicates")
+        if not 0 < self._replicates < PILOT:
+            raise InputError(f"replicates must be 1 or more, and under {PILOT}.", word="replicates")
+        if not isinstance(errors, bool):
+            raise InputError(f"errors must be true or false, not {errors!r}.", word="errors")
+        if not all(isinstance(error, ProcessError) for error in (process_error or {}).values()):
+            raise InputError("process_error must give a wa.ProcessError for each quantity that it names.")
+        names = None if quantities is None else (quantities,) if isinstance(quantities, str) else tuple(quantities)
+        self._settings = Settings(whole_number(seed, "seed"), errors, names, dict(process_error or {}))
+        self._scenarios = []
+        for labels in _grid(scenarios or {}):
+            with _blaming(labels):
+                true, fitted = (given(**labels) if callable(given) else given for given in (generating, estimating))
+                fitted = true.model if fitted is None and isinstance(true, Fit) else fitted
+                if not isinstance(true, Generating) or not isinstance(fitted, AbstractModel):
+                    raise InputError("a study needs a generating model and an estimating model, or else a fit.")
+                if type(fitted) is not type(true.model if isinstance(true, Fit) else true):
+                    raise InputError("the generating and estimating models must be of one kind, to share their data.")
+            self._scenarios.append(Scenario(labels, true, fitted, self._settings))
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """Each scenario's number and levels."""
+        return pd.DataFrame([{"scenario": number, **each.labels} for number, each in enumerate(self._scenarios)])
+
+    def model(self, replicate: int, **levels: Any) -> Any:
+        """The estimating model with one replicate's data, to look at that fit by itself."""
+        scenario = self._find(levels)
+        return scenario.with_data(scenario.draw(whole_number(replicate, "replicate"))[0])
+
+    def _find(self, levels: Mapping[str, Any]) -> Scenario:
+        refuse_unknown(levels, self._scenarios[0].labels, "factor")
+        for scenario in self._scenarios:
+            if scenario.labels == levels:
+                return replace(scenario)
+        raise InputError(f"no scenario has the levels {levels}. Give one for every factor, as in study.scenarios.")
+
+    def _identity(self) -> dict[str, str]:
+        """A fingerprint of each thing that decides the results."""
+
+        def of(model: Generating) -> Any:
+            # Rounded, so that the same fit made on another machine is the same truth.
+            return (
+                [of(model.model), model._solution.theta.round(6) + 0.0] if isinstance(model, Fit) else model._identity()
+            )
+
+        parts = asdict(self._settings) | {
+            "replicates": self._replicates,
+            "scenarios": [each.labels for each in self._scenarios],
+            "generating": [of(each.generating) for each in self._scenarios],
+            "estimating": [of(each.estimating) for each in self._scenarios],
+        }
+        return {name: digest(part) for name, part in parts.items()}
+
+    def _about(self, identity: Mapping[str, str]) -> dict[str, Any]:
+        cells = []
+        for scenario in self._scenarios:
+            with _blaming(scenario.labels):
+                cells.append(replace(scenario).cells)
+            if clash := set(scenario.labels) & set(cells[-1].columns):
+                raise InputError(
+                    f"scenarios: {min(clash)!r} is a dimension of the model, so a factor needs another name."
+                )
+        labels = [each.labels for each in self._scenarios]
+        return {"identity": identity, "replicates": self._replicates, "scenarios": labels, "cells": cells}
+
+    def run(
+        self,
+        out: PathLike | None = None,
+        *,
+        client: Any = None,
+        method: Method = "auto",
+        workers: int | None = None,
+        memory_gb: float = 1.0,
+        chunk: int | None = None,
+        progress: bool = True,
+    ) -> StudyResults:
+        """Run every replicate that `out` does not hold already. No argument here changes the data drawn.
+
+        Args:
+            out: A folder for the results as they finish. Without one they are kept in memory.
+            client: A `dask.distributed.Client` to run on, instead of this process.
+            method: As for `wa.fit_all`, like `workers` and `memory_gb`.
+            chunk: How many replicates are run and written together; by default 50, or 512 under "vmap".
+            progress: Whether to show a progress bar.
+        """
+        began, batching, identity = time.perf_counter(), Batching(method, workers, memory_gb), self._identity()
+        size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 50
+        folder = None if out is None else Path(out)
+        with claim(folder, identity) if folder else nullcontext() as existing:
+            store, chunks = existing or begin(folder, self._about(identity)), []
+            for number in range(len(self._scenarios)):
+                missing = sorted(set(range(self._replicates)) - store.finished(number))
+                chunks += [(number, missing[first : first + size]) for first in range(0, len(missing), size)]
+            total = self._replicates * len(self._scenarios)
+            done = total - sum(len(replicates) for _, replicates in chunks)
+            runner = (
+                in_process(self._scenarios, chunks, batching)
+                if client is None
+                else on_cluster(client, self._scenarios, chunks, batching)
+            )
+            with (
+                closing(runner),
+                tqdm(total=total, initial=done, unit="fit", disable=not progress, mininterval=1) as bar,
+            ):
+                for number, records in runner:
+                    store.add(number, records)
+                    bar.update(len(records))
+        return StudyResults(store, time.perf_counter() - began)

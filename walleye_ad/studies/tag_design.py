@@ -1,0 +1,290 @@
+"""The precision and cost of a tagging programme before any fish is tagged, and the best one for the money.
+
+Expected information adds up over tags, so it is linear in the numbers released. A standard error is then convex
+in them, and the optimum is a global one.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from ..errors import InputError, refuse_unknown
+from ..inference.compile import jit
+from ..inference.curvature import examine, standard_errors
+from ..inference.fit import Fit
+from ..inference.model import means_by_parameter
+from ..inference.objective import Objective
+from ..inference.problem import Problem, Vector
+from ..inference.threads import plain_blas
+from ..io.table import TableLike, read_table
+from ..labels import Layout, distinct
+from ..likelihood.tag_returns import TagReturns, tally
+from ..models.brownie.data import OWN
+from ..models.brownie.model import Brownie
+from ..parameters.links import Link
+from ..parameters.mapping import CellMap, ParameterMap
+from ..parameters.resolve import Quantity, covered_cells, resolve
+from ..parameters.rules import Fixed, RulesLike, as_rules
+from .truth import truth_of
+
+
+@jit
+def _expecting(problem: Problem, theta: Vector, released: Any) -> Problem:
+    """The problem with these releases, and with their expected returns as its data."""
+    problem = eqx.tree_at(lambda p: p.kernel.cohorts.released, problem, released)
+    family = problem.predict(theta).data["recoveries"]
+    assert isinstance(family, TagReturns)
+    return replace(problem, observed={"recoveries": tally(family.probabilities() * released, family.cohorts)})
+
+
+@jit
+def _slopes(parameters: ParameterMap, cells: CellMap, theta: Vector) -> Any:
+    return jax.jacfwd(lambda at: cells.values(parameters.natural(at)))(theta)
+
+
+@dataclass(frozen=True, eq=False)
+class TagPlan:
+    """Whole numbers of tags to release, their expected `cost`, and the mean `cv` predicted for the target."""
+
+    releases: pd.DataFrame
+    cost: float
+    cv: float
+
+
+class TagDesign:
+    """Predict and optimise a Brownie study from its expected information, with no simulation.
+
+    Predictions are for large samples and take the estimating model to be right. Priors count as information.
+
+    Args:
+        generating: The truth: a Brownie fit, or a Brownie model in which every quantity is known. Its releases are
+            the cohorts that may be tagged.
+        estimating: The model that will be fitted; by default the fit's own. Only its rules and settings are used.
+        tag_cost: The cost of releasing one tag, as known rules over the columns of releases.
+        reward: The payment for one returned tag, likewise.
+    """
+
+    def __init__(
+        self,
+        generating: Brownie | Fit,
+        estimating: Brownie | None = None,
+        *,
+        tag_cost: RulesLike = 1,
+        reward: RulesLike = 0,
+    ) -> None:
+        truth = truth_of(generating, {})
+        given = truth.model if estimating is None else estimating
+        if not isinstance(truth.model, Brownie) or not isinstance(given, Brownie):
+            raise InputError("a tagging design needs Brownie models.")
+        data = truth.model._data
+        releases = truth.model._tables["releases"]
+        model = given.replace(releases=releases, recoveries=None, **truth.model._ranges())
+        self._design, space = model._design, model._design.space
+        self._theta = theta = space.start.copy()
+        for name, each in space.quantities.items():
+            if each.size:
+                theta[space.entries[name]] = means_by_parameter(
+                    each, truth.table(name, full=True).rename(columns={"truth": "estimate"})
+                )
+        for entry in np.flatnonzero(~np.isfinite(theta))[:1]:
+            raise InputError(
+                f"the true {space.names[entry]} is on a boundary, where it has no standard error. Fix it in "
+                f"the estimating model."
+            )
+        self._theta, self._free = space.rebased(theta, space.free)
+        if not self._free.any():
+            raise InputError("the estimating model estimates nothing.")
+
+        # Cohorts go by the names that they have in releases.
+        self._cohorts = Layout.of(
+            [(replace(d, name=OWN.get(name, name)), codes) for name, (d, codes) in data.marks.items()]
+        )
+        self._released = data.released
+        ones = np.ones(len(data.released))
+        returned = np.asarray(_expecting(truth.design.problem, truth.theta, ones).observed["recoveries"].returns).sum(
+            axis=(0, 1, 2)
+        )
+        self._unit_cost = self._by_cohort("tag_cost", tag_cost) + self._by_cohort("reward", reward) * returned
+
+    def _by_cohort(self, name: str, given: RulesLike) -> np.ndarray:
+        resolved = resolve(Quantity(name, name, self._cohorts, Link.LOG), as_rules(given, name))
+        if resolved.size:
+            raise InputError(f"{name} must be known, not estimated.")
+        return np.broadcast_to(resolved.fixed, self._cohorts.shape)
+
+    def _numbers(self, releases: TableLike | None) -> np.ndarray:
+        if releases is None:
+            return self._released
+        table = read_table(releases, "releases")
+        table.expect(["released"], self._cohorts.dimensions)
+        table.numbers("released", empty=False)
+        values = replace(
+            table, columns={("value" if name == "released" else name): cells for name, cells in table.columns.items()}
+        )
+        return self._by_cohort("releases", [0, Fixed(values)])
+
+    def _information(self, released: np.ndarray) -> np.ndarray:
+        problem = _expecting(self._design.problem, self._theta, np.array(released, float))
+        return Objective(replace(self._design, problem=problem)).hessian(self._theta, self._free)
+
+    def _target(self, quantity: str, where: Mapping[str, Any] | None) -> tuple[pd.DataFrame, np.ndarray]:
+        """The estimated cells chosen with their true values, and the slope of each in the free parameters."""
+        space = self._design.space
+        refuse_unknown([quantity], [name for name, each in space.quantities.items() if each.size], "estimated quantity")
+        resolved, cells, rule = space.quantities[quantity], space.cells(quantity), Fixed(0, where)
+        refuse_unknown(rule.where, resolved.layout.dimensions, f"dimension of {quantity}")
+        layout = resolved.layout.only(covered_cells(rule, resolved.layout, "where") & (resolved.slot >= 0))
+        if not layout.present.any():
+            raise InputError(f"where: it chooses no estimated cell of {quantity}.")
+        slopes = np.asarray(_slopes(self._design.problem.parameters, cells, self._theta)).reshape(-1, len(self._theta))
+        return layout.frame(truth=cells.values(space.natural(self._theta), np)), slopes[layout.rows][:, self._free]
+
+    @plain_blas()
+    def errors(
+        self, quantity: str, releases: TableLike | None = None, *, where: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each estimated cell's `truth`, predicted `se` and `cv`. They are NaN if the design cannot determine it.
+
+        `releases` gives other numbers for the same cohorts; one that it leaves out gets none.
+        """
+        table, slopes = self._target(quantity, where)
+        count = slopes.shape[1]
+        curvature = examine(self._information(self._numbers(releases)), np.ones(count, bool), np.ones(count))
+        se = standard_errors(curvature.spread @ slopes.T, curvature.flat @ slopes.T)
+        return table.assign(se=se, cv=se / table["truth"])
+
+    def cost(self, releases: TableLike | None = None) -> float:
+        """The expected cost of the tags and of the rewards for those returned."""
+        return float(self._unit_cost @ self._numbers(releases))
+
+    @plain_blas()
+    def optimise(
+        self,
+        quantity: str,
+        *,
+        budget: float | None = None,
+        cv: float | None = None,
+        where: Mapping[str, Any] | None = None,
+        by: Sequence[str] | None = None,
+        at_least: RulesLike = 1,
+        at_most: RulesLike = None,
+    ) -> TagPlan:
+        """The releases with the least mean CV within a `budget`, or the least cost for a mean `cv`.
+
+        Args:
+            quantity: The target, whose estimated cells count equally.
+            budget: The most that the expected cost may be.
+            cv: The most that the mean coefficient of variation may be. Give this or a budget.
+            where: The target's cells that matter, as in `{"region": [1, 2]}`.
+            by: The columns of releases in which numbers may differ; by default all but the year.
+            at_least: The fewest tags in a cohort, as known rules over the columns of releases.
+            at_most: Likewise the most, where fish are scarce.
+        """
+        limit = cv if budget is None else budget
+        if (budget is None) == (cv is None) or not isinstance(limit, int | float) or not 0 < limit < math.inf:
+            raise InputError("give either a budget or a cv, as a number above 0.")
+        columns = (
+            [name for name in self._cohorts.dimensions if name != "year"]
+            if by is None
+            else [by]
+            if isinstance(by, str)
+            else by
+        )
+        refuse_unknown(columns, self._cohorts.dimensions, "column of releases", "by")
+        member = distinct([self._cohorts.positions[name] for name in columns], len(self._released))[1]
+        classes = member == np.arange(member.max() + 1)[:, None]
+        fewest = np.ceil((classes * self._by_cohort("at_least", [0, *as_rules(at_least, "at_least")])).max(axis=1))
+        most = np.floor(
+            np.where(classes, self._by_cohort("at_most", [1e9, *as_rules(at_most, "at_most")]), np.inf).min(axis=1)
+        )
+        price = classes @ self._unit_cost
+        if (fewest > most).any() or not price.all():
+            raise InputError("at_least must not exceed at_most, and every tag must cost something.")
+
+        table, slopes = self._target(quantity, where)
+        prior = self._information(0 * self._released)
+        per_tag = np.array([self._information(cohorts) - prior for cohorts in classes])
+        mean_cv = _criterion(prior, per_tag, slopes / table["truth"].to_numpy()[:, None])
+        if (
+            self.errors(quantity, self._cohorts.frame(released=np.minimum(most, 1000)[member]), where=where)["cv"]
+            .isna()
+            .any()
+        ):
+            raise InputError(
+                f"no numbers of these tags can determine every cell of {quantity} chosen. See "
+                f"design.errors({quantity!r})."
+            )
+        if budget is not None and price @ fewest > budget:
+            raise InputError(f"the budget is {budget:,.0f}, but the fewest tags allowed cost {price @ fewest:,.0f}.")
+        if cv is not None and mean_cv(most)[0] > cv:
+            raise InputError(f"a cv of {cv:g} cannot be reached: the most tags allowed give {mean_cv(most)[0]:.3g}.")
+        numbers = _best(mean_cv, price, fewest, most, budget, cv)
+        return TagPlan(
+            self._cohorts.frame(released=numbers[member].astype(np.int64)), float(price @ numbers), mean_cv(numbers)[0]
+        )
+
+
+Criterion = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def _criterion(prior: np.ndarray, per_tag: np.ndarray, slopes: np.ndarray) -> Criterion:
+    """The mean CV and its gradient, for numbers of tags in each class."""
+
+    def mean_cv(numbers: np.ndarray) -> tuple[float, np.ndarray]:
+        information = prior + np.tensordot(numbers, per_tag, 1)
+        # The ridge leaves alone what the tags determine, and gives the rest a vast error instead of none.
+        solved = np.linalg.solve(information + np.diag(1e-12 * np.diag(information) + 1e-10), slopes.T)
+        cvs = np.sqrt(np.einsum("cp,pc->c", slopes, solved))
+        return float(cvs.mean()), -np.tensordot(per_tag, (solved / cvs) @ solved.T, 2) / (2 * len(cvs))
+
+    return mean_cv
+
+
+def _best(
+    mean_cv: Criterion, price: np.ndarray, fewest: np.ndarray, most: np.ndarray, budget: float | None, cv: float | None
+) -> np.ndarray:
+    """Whole numbers for each class. The search is over each one's share of the spending, which scales it well."""
+    even = np.clip(1000.0, fewest, most)
+    spending = budget or price @ even * (mean_cv(even)[0] / (cv or 1)) ** 2  # errors fall as the root of the numbers
+    tags = spending / price
+
+    def log_cv(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = mean_cv(shares * tags)
+        return math.log(value), slope * tags / value
+
+    def spent(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        return float(shares.sum()), np.ones(len(shares))
+
+    goal, held, ceiling = (log_cv, spent, 1.0) if cv is None else (spent, log_cv, math.log(cv))
+    constraint = {
+        "type": "ineq",
+        "fun": lambda shares: ceiling - held(shares)[0],
+        "jac": lambda shares: -held(shares)[1],
+    }
+    low, high = fewest / tags, most / tags
+    found = minimize(
+        goal,
+        np.clip(1 / len(price), low, high),
+        jac=True,
+        method="SLSQP",
+        bounds=np.c_[low, high],
+        constraints=[constraint],
+        options={"ftol": 1e-10, "maxiter": 500},
+    )
+    if not found.success:
+        raise RuntimeError(f"the search for the best design failed: {found.message}")
+    numbers = np.clip(np.floor(found.x * tags + 1e-6), fewest, most)
+    # Rounding down leaves some money unspent or some precision unmet. Add the tags that buy the most.
+    while (open_ := (numbers < most) & (price <= (budget or math.inf) - price @ numbers)).any():
+        value, slope = mean_cv(numbers)
+        if cv is not None and value <= cv:
+            break
+        numbers[np.where(open_, slope / price, np.inf).argmin()] += 1
+    return numbers

@@ -173,3 +173,9 @@ def test_a_wrong_derivative_of_a_derived_quantity_gives_no_error_bar():
     with pytest.warns(UserWarning, match="disagree with differences"):
         table = regression().fit().derive(lambda q: with_slope(lambda x: 1.1)(q["slope"]))
     assert table["se"].isna().all()
+
+
+def test_a_rate_with_no_finite_best_value_is_called_infinite():
+    fit = wa.Model(lambda p, data: 50 / (1 + p["rate"]), {"rate": wa.Parameter(scale="log")}).fit()
+    assert fit.on_boundary == ("rate",)
+    assert any(note.startswith("Infinite") for note in fit.notes)

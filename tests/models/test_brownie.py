@@ -197,3 +197,27 @@ def test_reporting_is_confounded_with_mortality_without_reward_tags():
     assert not fit.converged
     assert set(fit.unidentified) == {"fishing_mortality", "natural_mortality", "reporting"}
     assert (fit.table("movement")["se"] > 0).all()
+
+
+def test_years_with_no_tags_at_large_get_no_parameter():
+    study = wa.Brownie(
+        releases=grid(year=[2000, 2001, 2006], released=[2000]),
+        last_year=2010,
+        follow_up=3,
+        reporting=0.5,
+        natural_mortality=0.2,
+        shedding=wa.Fixed(0.1, {"release_year": range(2000, 2005)}),
+    )
+    fit = study.simulate(fishing_mortality=0.3, seed=1).fit()
+    assert fit.status == "converged"
+    assert fit.table("fishing_mortality")["year"].to_list() == [2000, 2001, 2002, 2003, 2006, 2007, 2008]
+    with pytest.raises(wa.InputError, match="unknown release_year 20002"):
+        study.replace(shedding=wa.Estimate(blocks=[20002]))
+
+
+def test_a_rule_may_name_an_age_that_only_cut_years_have():
+    releases = pd.DataFrame({"year": [1, 2], "age": [2, 3], "released": 100})
+    assert (
+        wa.Brownie(releases=releases, reporting=1, last_year=1, selectivity=wa.Estimate(where={"age": 3})).n_parameters
+        == 2
+    )

@@ -186,3 +186,28 @@ def test_with_almost_no_error_given_parameters_are_recovered():
         np.testing.assert_allclose(
             fit.table(name).drop_duplicates("estimate")["estimate"], STOCK_TRUTH[name]["value"], rtol=0.005
         )
+
+
+def test_recruits_that_nothing_has_selected_are_undetermined_not_zero(simulated):
+    aged = simulated.data["age_composition"]
+    fit = simulated.replace(age_composition=aged.assign(count=aged["count"].mask(aged["age"] == 2, 0))).fit()
+    assert not fit.converged
+    assert fit.unidentified == ("recruitment[year=2005]",)
+    assert len(fit.on_boundary) == 3
+    assert fit.table("total_abundance")["se"].isna().to_list() == [False] * 14 + [True]
+
+
+def test_one_known_weak_year_class_does_not_spoil_the_start(simulated):
+    aged = simulated.data["age_composition"]
+    aged = aged.assign(count=aged["count"].mask((aged["age"] == 2) & (aged["year"] == 2005), 0))
+    assert (
+        simulated.replace(age_composition=aged, recruitment=wa.Fixed(1, where={"year": 2005})).fit().status
+        == "converged"
+    )
+
+
+def test_a_sample_that_ends_early_is_noted(simulated):
+    aged = simulated.data["age_composition"].query("not (year == 2003 and fleet == 'net' and age == 5)")
+    assert any(
+        "end sooner than usual" in note for note in simulated.replace(age_composition=aged).fit(errors=False).notes
+    )

@@ -71,7 +71,7 @@ def test_a_second_batch_of_one_shape_compiles_nothing(models, caplog):
 
 def batch_program(models, errors, count):
     designs, mesh = [model._design for model in models[:count]], Mesh(np.array(jax.devices()), ("fits",))
-    arguments = vectorised.stacked(designs, [design.space.start for design in designs], None, errors)
+    arguments = vectorised.stacked(designs, lambda design: (design.space.start, None), errors)
     return vectorised.whole_fits.program.trace(*arguments, mesh=mesh, width=4 * errors)
 
 
@@ -101,7 +101,7 @@ from walleye_ad.inference import vectorised
 program, devices = vectorised.whole_fits, []
 def watched(*arguments, **settings):
     found = program(*arguments, **settings)
-    devices.append(len({shard.index for shard in found[0].theta.addressable_shards}))
+    devices.append(len({shard.index[0].start for shard in found[0].theta.addressable_shards}))
     return found
 vectorised.whole_fits = watched
 

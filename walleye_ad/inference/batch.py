@@ -57,6 +57,13 @@ class Pilot:
 
     shift: np.ndarray  # from the start that its data suggested to its optimum
     metric: np.ndarray
+    information: np.ndarray  # as its data suggested
+
+    def advice(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
+        """A start and a metric, each adjusted by what this design's own data suggest."""
+        space = design.space
+        scale = np.sqrt((self.information + 1) / (space.information + 1))
+        return space.inside(space.start + self.shift), self.metric * scale[:, None] * scale
 
 
 @plain_blas()
@@ -79,18 +86,19 @@ def fly_pilot(design: Design) -> Pilot | None:
     if len(curvature.flat) or len(curvature.falling):
         return None
     metric = np.where(np.outer(known, known), curvature.spread.T @ curvature.spread, objective.first_metric)
-    return Pilot(np.where(known, point.theta - space.start, 0.0), metric)
+    return Pilot(np.where(known, point.theta - space.start, 0.0), metric, space.information)
 
 
 @plain_blas()
 def solve_all(designs: Sequence[Design], pilot: Pilot | None, errors: bool, batching: Batching) -> list[Solution]:
     """Solve designs that differ only in their data. One that fails with the pilot's help is tried again without."""
 
-    metric = pilot.metric if pilot else None
-    starts = [d.space.inside(d.space.start + pilot.shift) if pilot else d.space.start for d in designs]
+    def advice(design: Design) -> tuple[np.ndarray, np.ndarray | None]:
+        return pilot.advice(design) if pilot else (design.space.start, None)
 
-    def one(design: Design, start: np.ndarray, found: tuple[Point, np.ndarray | None] | None) -> Solution:
+    def one(design: Design, found: tuple[Point, np.ndarray | None] | None) -> Solution:
         attempt = partial(solve, errors=errors, max_steps=MAX_STEPS, optimiser=None)
+        start, metric = advice(design)
         objective = Objective(design, metric)
         if found and found[1] is not None:
             objective.remember_hessian(found[0].theta, found[1])
@@ -101,5 +109,5 @@ def solve_all(designs: Sequence[Design], pilot: Pilot | None, errors: bool, batc
 
     found: Sequence = [None] * len(designs)
     if batching.vectorised:
-        found = search_together(designs, starts, metric, errors, batching.memory_gb * 2**30)
-    return batching.map(one, designs, starts, found)
+        found = search_together(designs, advice, errors, batching.memory_gb * 2**30)
+    return batching.map(one, designs, found)

@@ -108,4 +108,4 @@ _copy = jit(lambda leaves: leaves)
 def on_device(tree: Any) -> Any:
     """As `jax.device_put`, which takes seven times as long for many small arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, _copy(leaves))
+    return tree if all(isinstance(leaf, jax.Array) for leaf in leaves) else jax.tree.unflatten(structure, _copy(leaves))

@@ -145,10 +145,6 @@ class AbstractModel(ABC):
             )
         return rules, truth
 
-    def _observing(self, drawn: Mapping[str, Any]) -> dict[str, Any] | None:
-        """Drawn arrays as this model's own observations, with no tables between; None if they cannot be."""
-        return {name: drawn[name] for name in self._design.problem.observed}
-
     def _refuse_unfittable(self) -> None:  # noqa: B027
         """Raise if the model can only simulate."""
 

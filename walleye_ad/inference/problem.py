@@ -33,6 +33,10 @@ class AbstractKernel(eqx.Module):
         A kernel that reports states uses `states`, if given, in place of those that its recursion would give.
         """
 
+    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+        """Another kernel's draws in the form of `observed`, or None if they cannot take it."""
+        return {name: drawn[name] for name in observed} if observed.keys() <= drawn.keys() else None
+
 
 class Problem(eqx.Module):
     parameters: ParameterMap

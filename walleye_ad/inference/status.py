@@ -48,11 +48,18 @@ def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
 
 def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
     """What is worth knowing even of a fit that converged."""
-    if solution.spread is None or solution.flat is None:
-        return []
     notes = []
-    if solution.side.any():
+    if solution.side.any() and solution.spread is not None:
         notes.append("Parameters on a boundary have no standard errors, and the others' errors take them as known.")
+    endless = (solution.side > 0) & np.isinf(space.upper) & (space.link == Link.LOG)
+    if endless.any():
+        names = listing(space.names[entry] for entry in np.flatnonzero(endless))
+        notes.append(
+            f"Infinite: no finite value fits best for {names}. Doubt the model, and do not use the numbers "
+            f"shown for them."
+        )
+    if solution.spread is None or solution.flat is None:
+        return notes
     vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY)
     if vague.any():
         names = listing(space.names[entry] for entry in np.flatnonzero(vague))

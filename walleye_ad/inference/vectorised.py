@@ -1,6 +1,6 @@
 """Whole searches and Hessians under `vmap`, shared out among the devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,8 @@ from .objective import Objective, curvatures
 from .optimise import Point, Search, minimise
 from .problem import Problem
 from .solve import MAX_STEPS, stages
+
+Advice = Callable[[Design], tuple[np.ndarray, np.ndarray | None]]  # a start, and perhaps a metric
 
 _WORKING_COPIES = 12  # of a problem's arrays, for its gradient and again for each direction of its Hessian
 
@@ -61,19 +63,18 @@ def plan(objective: Objective, count: int, errors: bool, limit: float) -> tuple[
     return int(2 ** min(np.floor(np.log2(limit / each)), np.ceil(np.log2(wanted)))), width
 
 
-def stacked(
-    designs: Sequence[Design], starts: Sequence[np.ndarray], metric: np.ndarray | None, errors: bool
-) -> tuple[Problem, Search]:
-    def search(design: Design, start: np.ndarray) -> Search:
+def stacked(designs: Sequence[Design], advice: Advice, errors: bool) -> tuple[Problem, Search]:
+    def search(design: Design) -> Search:
+        start, metric = advice(design)
         free, tolerance = map(np.array, zip(*stages(design.space, errors), strict=True))
         return Objective(design, metric).search(start, free, tolerance, MAX_STEPS)
 
-    pairs = [(design.problem, search(design, start)) for design, start in zip(designs, starts, strict=True)]
+    pairs = [(design.problem, search(design)) for design in designs]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)
 
 
 def search_together(
-    designs: Sequence[Design], starts: Sequence[np.ndarray], metric: np.ndarray | None, errors: bool, limit: float
+    designs: Sequence[Design], advice: Advice, errors: bool, limit: float
 ) -> list[tuple[Point, np.ndarray | None]]:
     """Where each search ends and, with `errors`, the Hessian there."""
     mesh = Mesh(np.array(jax.local_devices()), ("fits",))
@@ -81,7 +82,7 @@ def search_together(
     size, found = each * mesh.size, list[tuple[Point, np.ndarray | None]]()
     for first in range(0, len(designs), size):
         chosen = np.minimum(np.arange(first, first + size), len(designs) - 1)  # the last chunk is padded with repeats
-        arguments = stacked([designs[i] for i in chosen], [starts[i] for i in chosen], metric, errors)
+        arguments = stacked([designs[i] for i in chosen], advice, errors)
         arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec("fits")))
         points, hessians = jax.device_get(whole_fits(*arguments, mesh=mesh, width=width))
         for i in range(min(size, len(designs) - first)):

@@ -26,6 +26,7 @@ class Quantity:
     link: Link
     default: Rule | None = None  # for cells that no rule covers
     share_axes: tuple[str, ...] = ()  # for shares: dimensions that always vary; the last sums to 1
+    reached: np.ndarray | None = None  # the cells that can bear on the data, if not all can
 
 
 @dataclass(frozen=True)
@@ -153,8 +154,7 @@ def _sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarr
             codes[name][members] = min(members, default=0)
     if rule.blocks:
         years = layout.dimensions[_clock(layout)]
-        if years.name == "year":  # a release year may fall in a gap between releases
-            years.positions(rule.blocks, f"{place}, blocks")
+        years.positions(rule.blocks, f"{place}, blocks")
         codes[years.name] = np.searchsorted(rule.blocks, years.array, side="right")
     return combine([codes[name][layout.at(name, cells)] for name in layout.dimensions if name in codes], len(cells))
 
@@ -223,15 +223,26 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
     uncovered = layout.present & (winner < 0) & ~known
     if uncovered.any() and quantity.default is not None:
         return _resolve(replace(quantity, default=None), [quantity.default, *rules], [quantity.name, *places])
-    _refuse_uncovered(uncovered, layout, quantity)
+    reached = (
+        layout.present
+        if quantity.reached is None
+        else quantity.layout.only(quantity.reached).collapse(layout.dimensions).present
+    )
+    _refuse_uncovered(uncovered & reached, layout, quantity)
 
     slot, owners = np.full(layout.shape, -1), list[Estimate]()
     for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
         if isinstance(rule, Estimate):
             cells = np.flatnonzero((winner == number) & ~known)
-            keys, member = np.unique(_sharing(rule, quantity, layout, cells, place), return_inverse=True)
+            sharing = _sharing(rule, quantity, layout, cells, place)
+            if quantity.reached is not None and rule.prior is None:  # no parameter for what nothing bears on
+                useful = np.isin(sharing, sharing[reached.flat[cells]])
+                cells, sharing = cells[useful], sharing[useful]
+            keys, member = np.unique(sharing, return_inverse=True)
             slot.flat[cells] = len(owners) + member
             owners += [rule] * len(keys)
     shares = quantity.link is Link.SHARE and owners
     sets = _share_sets(slot, len(owners)) if shares else np.full(len(owners), -1)
-    return Resolved(quantity, layout, slot, fixed, tuple(owners), sets, tuple(notes))
+    described = known | (slot >= 0)
+    quantity = replace(quantity, layout=quantity.layout.only(described))
+    return Resolved(quantity, layout.only(described), slot, fixed, tuple(owners), sets, tuple(notes))

@@ -17,7 +17,7 @@ from ..inference.design import Design
 from ..inference.fit import Fit
 from ..inference.model import AbstractModel
 from ..inference.objective import Objective
-from ..inference.problem import Problem, Vector
+from ..inference.problem import Problem
 from ..inference.solve import Solution
 from ..inference.status import status
 from ..io.digest import digest
@@ -28,16 +28,18 @@ PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; 
 STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 
 
-def _draw(problem: Problem, theta: Vector, noise: Any, seed: Any, stream: Any, replicate: Any) -> tuple[dict, dict]:
-    """One replicate's data, and the derived quantities that were true for it."""
+def _draw(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, dict]:
+    """One replicate's data, as `fitted` observes them if it is given, and the derived quantities that were true."""
+    problem, theta, noise, seed, stream = inputs
     key = jax.random.key(seed)
     for number in (*stream, replicate):
         key = jax.random.fold_in(key, number)
     theta = perturbed(theta, noise, key)
-    return problem.sample(theta, key), problem.predict(theta).derived
+    drawn = problem.sample(theta, key)
+    return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), problem.predict(theta).derived
 
 
-_draw_one, _draw_many = jit(_draw), jit(jax.vmap(_draw, (None, None, None, None, None, 0)))
+_draw_one, _draw_many = jit(_draw), jit(jax.vmap(_draw, (None, None, 0)))
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ class Scenario:
             (self.truth.design.problem, self.truth.theta, self.truth.noise, np.int64(self.settings.seed), stream)
         )
 
-    def draw(self, replicate: int) -> tuple[dict, dict]:
-        return _draw_one(*self._inputs, np.uint32(replicate))
+    def draw(self, replicate: int, fitted: Problem | None = None) -> tuple[Any, dict]:
+        return _draw_one(self._inputs, fitted, np.uint32(replicate))
 
     def with_data(self, drawn: Mapping[str, Any]) -> AbstractModel:
         """The estimating model, with drawn data in its tables."""
@@ -87,9 +89,8 @@ class Scenario:
     @cached_property
     def _direct(self) -> bool:
         """Whether drawn arrays can go straight into the template. The pilot's must come out as through its tables."""
-        wanted, drawn = self.template._design.problem.observed, self.draw(PILOT)[0]
-        if not set(wanted) <= set(drawn) or (found := self.template._observing(drawn)) is None:
-            return False
+        problem = self.template._design.problem
+        wanted, found = problem.observed, self.draw(PILOT, problem)[0]
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=False)
         return shape_of(found) == shape_of(wanted) and all(np.allclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs)
 
@@ -196,18 +197,15 @@ class Scenario:
     def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:
         """A record for each replicate. It depends on the seed, the scenario and its number, and on nothing else."""
         template, errors, pilot = self.template._design, self.settings.errors, self._pilot
+        problem = on_device(template.problem) if self._direct else None
         if batching.vectorised:
-            together = jax.device_get(_draw_many(*self._inputs, np.array(replicates, np.uint32)))
+            together = jax.device_get(_draw_many(self._inputs, problem, np.array(replicates, np.uint32)))
             draws = [jax.tree.map(lambda leaf, i=i: leaf[i], together) for i in range(len(replicates))]
         else:
-            draws = [self.draw(replicate) for replicate in replicates]
+            draws = [self.draw(replicate, problem) for replicate in replicates]
         designs: list[Any]
-        if self._direct:
-            problem = on_device(template.problem)
-            designs = [
-                replace(template, problem=replace(problem, observed=self.template._observing(drawn)))
-                for drawn, _ in draws
-            ]
+        if problem is not None:
+            designs = [replace(template, problem=replace(problem, observed=drawn)) for drawn, _ in draws]
             solutions: list[Any] = solve_all(designs, pilot, errors, batching)
         else:
             designs = [self._through_tables(drawn) for drawn, _ in draws]

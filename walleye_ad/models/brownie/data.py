@@ -1,7 +1,7 @@
 """Releases and recoveries, checked and laid out by cohort."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,11 @@ class TagData:
     @property
     def extras(self) -> list[str]:
         return [name for name in self.marks if name not in OWN]
+
+    def calendar(self, group: np.ndarray) -> np.ndarray:
+        """For each step and cohort, the flat index of its group, age and year."""
+        age = np.minimum(self.of_cohorts("release_age") + np.arange(len(self.returns))[:, None], len(self.age) - 1)
+        return (group * len(self.age) + age) * len(self.year) + self.layout.positions["year"][:, 0, 0]
 
     def of_cohorts(self, name: str) -> np.ndarray:
         return self.marks[name][1]
@@ -176,13 +181,16 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
         dimension("fleet", levels_setting(settings, "fleets")),
     )
     age = _ages(early_releases, settings)
+    if "age" in releases:
+        age = replace(age, cut=frozenset(releases.whole("age").tolist()) - set(age.levels))
+    tagging = in_order(early_releases.whole("year").tolist())
     marks = {
         "release_year": (
-            Dimension("release_year", in_order(early_releases.whole("year").tolist()), cut=year.cut),
+            Dimension("release_year", tagging, cut=(year.cut | set(year.levels)) - set(tagging)),
             "year",
         ),
         "release_region": (Dimension("release_region", region.levels, region.shown, region.cut), "region"),
-        "release_age": (Dimension("release_age", age.levels, age.shown), "age"),
+        "release_age": (Dimension("release_age", age.levels, age.shown, age.cut), "age"),
     } | {
         name: (_named(name, FirstRow([(early_releases, name)]), FirstRow([(releases, name)])), name) for name in extras
     }

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...inference.problem import AbstractKernel, Prediction
-from ...likelihood.tag_returns import TagReturns
+from ...likelihood.tag_returns import TagReturns, tally
 from ...observation.tags import TagCohorts, tag_retention
 from ...population import exploitation, survival, total_mortality
 
@@ -24,3 +24,11 @@ class BrownieKernel(AbstractKernel):
         mid_year = jnp.arange(len(cohorts.age))[:, None] + 0.5
         retention = tag_retention(values["initial_retention"][None], values["shedding"][None], mid_year)
         return Prediction({"recoveries": TagReturns(paths, capture, retention, cohorts)}, {}, {})
+
+    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+        returns = drawn["recoveries"].returns
+        return (
+            {"recoveries": tally(returns, self.cohorts)}
+            if returns.shape == observed["recoveries"].returns.shape
+            else None
+        )

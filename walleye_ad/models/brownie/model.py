@@ -116,9 +116,12 @@ class Brownie(BuiltInModel):
             for dimension in rule.dimensions
         }
         marks = [name for name in data.marks if name in named or name not in OWN]
-        leaders, group = _grouped(data, marks)
-        resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in _quantities(data, marks, leaders)}
-        space = build_space(resolved.values(), guesses(data, resolved, group))
+        leaders, cohort_group = _grouped(data, marks)
+        resolved = {
+            each.name: resolve(each, rules.get(each.name, ()))
+            for each in _quantities(data, marks, leaders, cohort_group)
+        }
+        space = build_space(resolved.values(), guesses(data, resolved, cohort_group))
 
         # Cohorts that no rule tells apart share their arithmetic.
         rated, rate_group = _grouped(data, _varying(data, resolved, (*_DYNAMICS, "reporting")))
@@ -133,7 +136,9 @@ class Brownie(BuiltInModel):
             "reporting": (1, 1, len(rated), 1, 1),
         }
         cells = {
-            name: _laid_out(space.cells(name), group[rated], 1 + (name not in ("natural_mortality", "movement")), shape)
+            name: _laid_out(
+                space.cells(name), cohort_group[rated], 1 + (name not in ("natural_mortality", "movement")), shape
+            )
             for name, shape in shapes.items()
         }
         cells |= {name: _laid_out(space.cells(name), tagged, 0, tagged.shape) for name in _RETENTION}
@@ -155,11 +160,6 @@ class Brownie(BuiltInModel):
         settings = source._ranges() | self._settings | {"simulated": True}
         return self.replace(releases=source._tables["releases"], recoveries=recoveries, **settings)
 
-    def _observing(self, drawn: Mapping[str, Any]) -> dict[str, Any] | None:
-        returns, kernel = drawn["recoveries"].returns, self._design.problem.kernel
-        assert isinstance(kernel, BrownieKernel)
-        return {"recoveries": _tally(returns, kernel.cohorts)} if returns.shape == self._data.returns.shape else None
-
 
 def _grouped(data: TagData, marks: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
     """The first cohort of each group that agrees in these columns, and each cohort's group."""
@@ -171,7 +171,7 @@ def _varying(data: TagData, resolved: Mapping[str, Resolved], names: Iterable[st
     return [mark for mark in data.marks if any(mark in resolved[name].layout.dimensions for name in names)]
 
 
-def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Quantity]:
+def _quantities(data: TagData, marks: list[str], leaders: np.ndarray, cohort_group: np.ndarray) -> list[Quantity]:
     group = [(data.marks[name][0], data.of_cohorts(name)[leaders]) for name in marks]
     to_region = Dimension("to_region", data.region.levels, data.region.shown, data.region.cut)
     order = [*marks, "year", "age", "region", "to_region", "fleet"]
@@ -186,12 +186,14 @@ def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Qu
         )
         return grid.only((since >= 0) & (since < len(data.returns)))
 
+    at_large = np.zeros((len(leaders), len(data.age), len(data.year)), bool)
+    at_large.flat[data.calendar(cohort_group)[data.layout.present[:, 0, 0]]] = True
     fished, tags = layout([data.fleet], []), Layout.of(list(data.marks.values()))
     return [
-        Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG),
-        Quantity("natural_mortality", "Natural mortality (per year)", layout([], []), Link.LOG),
-        Quantity("selectivity", "Selectivity", fished, Link.LOGIT, Fixed(1.0)),
-        Quantity("reporting", "Share of caught tags reported", fished, Link.LOGIT),
+        Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG, reached=at_large),
+        Quantity("natural_mortality", "Natural mortality (per year)", layout([], []), Link.LOG, reached=at_large),
+        Quantity("selectivity", "Selectivity", fished, Link.LOGIT, Fixed(1.0), reached=at_large),
+        Quantity("reporting", "Share of caught tags reported", fished, Link.LOGIT, reached=at_large),
         Quantity(
             "movement",
             "Share moving each year",
@@ -199,6 +201,7 @@ def _quantities(data: TagData, marks: list[str], leaders: np.ndarray) -> list[Qu
             Link.SHARE,
             None,
             ("region", "to_region"),
+            at_large[..., None],
         ),
         Quantity("initial_retention", "Share of tags retained at first", tags, Link.LOGIT, Fixed(1.0)),
         Quantity("shedding", "Tag shedding (per year)", tags, Link.LOG, Fixed(0.0)),

@@ -45,8 +45,7 @@ def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) 
     value["movement"], early = _movement(data, resolved["movement"])
 
     step, followed = np.arange(steps)[:, None], data.layout.present[:, 0, 0]
-    age = np.minimum(data.of_cohorts("release_age") + step, len(data.age) - 1)
-    cell = np.ravel_multi_index((group + 0 * step, age, data.layout.positions["year"][:, 0, 0]), shape[2:]).ravel()
+    cell = data.calendar(group).ravel()
 
     def by_cell(amounts: np.ndarray) -> np.ndarray:
         """From (step, ..., cohort) to (..., group, age, year)."""

@@ -83,6 +83,14 @@ def read_composition(
             f"{table.rows[partial[sample].argmax()]}. Those ages are left out of the sample; write 0 where "
             f"none were found."
         )
+    usual = np.where(sampled, oldest, 0).reshape(shape).max(axis=1).repeat(shape[1])
+    short = sampled & (oldest < usual) & (np.bincount(sample, table.plus("age"), samples) == 0)
+    if short.any():
+        notes.append(
+            f"{table.name}: the ages end sooner than usual for the series in "
+            f"{counted(short.sum(), 'sample')}, the first "
+            f"at row {table.rows[short[sample].argmax()]}. The oldest age listed there pools all older ones."
+        )
     if unsized := ((totals > 0) & (sizes == 0)).sum():
         notes.append(f"{table.name}: {counted(unsized, 'sample')} with a sample_size of 0 went unused.")
     return Composition(counts.reshape(-1, *shape), oldest.reshape(shape), table, rows.reshape(-1, *shape))

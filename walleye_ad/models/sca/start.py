@@ -83,7 +83,9 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Gues
     yearly, recruitment = np.nansum(data.measured["catch"].value, axis=0), resolved["recruitment"]
     known = recruitment.fixed[(recruitment.slot < 0) & (recruitment.fixed > 0)]
     strength *= (
-        known.mean() / strength.mean() if len(known) else yearly.sum() / (caught @ strength[born])[yearly > 0].sum()
+        known.mean() / strength.mean()
+        if len(known) > years / 2
+        else yearly.sum() / (caught @ strength[born])[yearly > 0].sum()
     )
     at_age = selectivity * exposed[:, None] * strength[born]
     catchability, scatter = _catchability(data, resolved["catchability"], at_age.sum(axis=1))

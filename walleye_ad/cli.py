@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (study, example):
         command.add_argument("--scheduler", metavar="ADDRESS", help="run a study on this Dask scheduler's workers")
         command.add_argument(
-            "--workers", type=int, metavar="N", help="threads for a study; by default one for each core"
+            "--workers", type=int, metavar="N", help="threads for a study; by default enough for every core"
         )
     for command in (fit, study, example):
         command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")

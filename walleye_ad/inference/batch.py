@@ -40,8 +40,13 @@ class Batching:
     def vectorised(self) -> bool:
         return self.method == "vmap" or (self.method == "auto" and jax.default_backend() != "cpu")
 
+    @property
+    def threads(self) -> int:
+        """By default two to a core, so that compiled work is waiting while a thread is in Python."""
+        return self.workers or (2 * cores() if cores() > 1 else 1)
+
     def map(self, function: Callable, *items: Sequence) -> list:
-        workers = min(self.workers or cores(), len(items[0]))
+        workers = min(self.threads, len(items[0]))
         if workers <= 1:
             return list(map(function, *items))
         pool = ThreadPoolExecutor(workers)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..observation.tags import TagCohorts
 from .base import AbstractDistribution, count_times_log, standardise
+from .quick_log import quick_log
 
 _TAGS_AT_ONCE = 2048
 
@@ -75,7 +76,7 @@ class TagReturns(AbstractDistribution):
 
     def log_density(self, observed: TagCounts) -> Array:
         return (
-            count_times_log(observed.by_path, self.paths).sum()
+            jnp.vdot(observed.by_path, quick_log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
             + count_times_log(observed.by_capture, self.capture).sum()
             + count_times_log(observed.by_tag, self.retention).sum()
             + count_times_log(observed.unreturned, 1 - self._ever_returned()).sum()

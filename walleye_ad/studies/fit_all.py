@@ -42,7 +42,7 @@ def fit_all(
         errors: Whether to form each Hessian and give standard errors.
         method: "threads" keeps a CPU's cores busy, and "vmap" runs many fits at once on every device. "auto"
             takes the first on a CPU and the second on a GPU.
-        workers: How many threads; by default one for each core.
+        workers: How many threads; by default enough to keep every core busy.
         memory_gb: How much of each device's memory "vmap" may use.
     """
     batching, given = Batching(method, workers, memory_gb), list(models)

@@ -12,7 +12,6 @@ from typing import Any
 
 from ..errors import InputError
 from ..inference.batch import Batching
-from ..inference.threads import cores
 from .scenario import Scenario
 
 Chunk = tuple[int, Sequence[int]]  # a scenario, and some of its replicates
@@ -45,7 +44,7 @@ def in_process(scenarios: Sequence[Scenario], chunks: Iterable[Chunk], batching:
     if batching.vectorised:
         yield from (workshop.run(chunk, batching) for chunk in waiting)
         return
-    workers, running = batching.workers or cores(), set[Future]()
+    workers, running = batching.threads, set[Future]()
     with ThreadPoolExecutor(workers) as pool:
         while running := running | {
             pool.submit(workshop.run, c, replace(batching, workers=1)) for c in islice(waiting, workers - len(running))

@@ -166,11 +166,11 @@ class Study:
             out: A folder for the results as they finish. Without one they are kept in memory.
             client: A `dask.distributed.Client` to run on, instead of this process.
             method: As for `wa.fit_all`, like `workers` and `memory_gb`.
-            chunk: How many replicates are run and written together; by default 50, or 512 under "vmap".
+            chunk: How many replicates are run and written together; by default 25, or 512 under "vmap".
             progress: Whether to show a progress bar.
         """
         began, batching, identity = time.perf_counter(), Batching(method, workers, memory_gb), self._identity()
-        size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 50
+        size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 25
         folder = None if out is None else Path(out)
         with claim(folder, identity) if folder else nullcontext() as existing:
             store, chunks = existing or begin(folder, self._about(identity)), []

@@ -1,3 +1,4 @@
+import json
 import re
 import tomllib
 
@@ -25,3 +26,13 @@ def test_links_lead_somewhere_and_toml_is_valid(page):
     for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
     assert all(tomllib.loads(block) for block in blocks(page, "toml"))
+
+
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_the_notebooks_run_and_converge(notebook, monkeypatch):
+    monkeypatch.chdir(notebook.parent)
+    names = {}
+    for cell in json.loads(notebook.read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert names["fit"].converged

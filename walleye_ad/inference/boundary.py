@@ -80,6 +80,8 @@ def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: n
         if len(others := at_zero[at_zero != entry]):
             exactly = theta.copy()
             exactly[others] -= 200
+            if objective.values(_with(exactly, entry, space.start[entry]))[0] > value + 100 * same:
+                continue
             if _inwards(objective, exactly, entry, side[entry], value)[1].max() <= value + 100 * same:
                 side[entry], theta[entry] = 0, space.start[entry]
                 at_zero = others

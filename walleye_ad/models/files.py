@@ -3,7 +3,8 @@
 import re
 import sys
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,20 +47,25 @@ def from_content(content: Mapping[str, Any], folder: Path) -> BuiltInModel:
     return model(**with_paths(content, model, folder))
 
 
-def located(error: InputError, path: Path, text: str) -> InputError:
-    """The error with the file's name, and its line if just one holds the word at fault."""
-    if error.in_table:
-        return error
-    word = re.compile(rf"(?<![\w.]){re.escape(str(error.word))}(?![\w.])")
-    lines = [n for n, line in enumerate(text.split("\n"), start=1) if word.search(line.partition("#")[0])]
-    line = f", line {lines[0]}" if error.word is not None and len(lines) == 1 else ""
-    return InputError(f"{path}{line}: {error}", in_table=True)
-
-
-def read_toml(path: Path) -> tuple[dict[str, Any], str]:
-    text = read_text(path)
+@contextmanager
+def faults_in(path: Path) -> Iterator[None]:
+    """Add a TOML file's name to bad input, and its line if just one holds the word at fault."""
     try:
-        return tomllib.loads(text), text
+        yield
+    except InputError as error:
+        if error.in_table:
+            raise
+        word = re.compile(rf"(?<![\w.]){re.escape(str(error.word))}(?![\w.])")
+        lines = [
+            n for n, line in enumerate(read_text(path).split("\n"), start=1) if word.search(line.partition("#")[0])
+        ]
+        line = f", line {lines[0]}" if error.word is not None and len(lines) == 1 else ""
+        raise InputError(f"{path}{line}: {error}", in_table=True) from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: it is not valid TOML: {error}.", in_table=True) from None
 
@@ -69,12 +75,8 @@ def load(path: PathLike) -> BuiltInModel:
 
     File names in it are relative to its own folder.
     """
-    path = Path(path)
-    content, text = read_toml(path)
-    try:
-        return from_content(content, path.parent)
-    except InputError as error:
-        raise located(error, path, text) from None
+    with faults_in(Path(path)):
+        return from_content(read_toml(Path(path)), Path(path).parent)
 
 
 def fit_file(path: Path, out: Path) -> Fit:
@@ -92,10 +94,8 @@ def fit_file(path: Path, out: Path) -> Fit:
             file=sys.stderr,
         )
     begin_compiling_tables(model._design)
-    try:
+    with faults_in(path):
         return model.fit()
-    except InputError as error:
-        raise located(error, path, read_text(path)) from None
 
 
 def _rebuilt(saved: Mapping[str, Any]) -> AbstractModel:

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..errors import InputError, refuse_unknown
 from ..inference.fit import Fit
-from ..io.files import PathLike, read_text
-from ..models.files import from_content, load, load_fit, located, read_toml, with_paths
+from ..io.files import PathLike
+from ..models.files import faults_in, from_content, load, load_fit, read_toml, with_paths
 from .results import StudyResults
 from .runners import dask
 from .store import Store
@@ -82,12 +82,8 @@ def _study(content: dict[str, Any], folder: Path) -> Study:
 
 def load_study(path: PathLike) -> Study:
     """Read a study file: TOML with the arguments of `wa.Study`. File names in it are relative to its own folder."""
-    path = Path(path)
-    content, text = read_toml(path)
-    try:
-        return _study(content, path.parent)
-    except InputError as error:
-        raise located(error, path, text) from None
+    with faults_in(Path(path)):
+        return _study(read_toml(Path(path)), Path(path).parent)
 
 
 def run_file(path: Path, out: Path, scheduler: str | None, workers: int | None) -> StudyResults:
@@ -97,11 +93,8 @@ def run_file(path: Path, out: Path, scheduler: str | None, workers: int | None) 
         client = dask().Client(scheduler) if scheduler else nullcontext()
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {scheduler}: {error}") from None
-    with client:
-        try:
-            return study.run(out, client=client if scheduler else None, workers=workers)
-        except InputError as error:
-            raise located(error, path, read_text(path)) from None
+    with client, faults_in(path):
+        return study.run(out, client=client if scheduler else None, workers=workers)
 
 
 def load_results(folder: PathLike) -> StudyResults:

@@ -1,6 +1,7 @@
 """Users' labels, and how they map on to the cells of plain arrays."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,15 +14,15 @@ from .errors import InputError, suggestion
 
 Label = int | str
 
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0+)?")
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0+)?|[0-9](\.[0-9]+)?E\+0[0-9]")  # the last as spreadsheets write it
 
 
 def as_label(value: object) -> Label:
     """One spelling for each label, so that 3, 3.0 and "3" agree. "03" stays text."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
         return int(float(value))
-    text = str(value).strip()
-    return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else text
+    text = unicodedata.normalize("NFC", str(value).strip())
+    return int(float(text)) if _WHOLE.fullmatch(text) and float(text).is_integer() else text
 
 
 def in_order(labels: Iterable[Label]) -> tuple[Label, ...]:

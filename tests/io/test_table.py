@@ -1,3 +1,5 @@
+import unicodedata
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ SAME = {
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "Windows line ends": CLEAN.replace("\n", "\r\n").encode(),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "decomposed accents and exponents": unicodedata.normalize("NFD", CLEAN).replace("2001", "2.001E+03").encode(),
     "declared separator": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
     "spaces, case and NA": b" Year , FLEET ,Catch\n2001.0, \xc3\x89ri\xc3\xa9 , 1.5\n2002,01,NA\n",
     "empty rows and columns": ("\n" + CLEAN.replace("\n", ",\n,,,\n")).encode(),

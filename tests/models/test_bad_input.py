@@ -10,6 +10,7 @@ from tests.support import CASES
 TAGS, STOCK = "brownie_erie", "sca_berger"
 FIRST_RETURN = "1990,1,3,OMNR,1990,1,commercial,3"
 FAULTS = [
+    (TAGS, "recoveries.csv", FIRST_RETURN, "1990,1,3,OMNR,1990,1,Total,3", "row 2: fleet 'Total'", "count them twice"),
     (
         TAGS,
         "recoveries.csv",

@@ -213,10 +213,13 @@ class FirstRow:
         return None
 
     def labels(self) -> set[Label]:
-        """Every label, refusing two that differ only in case: they would silently become two levels."""
+        """Every label, refusing totals and two that differ only in case: either would silently become a level."""
         seen: dict[str, Label] = {}
         for table, column in self.places:
             for label in table.labels(column)[1] if column in table else ():
+                if str(label).casefold() == "total":
+                    cause = f"{column} {label!r} looks like a sum of other rows, which would count them twice."
+                    raise InputError(f"{self(label)}: {cause} Remove it, or rename it.", in_table=True)
                 if (other := seen.setdefault(str(label).casefold(), label)) != label:
                     cause = f"{column} {label!r} differs only in case from {other!r} ({self(other)})."
                     raise InputError(f"{self(label)}: {cause} Spell them alike.", in_table=True)

@@ -148,18 +148,11 @@ class Scenario:
     @cached_property
     def _compared(self) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray | None]]:
         """Each quantity with its cells, its true cells, and their nominal values unless it is derived."""
-        space, found = self.truth.design.space, []
+        found = []
         for name, match in self._matches.items():
             cell, true = match["cell"].to_numpy(), match["true_cell"].to_numpy()
-            ruled = name in space.quantities
-            found.append(
-                (
-                    name,
-                    cell,
-                    true,
-                    np.ravel(space.cells(name).values(space.natural(self.truth.theta), np))[true] if ruled else None,
-                )
-            )
+            nominal = self.truth.cells(name).ravel()[true] if name in self.truth.design.space.quantities else None
+            found.append((name, cell, true, nominal))
         return found
 
     def prepare(self) -> None:

@@ -90,9 +90,8 @@ class TagDesign:
         self._theta = theta = space.start.copy()
         for name, each in space.quantities.items():
             if each.size:
-                theta[space.entries[name]] = means_by_parameter(
-                    each, truth.table(name, full=True).rename(columns={"truth": "estimate"})
-                )
+                true = truth.design.space.quantities[name].quantity.layout.frame(estimate=truth.cells(name))
+                theta[space.entries[name]] = means_by_parameter(each, true)
         for entry in np.flatnonzero(~np.isfinite(theta))[:1]:
             raise InputError(
                 f"the true {space.names[entry]} is on a boundary, where it has no standard error. Fix it in "

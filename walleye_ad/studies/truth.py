@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, refuse_unknown
+from ..inference.delta import at_limits
 from ..inference.design import Design
 from ..inference.fit import Fit
 from ..inference.model import AbstractModel, Rules
@@ -48,12 +48,10 @@ class Truth:
     theta: np.ndarray
     noise: dict[str, tuple[np.ndarray, np.ndarray]]  # by quantity: each parameter's sd, and which draw it takes
 
-    def table(self, name: str, full: bool = False) -> pd.DataFrame:
+    def cells(self, name: str) -> np.ndarray:
         """The nominal values of a quantity that rules describe."""
         space = self.design.space
-        resolved = space.quantities[name]
-        values = np.asarray(space.cells(name).values(space.natural(self.theta), np))
-        return (resolved.quantity.layout if full else resolved.layout).frame(truth=values)
+        return np.asarray(space.cells(name).values(space.natural(self.theta), np))
 
 
 def perturbed(theta: Array, noise: Mapping[str, tuple[Array, Array]], key: PRNGKeyArray) -> Array:
@@ -69,7 +67,8 @@ def _nominal(source: AbstractModel | Fit) -> tuple[Rules, Truth]:
     if isinstance(source, Fit):
         if not source.converged:
             raise InputError(f"the generating fit cannot stand for the truth: {source.status}")
-        return source.model._rules, Truth(source.model, source._live.design, source._solution.theta, {})
+        design = source._live.design
+        return source.model._rules, Truth(source.model, design, at_limits(design.space, source._solution), {})
     rules, design = source._truth({})
     return rules, Truth(source, design, design.space.start, {})
 
@@ -99,9 +98,8 @@ def truth_of(source: AbstractModel | Fit, process_error: Mapping[str, ProcessErr
         resolved = space.quantities[name]
         layout = resolved.layout
         cells = layout.rows
-        values = np.asarray(before.cells(name).values(before.natural(nominal.theta), np))
         at = entries.start + resolved.slot.ravel()[cells]
-        theta[at] = resolved.quantity.link.scaled(np.broadcast_to(values, layout.shape).ravel()[cells])
+        theta[at] = resolved.quantity.link.scaled(np.broadcast_to(nominal.cells(name), layout.shape).ravel()[cells])
         sd, draw = np.zeros(len(theta)), np.zeros(len(theta), np.int32)
         sd[at] = process_error[name].sd
         draw[at] = distinct([layout.at(dimension, cells) for dimension in process_error[name].by], len(cells))[1]

@@ -1,53 +1,92 @@
-"""Replicates of `brownie_reward` without errors, against TMB: `python benchmarks/batches.py`. Run nothing beside it."""
+"""Replicates of `brownie_reward` without errors, against TMB: `python benchmarks/batches.py [speed|memory]`.
+
+Run nothing beside it. TMB, one core and two take turns, so that all meet the machine in the same moods.
+"""
 
 import json
 import sys
 import tempfile
-import time
+from collections import defaultdict
+from functools import cache, partial
+from typing import Any
 
-from peers import CASES, in_new_process, show, tmb
+from peers import CASES, best_of, in_new_process, show, start, tmb
+
+REPLICATES, ROUNDS = 400, 4
 
 
-def measure(how: str, count: str) -> dict[str, float]:
+@cache
+def source() -> Any:
     import walleye_ad as wa
 
-    fit, replicates = wa.load(CASES / "brownie_reward/model.toml").fit(), int(count)
-    if how == "fit_all":
-        models = [fit.simulate(seed=seed) for seed in range(replicates)]
-        wa.fit_all(models[:20], errors=False)
-        began = time.perf_counter()
-        converged = sum(each.converged for each in wa.fit_all(models, errors=False))
-        return {"each": (time.perf_counter() - began) / replicates, "converged": converged}
-    wa.Study(fit, errors=False, replicates=2).run(progress=False)
+    return wa.load(CASES / "brownie_reward/model.toml").fit()
+
+
+def study(replicates: int) -> int:
+    """Simulate, fit and store; and say how many converged."""
+    import walleye_ad as wa
+
     with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        results = wa.Study(fit, errors=False, replicates=replicates).run(folder, progress=False)
-        each = (time.perf_counter() - began) / replicates
-        return {"each": each, "converged": int(results.convergence()["converged"].sum())}
+        results = wa.Study(source(), errors=False, replicates=replicates).run(folder, progress=False)
+        return int(results.convergence()["converged"].sum())
 
 
-def main() -> None:
-    theirs = tmb("brownie_reward", cores=1)
-    seconds, rows = theirs["tape"] + theirs["optimise"], []
-    for how, count, cores in [
-        ("fit_all", 300, 1),
-        ("fit_all", 300, 2),
-        ("Study", 1000, 1),
-        ("Study", 1000, 2),
-        ("Study", 10_000, 2),
-    ]:
-        ours = in_new_process(__file__, how, count, cores=cores)
-        rows.append({
+def serve() -> None:
+    """Time whichever run is named on each line of input."""
+    import walleye_ad as wa
+
+    models = [source().simulate(seed=seed) for seed in range(REPLICATES)]
+
+    def batch(count: int) -> None:
+        assert all(fit.converged for fit in wa.fit_all(models[:count], errors=False))
+
+    runs = {"fit_all": batch, "Study": study}
+    for run in runs.values():
+        run(20)  # to compile it
+    print("ready", flush=True)
+    for line in sys.stdin:
+        print(best_of(1, partial(runs[line.strip()], REPLICATES)) / REPLICATES, flush=True)
+
+
+def speed() -> None:
+    command, seconds = [sys.executable, __file__, "serve"], defaultdict(list)
+    with start(command, 1, None) as one, start(command, 2, None) as two:
+        assert one.stdout.readline() == two.stdout.readline() == "ready\n"
+        for _ in range(ROUNDS):
+            theirs = tmb("brownie_reward", runs=1, cores=1)
+            seconds["TMB"].append(theirs["tape"] + theirs["optimise"])
+            for how in ("fit_all", "Study"):
+                for cores, server in ((1, one), (2, two)):
+                    print(how, file=server.stdin, flush=True)
+                    seconds[how, cores].append(float(server.stdout.readline()))
+    print(dict(seconds), file=sys.stderr)
+    best = {key: min(times) for key, times in seconds.items()}
+    rows = [
+        {
             "Run": f"`wa.{how}`",
-            "Replicates": f"{count:,}",
-            "Converged": f"{ours['converged']:,}",
-            "Cores": cores,
-            "Each": f"{1000 * ours['each']:.1f} ms",
-            "Against TMB": f"{seconds / ours['each']:.0f}x",
-            "Peak memory": f"{ours['memory']:.2f} GB",
-        })  # fmt: skip
-    show(f"Once compiled. TMB tapes and optimises one in {1000 * seconds:.0f} ms on one core", rows)
+            "Each, on one core": f"{1000 * best[how, 1]:.1f} ms",
+            "Against TMB": f"{best['TMB'] / best[how, 1]:.0f}x",
+            "On two cores": f"{1000 * best[how, 2]:.1f} ms",
+            "Against one": f"{best[how, 1] / best[how, 2]:.2f}x",
+        }
+        for how in ("fit_all", "Study")
+    ]
+    show(f"{REPLICATES} replicates, once compiled. TMB tapes and optimises one in {1000 * best['TMB']:.0f} ms", rows)
+
+
+def memory() -> None:
+    found = {count: in_new_process(__file__, "study", count) for count in (1000, 10_000)}
+    rows = [
+        {"Replicates": f"{n:,}", "Converged": f"{each['converged']:,}", "Peak memory": f"{each['memory']:.2f} GB"}
+        for n, each in found.items()
+    ]
+    show("A study's memory", rows)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:]))) if sys.argv[1:] else main()
+    parts = {"speed": speed, "memory": memory, "serve": serve}
+    if sys.argv[1:2] == ["study"]:
+        print(json.dumps({"converged": study(int(sys.argv[2]))}))
+    else:
+        for part in sys.argv[1:] or ["speed", "memory"]:
+            parts[part]()

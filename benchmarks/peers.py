@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +15,39 @@ CASES = HERE.parent / "tests/cases"
 NEEDS_TMB = "TMB is needed. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen r-cran-jsonlite r-base-dev"
 
 
-def run(
-    command: Sequence[object], *, cores: int | None = None, environment: Mapping[str, str] | None = None
-) -> tuple[str, float, float]:
-    """A command's output, its seconds and its peak memory in GB. `cores` confines it to that many."""
+def start(command: Sequence[object], cores: int | None, environment: Mapping[str, str] | None) -> subprocess.Popen[str]:
+    """A process confined to this many cores, if given."""
     chosen = sorted(os.sched_getaffinity(0))[:cores]
-    began = time.perf_counter()
-    process = subprocess.Popen(
+    return subprocess.Popen(
         [str(word) for word in command],
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         env={**os.environ, **(environment or {})},
         preexec_fn=lambda: os.sched_setaffinity(0, chosen),
     )
+
+
+def run(
+    command: Sequence[object], *, cores: int | None = None, environment: Mapping[str, str] | None = None
+) -> tuple[str, float, float]:
+    """A command's output, its seconds and its peak memory in GB."""
+    began, process = time.perf_counter(), start(command, cores, environment)
     with process:
         output = process.stdout.read() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"failed: {' '.join(map(str, command))}\n{output}")
     return output, time.perf_counter() - began, usage.ru_maxrss / 2**20
+
+
+def best_of(runs: int, call: Callable[[], object]) -> float:
+    seconds = []
+    for _ in range(runs):
+        began = time.perf_counter()
+        call()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
 
 
 def tmb(case: str, runs: int = 5, cores: int | None = None) -> dict[str, float]:

@@ -4,10 +4,9 @@ import json
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from typing import Any
 
-from peers import CASES, in_new_process, run, show, tmb
+from peers import CASES, best_of, in_new_process, run, show, tmb
 
 NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
 
@@ -19,15 +18,6 @@ def with_errors(model: Any) -> Any:
     for name in {"abundance", "total_abundance"} & set(fit.quantities):
         fit.table(name)
     return fit
-
-
-def best_of(runs: int, call: Callable[[], object]) -> float:
-    seconds = []
-    for _ in range(runs):
-        began = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
 
 
 def measure(name: str, enlarge: str = "") -> dict[str, float]:

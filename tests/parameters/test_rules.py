@@ -25,7 +25,7 @@ def test_the_last_rule_that_covers_a_cell_wins():
     found = resolved(rules)
     np.testing.assert_array_equal(found.slot[0], [[0, 0, 0], [1, -1, 1], [-1, -1, -1]])
     assert (found.fixed[0, 1, 1], found.fixed[0, 2, 0]) == (0.5, 0.1)
-    assert found.names() == ["rate[age=2]", "rate[age=3, region=east west]"]
+    assert found.names == ["rate[age=2]", "rate[age=3, region=east west]"]
 
 
 def test_a_rule_that_is_wholly_overridden_makes_no_parameter():
@@ -40,7 +40,7 @@ def test_groups_share_and_other_levels_stand_alone():
 def test_blocks_start_new_parameters_and_may_lie_in_years_that_were_cut():
     found = resolved({"blocks": [2002, 2005, 2006]})
     np.testing.assert_array_equal(found.slot.ravel(), [0, 0, 1, 1, 1, 2])
-    assert found.names() == ["rate[year=2000-2001]", "rate[year=2002-2004]", "rate[year=2005]"]
+    assert found.names == ["rate[year=2000-2001]", "rate[year=2002-2004]", "rate[year=2005]"]
 
 
 def test_cells_that_the_model_lacks_get_no_parameter():

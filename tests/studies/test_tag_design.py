@@ -87,7 +87,7 @@ def test_the_example_runs_the_papers_80_scenarios_and_gives_its_costs(tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["fits"], summary["converged_fits"], summary["simulated"]) == (160, 160, True)
     assert summary["seconds"] > 0
-    costs = pd.read_csv(tmp_path / "findings.csv").query("finding.str.contains('cost')")["simulated"]
+    costs = pd.read_csv(tmp_path / "findings.csv").query("finding.str.contains('cost')")["predicted"]
     np.testing.assert_allclose(costs, [79.5, 88, 92, 11, 14], atol=1)  # as chapter 4's discussion prints them
     ours, theirs = (
         pd.read_csv(path)

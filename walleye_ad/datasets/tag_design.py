@@ -2,6 +2,8 @@
 
 import io
 import itertools
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,10 @@ _TAGGED = {"region": [1, 2]}  # the paper judges precision in these regions alon
 _RECOMMENDED = {"tags": 5000, "high_reward": 20, "allocation": "balanced", "pattern": "constant"}
 _TAG_COST, _LOW_REWARD, _HIGH_REWARD = 5, 5, 100  # dollars. The rewards are the paper's; the tag's cost is assumed
 _IQR_OF_NORMAL = 1.349
+_FINDINGS = (
+    "All are percentages. A gain is the fall in the interquartile range of natural mortality's relative error. "
+    "Predicted figures need no simulation and have no process error; those of precision are for constant mortality."
+)
 
 
 def _csv(table: pd.DataFrame) -> str:
@@ -68,57 +74,65 @@ def inputs(replicates: int) -> dict[str, bytes]:
     return files
 
 
-def _narrowing(results: StudyResults, factor: str, new: Any, old: Any, ages: list[int]) -> tuple[float, float]:
-    """By what percentage the mean interquartile range falls from one level to another, with its Monte Carlo error."""
-    table = results.summary("natural_mortality", by=[], where=_TAGGED | {"age": ages})
-    (a, a_se), (b, b_se) = (
-        (rows["iqr"].sum(), np.hypot.reduce(rows["iqr_mc_se"]))
-        for rows in (table[table[factor] == level] for level in (new, old))
+def _designs(study: Study, query: str) -> Iterator[tuple[dict[str, Any], tuple[Any, Any]]]:
+    """The levels and the two models of some scenarios."""
+    for row in study.scenarios.query(query).drop(columns="scenario").to_dict("records"):
+        levels = {str(factor): level for factor, level in row.items()}
+        yield levels, study._find(levels).models
+
+
+def _precision(study: Study, results: StudyResults) -> list[tuple]:
+    predicted = pd.concat(
+        TagDesign(*models).errors("natural_mortality", where=_TAGGED).assign(**levels)
+        for levels, models in _designs(study, "pattern == 'constant'")
     )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 100 * (1 - a / b), 100 * a / b * np.hypot(a_se / a, b_se / b)
+    summaries = cache(lambda ages: results.summary("natural_mortality", by=[], where=_TAGGED | {"age": ages}))
+
+    def gain(factor: str, new: Any, old: Any, ages: tuple[int, ...] = (2, 3, 4, 5)) -> tuple[float, float, float]:
+        """As simulated, its Monte Carlo error, and as predicted for constant mortality with no process error."""
+        table = summaries(ages)
+        parts = (table[table[factor] == level] for level in (new, old))
+        (a, a_se), (b, b_se) = ((rows["iqr"].sum(), np.hypot.reduce(rows["iqr_mc_se"])) for rows in parts)
+        cv = predicted[predicted["age"].isin(ages)].groupby(factor)["cv"].mean()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 100 * (1 - a / b), 100 * a / b * np.hypot(a_se / a, b_se / b), 100 * (1 - cv[new] / cv[old])
+
+    rows = [
+        ("Gain from balanced allocation, ages 2-4", "28", *gain("allocation", "balanced", "skewed", (2, 3, 4))),
+        ("Gain from skewed allocation, age 5+", "20", *gain("allocation", "skewed", "balanced", (5,))),
+        ("Gain from 20% high reward over 10%", "20", *gain("high_reward", 20, 10)),
+    ]
+    for old, new in itertools.pairwise(study.scenarios["tags"].unique().tolist()):
+        rows.append(
+            (f"Gain from {new:,} tags over {old:,}", "greater" if new <= 5000 else "smaller", *gain("tags", new, old))
+        )
+    return rows
 
 
-def _costs(study: Study) -> pd.DataFrame:
-    """The rewards that the middle tagging level's scenarios expect to pay, at each ratio of high reward to low."""
-    rows = []
-    for levels in study.scenarios.query("tags == 5000").drop(columns="scenario").to_dict("records"):
-        scenario = study._find({str(factor): level for factor, level in levels.items()})
-        for ratio in (10, 20, 30):
-            reward = [1, {"where": {"reward": "high"}, "value": ratio}]
-            rows.append(
-                levels | {"ratio": ratio, "cost": TagDesign(*scenario.models, tag_cost=0, reward=reward).cost()}
-            )
-    return pd.DataFrame(rows)
+def _costs(study: Study) -> list[tuple]:
+    """From the rewards that the middle tagging level's scenarios expect to pay."""
+    paid, rows, ratios = [], [], {10: "79-80", 20: "88", 30: "92"}
+    for (levels, models), ratio in itertools.product(_designs(study, "tags == 5000"), ratios):
+        reward = [1, {"where": {"reward": "high"}, "value": ratio}]
+        paid.append(levels | {"ratio": ratio, "cost": TagDesign(*models, tag_cost=0, reward=reward).cost()})
+    by_share = pd.DataFrame(paid).pivot_table("cost", "ratio", "high_reward")
+    for ratio, paper in ratios.items():
+        rows.append(
+            (f"Rise in cost from 20% high reward, paid {ratio}:1", paper, by_share[20][ratio] / by_share[10][ratio])
+        )
+    by_allocation = pd.DataFrame(paid).pivot_table("cost", ["pattern", "high_reward", "ratio"], "allocation")
+    rises = by_allocation["skewed"] / by_allocation["balanced"]
+    rows += [
+        ("Rise in cost from skewed allocation, least", "11", rises.min()),
+        ("Rise in cost from skewed allocation, most", "14", rises.max()),
+    ]
+    return [(finding, paper, np.nan, np.nan, 100 * (rise - 1)) for finding, paper, rise in rows]
 
 
 def findings(study: Study, results: StudyResults) -> pd.DataFrame:
-    """Percentages. Precision is that of natural mortality, and a gain is the fall in its interquartile range."""
-    every, costs = [2, 3, 4, 5], _costs(study)
-    rows = [
-        (
-            "Gain from balanced allocation, ages 2-4",
-            "28",
-            *_narrowing(results, "allocation", "balanced", "skewed", every[:3]),
-        ),
-        ("Gain from balanced allocation, age 5+", "-20", *_narrowing(results, "allocation", "balanced", "skewed", [5])),
-        ("Gain from 20% high reward over 10%", "20", *_narrowing(results, "high_reward", 20, 10, every)),
-    ]
-    for old, new in itertools.pairwise(study.scenarios["tags"].unique().tolist()):
-        paper = "greater" if new <= 5000 else "smaller"
-        rows.append((f"Gain from {new:,} tags over {old:,}", paper, *_narrowing(results, "tags", new, old, every)))
-    for ratio, paper in ((10, "79-80"), (20, "88"), (30, "92")):
-        totals = costs[costs["ratio"] == ratio].groupby("high_reward")["cost"].sum()
-        rows.append(
-            (f"Rise in cost from 20% high reward, paid {ratio}:1", paper, 100 * (totals[20] / totals[10] - 1), 0.0)
-        )
-    paid = costs.pivot_table("cost", ["pattern", "high_reward", "ratio"], "allocation")
-    rises = 100 * (paid["skewed"] / paid["balanced"] - 1)
-    rows += [
-        (f"Rise in cost from skewed allocation, {end}", paper, value, 0.0)
-        for end, paper, value in (("least", "11", rises.min()), ("most", "14", rises.max()))
-    ]
-    return pd.DataFrame(rows, columns=["finding", "paper", "simulated", "mc_se"])
+    return pd.DataFrame(
+        [*_precision(study, results), *_costs(study)], columns=["finding", "paper", "simulated", "mc_se", "predicted"]
+    )
 
 
 def best_designs(study: Study, replicates: int, workers: int | None) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
@@ -193,7 +207,7 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
     )
     first = {
         "Findings": [
-            Section("Beside the paper", table=found, text=findings.__doc__ or ""),
+            Section("Beside the paper", table=found, text=_FINDINGS),
             Section(
                 "Precision of constant natural mortality in regions 1 and 2",
                 [chart],
@@ -204,8 +218,8 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
     }
     results._write(out, "Tagging design study, after Vandergoot (2014)", first)
     tables = (
-        table.to_string(index=False, float_format=f"{{:,.{places}f}}".format)
-        for table, places in ((found, 1), (designs, 4))
+        table.to_string(index=False, na_rep="", float_format=f"{{:,.{places}f}}".format)
+        for table, places in ((found, 1), (designs.astype({"cost": int}), 4))
     )
     print(results, *tables, f"Open {out / 'report.html'}", sep="\n\n")
     return True

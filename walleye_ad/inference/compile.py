@@ -23,6 +23,8 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     # A fit compiles several programs at once, so splitting each further only adds work.
     "xla_cpu_parallel_codegen_split_count": 2,
+    # The default hands small operations to other threads, which costs more than it saves.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _CACHE_BYTES = 2**30
 

@@ -109,8 +109,8 @@ class AbstractModel(ABC):
             objective=solution.objective,
             log_likelihood=results.log_likelihood,
             max_gradient=solution.max_gradient,
-            on_boundary=tuple(space.names[entry] for entry in np.flatnonzero(solution.side)),
-            unidentified=tuple(space.names[entry] for entry in solution.concerned if solution.failure == "identified"),
+            on_boundary=tuple(space.names(np.flatnonzero(solution.side))),
+            unidentified=tuple(space.names(solution.concerned)) if solution.failure == "identified" else (),
             notes=(*design.notes, *cautions(solution, space)),
             simulated=self.simulated,
             _solution=solution,
@@ -141,7 +141,7 @@ class AbstractModel(ABC):
         if unknown := [name for name, each in truth.space.quantities.items() if each.size]:
             raise InputError(
                 f"to simulate, give true values for {listing(unknown)}; the first without one is "
-                f"{truth.space.names[0]}."
+                f"{truth.space.names([0])[0]}."
             )
         return rules, truth
 

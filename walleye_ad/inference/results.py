@@ -123,7 +123,7 @@ class Results:
             se = np.where(solution.side == 0, standard_errors(solution.spread, solution.flat), np.nan)
         scales = {Link.SHARE: "log ratio"}
         return pd.DataFrame({
-            "parameter": [space.names[entry] for entry in entries],
+            "parameter": space.names(entries),
             "scale": [scales.get(Link(link), Link(link).name.lower()) for link in space.link[entries]],
             "estimate": at_limits(space, solution)[entries],
             "se": se[entries],

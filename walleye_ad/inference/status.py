@@ -35,13 +35,15 @@ def _failure(solution: Solution, names: str) -> str:
 
 def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
     if solution.failure:
-        names = listing(space.names[entry] for entry in solution.concerned)
+        names = listing(space.names(solution.concerned))
         left = "Standard errors are unavailable" if solution.spread is None else "The others have standard errors"
         text = f"not converged: {_failure(solution, names)}. {left}."
     else:
         text = "converged" if errors else "converged: the gradient is small, but curvature was not checked."
     if len(edges := np.flatnonzero(solution.side)):
-        held = listing(f"{space.names[entry]} ({SIDES[solution.side[entry]]})" for entry in edges)
+        held = listing(
+            f"{name} ({SIDES[side]})" for name, side in zip(space.names(edges), solution.side[edges], strict=True)
+        )
         text = f"{text.removesuffix('.')}. On a boundary: {held}."
     return text
 
@@ -53,7 +55,7 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
         notes.append("Parameters on a boundary have no standard errors, and the others' errors take them as known.")
     endless = (solution.side > 0) & np.isinf(space.upper) & (space.link == Link.LOG)
     if endless.any():
-        names = listing(space.names[entry] for entry in np.flatnonzero(endless))
+        names = listing(space.names(np.flatnonzero(endless)))
         notes.append(
             f"Infinite: no finite value fits best for {names}. Doubt the model, and do not use the numbers "
             f"shown for them."
@@ -62,6 +64,6 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
         return notes
     vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY)
     if vague.any():
-        names = listing(space.names[entry] for entry in np.flatnonzero(vague))
+        names = listing(space.names(np.flatnonzero(vague)))
         notes.append(f"Barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}.")
     return notes

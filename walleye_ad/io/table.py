@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -217,10 +218,11 @@ class FirstRow:
         seen: dict[str, Label] = {}
         for table, column in self.places:
             for label in table.labels(column)[1] if column in table else ():
-                if str(label).casefold() == "total":
+                spelling = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".")
+                if spelling == "total":
                     cause = f"{column} {label!r} looks like a sum of other rows, which would count them twice."
                     raise InputError(f"{self(label)}: {cause} Remove it, or rename it.", in_table=True)
-                if (other := seen.setdefault(str(label).casefold(), label)) != label:
-                    cause = f"{column} {label!r} differs only in case from {other!r} ({self(other)})."
+                if (other := seen.setdefault(spelling, label)) != label:
+                    cause = f"{column} {label!r} differs only in case or a final stop from {other!r} ({self(other)})."
                     raise InputError(f"{self(label)}: {cause} Spell them alike.", in_table=True)
         return set(seen.values())

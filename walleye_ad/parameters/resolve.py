@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -52,6 +53,7 @@ class Resolved:
         usable = (values > self.quantity.link.support[0]) & (values < self.quantity.link.support[1])
         return np.where(self.slot < 0, self.fixed, np.where(usable, values, guess))
 
+    @cached_property
     def names(self) -> list[str]:
         """A readable name for each parameter, by the labels of its cells."""
         cells = np.flatnonzero(self.slot >= 0)

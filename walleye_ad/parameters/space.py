@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -43,9 +42,15 @@ class ParameterSpace:
     free: np.ndarray  # False for padding and for the held share of each set
     priors: Mapping[str, np.ndarray]
 
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for quantity in self.quantities.values() for name in quantity.names())
+    def names(self, entries: Iterable[int]) -> list[str]:
+        """Readable names. Only those of the quantities concerned are worked out."""
+        parts = self.entries.items()
+        return [
+            self.quantities[name].names[e - part.start]
+            for e in entries
+            for name, part in parts
+            if part.start <= e < part.stop
+        ]
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         values = theta.copy()

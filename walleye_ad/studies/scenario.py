@@ -184,7 +184,8 @@ class Scenario:
             design = self.with_data(drawn)._design
         except InputError as error:
             return str(error)
-        same = design.space.names == self.template._design.space.names
+        every = range(len(design.space.start))
+        same = design.space.names(every) == self.template._design.space.names(every)
         return design if same else "these data give the model other parameters than the scenario's first draw did."
 
     def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:

@@ -94,7 +94,7 @@ class TagDesign:
                 theta[space.entries[name]] = means_by_parameter(each, true)
         for entry in np.flatnonzero(~np.isfinite(theta))[:1]:
             raise InputError(
-                f"the true {space.names[entry]} is on a boundary, where it has no standard error. Fix it in "
+                f"the true {space.names([entry])[0]} is on a boundary, where it has no standard error. Fix it in "
                 f"the estimating model."
             )
         self._theta, self._free = space.rebased(theta, space.free)

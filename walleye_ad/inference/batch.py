@@ -42,8 +42,8 @@ class Batching:
 
     @property
     def threads(self) -> int:
-        """By default two to a core, so that compiled work is waiting while a thread is in Python."""
-        return self.workers or (2 * cores() if cores() > 1 else 1)
+        """By default more than the cores, so that compiled work is waiting while a thread is in Python."""
+        return self.workers or (2 * cores() + 4 if cores() > 1 else 1)
 
     def map(self, function: Callable, *items: Sequence) -> list:
         workers = min(self.threads, len(items[0]))

@@ -93,6 +93,15 @@ def jit(function: Callable, **settings: Any) -> Compiled:
     return Compiled(function, settings, {})
 
 
+def jit_serial(function: Callable, **settings: Any) -> Compiled:
+    """As `jit`, for a loop of small steps that should keep to one core and leave the others to other fits."""
+    return Compiled(
+        function,
+        settings,
+        {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    )
+
+
 def jit_unfused(function: Callable) -> Compiled:
     """As `jit`, for a long chain of derivatives: see unfuse.py."""
     return Compiled(unfused(function), {}, KEEP_BARRIERS)

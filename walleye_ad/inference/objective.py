@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..parameters.links import Link
 from . import by_year
-from .compile import jit, on_device, shape_of
+from .compile import jit, jit_serial, on_device, shape_of
 from .design import Design
 from .optimise import Bounds, Point, Search, minimise
 from .problem import Problem, Vector
@@ -46,7 +46,7 @@ def curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direct
 
 
 _compiled_parts, _compiled_curvatures = jit(_parts), jit(curvatures)
-_compiled_minimise = jit(minimise, static_argnames="optimiser")
+_compiled_minimise = jit_serial(minimise, static_argnames="optimiser")
 
 
 class Objective:

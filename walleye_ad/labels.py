@@ -157,6 +157,10 @@ class Layout:
         values = {name: np.broadcast_to(v, self.shape).ravel()[self.rows] for name, v in columns.items()}
         return pd.DataFrame(labels | values)
 
+    def numbered(self, column: str) -> pd.DataFrame:
+        """A tidy table of each cell's flat index, by which to match it with another layout's."""
+        return self.frame().assign(**{column: self.rows})
+
     def grid(self) -> np.ndarray:
         """Flat cell indices with one axis for each shown dimension; -1 where there is no cell."""
         cells = np.full([len(self.dimensions[name]) for name in self.shown], -1)

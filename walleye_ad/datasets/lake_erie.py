@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference.fit import Fit
-from ..io.files import replacing, write_text
+from ..io.files import csv_text, replacing, write_text
 from ..io.table import read_table
 from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
@@ -72,14 +72,12 @@ def run(out: Path) -> bool:
     text = (
         "This fit is independent of the Task Group's own assessment (Table 8 of its 2005 report). The two correlate at "
         "{correlation_log_age_2:.2f} in log age-2 abundance and {correlation_log_total:.2f} in log total abundance of "
-        "ages 2 and older, and this fit's totals run {ratio_of_totals:.2f} times as high. They differ "
-        "because the report "
-        "prints catch at age for only one year, 2004. The Task Group fitted every year's; here mean ages, a "
-        "trawl index "
-        "and priors have to carry the year classes and the scale of the stock."
+        "ages 2 and older, and this fit's totals run {ratio_of_totals:.2f} times as high. They differ because the "
+        "report prints catch at age for only one year, 2004. The Task Group fitted every year's; here mean ages, a "
+        "trawl index and priors have to carry the year classes and the scale of the stock."
     ).format(**found)
     fit._write(out, {"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])
-    write_text(out / "table_8_comparison.csv", comparison.to_csv(index=False, lineterminator="\n"))
+    write_text(out / "table_8_comparison.csv", csv_text(comparison))
     with replacing(out / "table_8_comparison.png") as file:
         to_figure(chart, False).savefig(file, format="png", dpi=130)
     print(f"{fit}\n\n{textwrap.fill(text, 110)}\n\nOpen {out / 'report.html'}")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io.files import write_text
+from ..io.files import csv_text, write_text
 from ..report import plots
 from ..report.html import Section
 from ..studies.files import load_study, run_file
@@ -28,10 +28,6 @@ _FINDINGS = (
     "All are percentages. A gain is the fall in the interquartile range of natural mortality's relative error. "
     "Predicted figures need no simulation and have no process error; those of precision are for constant mortality."
 )
-
-
-def _csv(table: pd.DataFrame) -> str:
-    return table.to_csv(index=False, lineterminator="\n")
 
 
 def _releases(tags: int, high_reward: int, allocation: str) -> pd.DataFrame:
@@ -66,9 +62,9 @@ def inputs(replicates: int) -> dict[str, bytes]:
     files = bundled("vandergoot_2014")
     files["study.toml"] = files["study.toml"].replace(b"replicates = 500", f"replicates = {replicates}".encode())
     for pattern, rows in pd.read_csv(io.BytesIO(files.pop("table_4_2.csv"))).groupby("pattern"):
-        files[f"natural_mortality/{pattern!s}.csv"] = _csv(_natural_mortality(rows)).encode()
+        files[f"natural_mortality/{pattern!s}.csv"] = csv_text(_natural_mortality(rows)).encode()
     for tags, high_reward, allocation in itertools.product([1250, 2500, 5000, 7500, 10000], [10, 20], _AGE_SHARES):
-        files[f"releases/{tags}-{high_reward}-{allocation}.csv"] = _csv(
+        files[f"releases/{tags}-{high_reward}-{allocation}.csv"] = csv_text(
             _releases(tags, high_reward, allocation)
         ).encode()
     return files
@@ -188,7 +184,7 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
         "designs": designs,
         **{f"releases_{k}": v for k, v in plans.items()},
     }.items():
-        write_text(out / f"{name}.csv", _csv(table))
+        write_text(out / f"{name}.csv", csv_text(table))
 
     precision = results.summary(
         "natural_mortality", by=["age"], where=_TAGGED | {"pattern": "constant", "age": [2, 4, 5]}

@@ -42,7 +42,7 @@ def at_limits(space: ParameterSpace, solution: Solution) -> np.ndarray:
 def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
     """The cells of a quantity that rules describe. Their derivatives have a closed form."""
     cells, link = space.cells(name), space.quantities[name].quantity.link
-    estimate = np.asarray(cells.values(space.natural(at_limits(space, solution)), np))
+    estimate = space.values(name, at_limits(space, solution))
     if cells.slot is None:
         return Cells(estimate, np.zeros(estimate.shape))
     estimated, slot = cells.slot >= 0, np.maximum(cells.slot, 0)

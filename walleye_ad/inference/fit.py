@@ -14,7 +14,7 @@ import pandas as pd
 from .. import __version__
 from ..errors import InputError, refuse_unknown
 from ..io.archive import read_archive, write_archive
-from ..io.files import PathLike, write_text
+from ..io.files import PathLike, csv_text, write_text
 from ..parameters.links import Link
 from ..report import plots
 from ..report.chart import Chart
@@ -205,7 +205,7 @@ class Fit:
         """`more` joins the summary, and `sections` open the report."""
         tables = {f"{name}.csv": self.table(name) for name in self.quantities}
         tables |= {f"residuals_{name}.csv": self.residuals(name) for name in self.sources}
-        texts = {name: frame.to_csv(index=False, lineterminator="\n") for name, frame in tables.items()}
+        texts = {name: csv_text(frame) for name, frame in tables.items()}
         texts["summary.json"] = json.dumps(self.summary() | _plain(more), indent=2, allow_nan=False) + "\n"
         texts["report.html"] = report_html(self, sections)
         folder.mkdir(parents=True, exist_ok=True)

@@ -181,9 +181,8 @@ class AbstractModel(ABC):
                 for cell in np.flatnonzero(source.layout.present.ravel() & ~np.isfinite(residual))[:1]:
                     cause = (
                         f"{observed[cell]:g} is observed at {source.layout.describe(cell) or 'its one cell'}, "
-                        f"where the "
-                        f"model expects {expected[cell]:g} and allows no such value. Check the row, and any rate or "
-                        "standard deviation that is fixed at 0."
+                        f"where the model expects {expected[cell]:g} and allows no such value. Check the row, and "
+                        "any rate or standard deviation that is fixed at 0."
                     )
                     if source.table is not None and source.rows is not None and source.rows.flat[cell] >= 0:
                         raise source.table.fault(cause, source.rows.flat[cell])

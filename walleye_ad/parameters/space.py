@@ -64,6 +64,10 @@ class ParameterSpace:
         slot = np.where(resolved.slot < 0, -1, resolved.slot + self.entries[name].start).astype(np.int32)
         return CellMap(slot if resolved.size else None, resolved.fixed, resolved.quantity.link is Link.SHARE)
 
+    def values(self, name: str, theta: np.ndarray) -> np.ndarray:
+        """One quantity's cells on the natural scale, shaped as its map is."""
+        return np.asarray(self.cells(name).values(self.natural(theta), np))
+
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
         return ParameterMap(self.link, dict(cells), dict(self.priors))  # type: ignore[arg-type]
 

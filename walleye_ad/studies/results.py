@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, counted, refuse_unknown
-from ..io.files import PathLike, write_text
+from ..io.files import PathLike, csv_text, write_text
 from ..report import plots
 from ..report.chart import Chart
 from ..report.html import Section, study_html
@@ -191,13 +191,13 @@ class StudyResults:
         """`first` are parts to open the report."""
         folder.mkdir(parents=True, exist_ok=True)
         convergence = self.convergence()
-        write_text(folder / "convergence.csv", convergence.to_csv(index=False, lineterminator="\n"))
+        write_text(folder / "convergence.csv", csv_text(convergence))
         parts = {
             **first,
             "Convergence": [Section("By scenario", [self._chart(convergence, "convergence_rate")], convergence)],
         }
         for name in self.quantities:
-            write_text(folder / f"summary_{name}.csv", self.summary(name).to_csv(index=False, lineterminator="\n"))
+            write_text(folder / f"summary_{name}.csv", csv_text(self.summary(name)))
             means = self.summary(name, by=[])
             charts = [
                 self._chart(means, each)

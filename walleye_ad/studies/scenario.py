@@ -116,10 +116,10 @@ class Scenario:
         matches = {}
         for name in names:
             layout, theirs = self._layout(ours, name), self._layout(true, name)
-            cells = layout.frame(cell=np.arange(layout.present.size).reshape(layout.shape))
+            cells = layout.numbered("cell")
             if name not in ours.derived:
                 cells = cells[ours.space.quantities[name].slot.ravel()[cells["cell"]] >= 0]
-            truths = theirs.frame(true_cell=np.arange(theirs.present.size).reshape(theirs.shape))
+            truths = theirs.numbered("true_cell")
             shared = [column for column in layout.shown if column in theirs.shown]
             text = dict.fromkeys((column for column in shared if cells[column].dtype != truths[column].dtype), str)
             matches[name] = cells.astype(text).merge(

@@ -143,7 +143,7 @@ class TagDesign:
         if not layout.present.any():
             raise InputError(f"where: it chooses no estimated cell of {quantity}.")
         slopes = np.asarray(_slopes(self._design.problem.parameters, cells, self._theta)).reshape(-1, len(self._theta))
-        return layout.frame(truth=cells.values(space.natural(self._theta), np)), slopes[layout.rows][:, self._free]
+        return layout.frame(truth=space.values(quantity, self._theta)), slopes[layout.rows][:, self._free]
 
     @plain_blas()
     def errors(

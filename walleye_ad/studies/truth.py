@@ -50,8 +50,7 @@ class Truth:
 
     def cells(self, name: str) -> np.ndarray:
         """The nominal values of a quantity that rules describe."""
-        space = self.design.space
-        return np.asarray(space.cells(name).values(space.natural(self.theta), np))
+        return self.design.space.values(name, self.theta)
 
 
 def perturbed(theta: Array, noise: Mapping[str, tuple[Array, Array]], key: PRNGKeyArray) -> Array:

@@ -163,7 +163,7 @@ class SCA(BuiltInModel):
         if name not in drawn:
             raise InputError(f"the generating model has no {name} to simulate.")
         layout = self._design.sources[name].layout
-        ours = layout.frame(cell=np.arange(layout.present.size).reshape(layout.shape))
+        ours = layout.numbered("cell")
         theirs = source._design.sources[name].layout.frame(value=drawn[name])
         if set(layout.shown) != set(theirs.columns[:-1]):
             raise InputError(f"the two models' {name} tables must have the same columns of labels.")

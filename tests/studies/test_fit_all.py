@@ -117,3 +117,9 @@ print("agreed")
 
 def test_the_vmap_path_shards_its_chunks_over_three_devices():
     assert python("-c", SHARDED, JAX_NUM_CPU_DEVICES="3").stdout == "agreed\n"
+
+
+def test_order_changes_no_digit_for_models_whose_starts_ignore_their_data():
+    models = [regression().simulate(intercept=2, slope=0.5, sd=1.5, seed=seed) for seed in range(16)]
+    forwards, backwards = (wa.fit_all(ordered, errors=False) for ordered in (models, models[::-1]))
+    np.testing.assert_array_equal(numbers(forwards), numbers(backwards[::-1]))

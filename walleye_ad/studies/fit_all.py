@@ -21,7 +21,10 @@ def _pilot(designs: list[Design]) -> Pilot | None:
     """From the first design that converges, in an order set by their data and not by their places in the list."""
     if len(designs) < _FEW:
         return None
-    ranked = sorted(designs, key=lambda design: digest([design.space.start, design.space.information]))
+    keys = [digest([design.space.start, design.space.information]) for design in designs]
+    if len(set(keys)) < len(keys):  # as for a user's model, whose start ignores its data. This is slower.
+        keys = [key + digest(jax.device_get(jax.tree.leaves(d.problem))) for key, d in zip(keys, designs, strict=True)]
+    ranked = [designs[number] for number in sorted(range(len(designs)), key=keys.__getitem__)]
     return next(filter(None, map(fly_pilot, ranked[:_PILOTS])), None)
 
 

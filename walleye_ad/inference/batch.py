@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, refuse_unknown
 from .curvature import examine
 from .design import Design
+from .laplace import lifted, marginal
 from .objective import Objective
 from .optimise import Point
 from .solve import GRADIENT_LIMIT, MAX_STEPS, Solution, solve
@@ -74,6 +75,7 @@ class Pilot:
 @plain_blas()
 def fly_pilot(design: Design) -> Pilot | None:
     """The optimum and the inverse Hessian there, which halve the steps that others take. None if there are none."""
+    design = marginal(design)
     objective, space = Objective(design), design.space
     objective.begin_compiling(hessian=True)
     point = objective.minimise(space.start, space.free, GRADIENT_LIMIT, MAX_STEPS)
@@ -101,18 +103,20 @@ def solve_all(designs: Sequence[Design], pilot: Pilot | None, errors: bool, batc
     def advice(design: Design) -> tuple[np.ndarray, np.ndarray | None]:
         return pilot.advice(design) if pilot else (design.space.start, None)
 
-    def one(design: Design, found: tuple[Point, np.ndarray | None] | None) -> Solution:
+    def one(whole: Design, design: Design, found: tuple[Point, np.ndarray | None] | None) -> Solution:
         attempt = partial(solve, errors=errors, max_steps=MAX_STEPS, optimiser=None)
         start, metric = advice(design)
-        objective = Objective(design, metric)
+        objective = Objective(design if found is None else replace(design, memory=found[0].memory), metric)
         if found and found[1] is not None:
             objective.remember_hessian(found[0].theta, found[1])
         solution = attempt(objective, start, searched=found and found[0])
         if pilot and solution.failure in ("gradient", "minimum"):
-            return attempt(Objective(design), design.space.start)
-        return solution
+            objective = Objective(design)
+            solution = attempt(objective, design.space.start)
+        return lifted(whole, objective, solution)
 
+    searched = [marginal(design) for design in designs]
     found: Sequence = [None] * len(designs)
     if batching.vectorised:
-        found = search_together(designs, advice, errors, batching.memory_gb * 2**30)
-    return batching.map(one, designs, found)
+        found = search_together(searched, advice, errors, batching.memory_gb * 2**30)
+    return batching.map(one, designs, searched, found)

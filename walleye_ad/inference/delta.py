@@ -1,7 +1,7 @@
 """Estimates, delta-method errors and intervals for cells of any kind."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..parameters.links import Link
+from ..parameters.mapping import ParameterMap
 from ..parameters.space import ParameterSpace
 from .compile import Compiled, jit
 from .curvature import standard_errors
+from .laplace import band_directions
 from .objective import Objective
 from .problem import Problem, Vector
 from .solve import Solution
@@ -34,28 +36,10 @@ class Cells(NamedTuple):
 
 
 def at_limits(space: ParameterSpace, solution: Solution) -> np.ndarray:
-    """The estimates, with those that tend to 0 or to a probability of 1 put exactly there."""
+    """The estimates, with those that tend to 0, to a probability of 1 or to separation put exactly there."""
     theta = np.where((solution.side < 0) & np.isinf(space.lower), -np.inf, solution.theta)
-    return np.where((solution.side > 0) & np.isinf(space.upper) & (space.link == Link.LOGIT), np.inf, theta)
-
-
-def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
-    """The cells of a quantity that rules describe. Their derivatives have a closed form."""
-    cells, link = space.cells(name), space.quantities[name].quantity.link
-    estimate = space.values(name, at_limits(space, solution))
-    if cells.slot is None:
-        return Cells(estimate, np.zeros(estimate.shape))
-    estimated, slot = cells.slot >= 0, np.maximum(cells.slot, 0)
-    if solution.spread is None or solution.flat is None:
-        return Cells(estimate, np.where(estimated, np.nan, 0.0))
-    if link is Link.SHARE:
-        weight = np.where(estimated, estimate / np.where(estimated, cells.fixed, 1.0), 0.0)
-        changes = (rows[:, slot] for rows in (solution.spread, solution.flat))
-        scaled = standard_errors(*(change - (weight * change).sum(axis=-1, keepdims=True) for change in changes))
-    else:
-        scaled = standard_errors(solution.spread, solution.flat)[slot]
-    held = (solution.side[slot] != 0) | (scaled == 0)
-    return Cells(estimate, np.where(estimated, np.where(held, np.nan, scaled * link.slope(estimate)), 0.0))
+    limited = (space.link != Link.LOG) & (space.link != Link.SHARE)
+    return np.where((solution.side > 0) & np.isinf(space.upper) & limited, np.inf, theta)
 
 
 def _changes(function: Callable[[Any, Vector], Any], data: Any, theta: Vector, directions: Any) -> Any:
@@ -63,9 +47,44 @@ def _changes(function: Callable[[Any, Vector], Any], data: Any, theta: Vector, d
     return along(directions)
 
 
-def differentiator(function: Callable[[Any, Vector], Mapping[str, Any]]) -> Compiled:
+def differentiator(function: Callable[[Any, Vector], Any]) -> Compiled:
     """A program for `function(data, theta)` and its changes along several directions."""
     return jit(partial(_changes, function))
+
+
+_natural = differentiator(ParameterMap.natural)
+
+
+def _formed_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
+    """The cells of a quantity with random effects or curves."""
+    cells, program = space.cells(name), partial(_natural, space.mapping({}))
+    natural = np.asarray(program(at_limits(space, solution), np.zeros((16, len(space.start))))[0])
+    errors, spread = np.full(len(natural), np.nan), solution.own_spread
+    if spread is not None and solution.flat is not None:
+        changes = (in_blocks(lambda b: program(solution.theta, b)[1], rows, 16) for rows in (spread, solution.flat))
+        errors = np.where(solution.side == 0, standard_errors(*changes), np.nan)
+    return Cells(cells.values(natural, np), np.where(cells.slot < 0, 0.0, errors[cells.slot]))
+
+
+def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
+    """The cells of a quantity that rules describe. Their derivatives have a closed form."""
+    if space.is_formed(name):
+        return _formed_cells(name, space, solution)
+    cells, link = space.cells(name), space.quantities[name].quantity.link
+    estimate = space.values(name, at_limits(space, solution))
+    if cells.slot is None:
+        return Cells(estimate, np.zeros(estimate.shape))
+    estimated, slot, spread = cells.slot >= 0, np.maximum(cells.slot, 0), solution.own_spread
+    if spread is None or solution.flat is None:
+        return Cells(estimate, np.where(estimated, np.nan, 0.0))
+    if link is Link.SHARE:
+        weight = np.where(estimated, estimate / np.where(estimated, cells.fixed, 1.0), 0.0)
+        changes = (rows[:, slot] for rows in (spread, solution.flat))
+        scaled = standard_errors(*(change - (weight * change).sum(axis=-1, keepdims=True) for change in changes))
+    else:
+        scaled = standard_errors(spread, solution.flat)[slot]
+    held = (solution.side[slot] != 0) | (scaled == 0)
+    return Cells(estimate, np.where(estimated, np.where(held, np.nan, scaled * link.slope(estimate)), 0.0))
 
 
 def _derived(problem: Problem, theta: Vector) -> dict[str, Any]:
@@ -85,9 +104,9 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
     theta, width = solution.theta, directions_at_once(objective)
     # Along the first probe every parameter moves, so a cell that does not is known. The second is for the check.
     random, probes = np.random.default_rng(0), np.zeros((width, len(theta)))
-    probes[0] = solution.free * random.uniform(0.5, 1.5, len(theta))
-    if solution.spread is not None:
-        probes[1] = random.normal(size=len(solution.spread)) @ solution.spread
+    probes[0] = (solution.free | objective.space.latent) * random.uniform(0.5, 1.5, len(theta))
+    if solution.own_spread is not None:
+        probes[1] = random.normal(size=len(solution.own_spread)) @ solution.own_spread
     values, probed = jax.tree.map(np.asarray, program(data, theta, probes))
     if solution.spread is None or solution.flat is None:
         return {name: Cells(value, np.where(probed[name][0] == 0, 0.0, np.nan)) for name, value in values.items()}
@@ -98,11 +117,13 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
             for name, change in jax.tree.map(np.asarray, program(data, theta, block)[1]).items()
         }
 
-    def lengths(directions: np.ndarray) -> dict[str, np.ndarray]:
+    def lengths(directions: np.ndarray, more: Iterable[np.ndarray] = ()) -> dict[str, np.ndarray]:
         sums = in_blocks(squares, directions, width, join=False) if len(directions) else {}
+        for block in more:
+            sums = {name: sums.get(name, 0.0) + total for name, total in squares(block).items()}
         return {name: np.sqrt(sums.get(name, np.zeros(value.shape)))[None] for name, value in values.items()}
 
-    spread, flat = lengths(solution.spread), lengths(solution.flat)
+    spread, flat = lengths(solution.spread, band_directions(objective.design, solution, width)), lengths(solution.flat)
     h = 1e-4 / max(1.0, np.abs(probes[1] / objective.magnitude(theta)).max())
     ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
     cells = {}

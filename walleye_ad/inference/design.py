@@ -1,8 +1,8 @@
 """A model assembled for fitting: the arrays that are compiled, and the labels that stay outside."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Source:
     caption: str
     table: Table | None = None
     rows: np.ndarray | None = None  # each cell's row of `table`, or -1
+    size: int | None = None  # how many independent observations it holds, if not one for each cell
+    prior: bool = False  # whether it stands for a prior on deviations, and so is no part of the deviance
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,3 +37,6 @@ class Design:
     sources: Mapping[str, Source]
     notes: tuple[str, ...]  # what the user should know of how the input was taken
     by_year: ByYear | None = None  # if the kernel reports states
+    rows: Any = None  # if the kernel gives `weights`: a sparse matrix from the vector to each linear predictor
+    memory: Any = None  # what the problem's first evaluation starts from, if it searches for effects
+    kept: dict[str, Any] = field(default_factory=dict)  # worked out once for designs that differ only in their data

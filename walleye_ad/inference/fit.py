@@ -21,7 +21,7 @@ from ..report.chart import Chart
 from ..report.html import Section, report_html, summary_html
 from ..report.text import summary_text
 from .delta import Cells
-from .objective import Objective
+from .laplace import searching_from
 from .results import Entry, Results, StoredResults
 from .solve import Solution
 
@@ -57,7 +57,8 @@ class Fit:
         status: The same in words, naming the check that failed and the parameters concerned.
         n_parameters: How many parameters were estimated, those on a boundary included.
         objective: Minus the log-likelihood and log prior.
-        log_likelihood: Without priors. It keeps its constants, except multinomial coefficients.
+        log_likelihood: Without priors, and with any random effects integrated out.
+            It keeps its constants, except multinomial coefficients.
         max_gradient: The largest absolute gradient, on the scale of estimation.
         on_boundary: The names of parameters estimated at the end of their range.
         unidentified: The names of parameters that the data cannot determine or tell apart.
@@ -156,9 +157,12 @@ class Fit:
             frame.index = pd.MultiIndex.from_product([range(length) for length in cells.estimate.shape])
         return self._marked(_with_limits(frame, link, level))
 
-    def simulate(self, *, seed: int) -> Any:
-        """The same model with new data, drawn with the estimates as the truth."""
-        return self.model._redrawn(self._live.design, self._solution.theta, seed)
+    def simulate(self, *, seed: int, new_effects: bool = True) -> Any:
+        """The same model with new data, drawn with the estimates as the truth.
+
+        Random effects are drawn afresh, or without `new_effects` are kept as estimated.
+        """
+        return self.model._redrawn(self._live.design, self._solution.theta, seed, new_effects)
 
     def plot(self, name: str) -> "Figure":
         """A quantity with its 95% band, or a source of data with its fit."""
@@ -231,13 +235,12 @@ class Fit:
         """The results joined to their model. For a saved fit, the model must give the saved objective."""
         if isinstance(self._results, Results):
             return self._results
-        design, theta = self.model._design, self._solution.theta
-        objective = Objective(design)
-        if len(theta) != len(design.space.start) or not math.isclose(
-            objective.value(theta), self.objective, abs_tol=1e-6
-        ):
-            raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
-        return Results(design, self._solution)
+        design, theta = self.model._with_room(len(self._solution.theta))._design, self._solution.theta
+        if len(theta) == len(design.space.start):
+            objective, searched = searching_from(design, theta)
+            if math.isclose(objective.value(searched), self.objective, abs_tol=1e-6):
+                return Results(design, self._solution)
+        raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
 
     def __repr__(self) -> str:
         return summary_text(self)

@@ -2,20 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from numbers import Integral
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
 
 from ..errors import InputError, listing, refuse_unknown
+from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
 from ..parameters.rules import Estimate, Rule, RulesLike, as_rules
 from .compile import jit
 from .design import Design
 from .fit import Fit
+from .integrating import integrating
+from .laplace import lifted, searching_from
 from .objective import Objective
 from .problem import Problem, Vector
 from .results import Results, compare
@@ -23,11 +28,13 @@ from .solve import MAX_STEPS, Solution, solve
 from .status import cautions, status
 
 Rules = Mapping[str, tuple[Rule, ...]]
+_MOST_PARAMETERS = 8000  # a fit holds several dense matrices of this side
 
 
 @jit
-def _draw(problem: Problem, theta: Vector, seed: Any) -> dict[str, Any]:
-    return problem.sample(theta, jax.random.key(seed))
+def _draw(problem: Problem, theta: Vector, seed: Any, new_effects: Any) -> dict[str, Any]:
+    key = jax.random.key(seed)
+    return problem.sample(jnp.where(new_effects, problem.with_new_effects(theta, key), theta), key)
 
 
 def whole_number(value: object, name: str) -> int:
@@ -42,7 +49,9 @@ class AbstractModel(ABC):
     title: str
     simulated: bool
     _rules: Rules
+    _settings: dict[str, Any]
     _design: Design
+    _room = 0  # the least length of the parameter vector
 
     @abstractmethod
     def replace(self, **changes: Any) -> Self:
@@ -64,9 +73,32 @@ class AbstractModel(ABC):
     def _written(self) -> dict[str, Any]:
         """The model as plain values and DataFrames, for a saved fit."""
 
+    def _with_room(self, parameters: int) -> Self:
+        """The same model with its vector padded to this length, so that it can share another's compilation."""
+        if parameters <= len(self._design.space.start):
+            return self
+        padded = copy(self)
+        padded._room = parameters
+        padded._build()
+        return padded
+
+    def _build(self) -> None:
+        """Assemble the design that is fitted."""
+        design = self._assemble(self._rules)
+        for name in self._rules.keys() & part_names(design.space.quantities) - design.space.quantities.keys():
+            whole, _, part = name.rpartition("_")
+            raise InputError(f"{name} is given, but no rule of {whole} has a random or curve with a {part}.", word=name)
+        self._design = integrating(design, self._settings.get("integrate"), self._settings.get("reml"))
+        if (count := int((self._design.space.free & ~self._design.space.integrated).sum())) > _MOST_PARAMETERS:
+            raise InputError(
+                f"the model has {count:,} parameters, whose dense Hessian alone would take {8 * count**2 / 1e9:.1f} "
+                f"GB; the limit is {_MOST_PARAMETERS:,}. Share some, or make them random effects."
+            )
+
     @property
     def n_parameters(self) -> int:
-        return int(self._design.space.free.sum())
+        """How many parameters are estimated. Random effects are not counted."""
+        return int((self._design.space.free & ~self._design.space.latent).sum())
 
     def fit(
         self,
@@ -87,10 +119,12 @@ class AbstractModel(ABC):
             max_steps: The most steps that the optimiser may take.
         """
         self._refuse_unfittable()
-        objective, max_steps = Objective(self._design), whole_number(max_steps, "max_steps")
+        max_steps = whole_number(max_steps, "max_steps")
         theta = self._design.space.start if start is None else self._start_from(start)
+        objective, theta = searching_from(self._design, theta)
         objective.begin_compiling(hessian=errors)
         solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
+        solution = lifted(self._design, objective, solution)
         self._refuse(solution)
         return self._as_fit(solution, errors)
 
@@ -124,6 +158,7 @@ class AbstractModel(ABC):
 
         Give each estimated quantity by name as known: a number, a table, or a list of `wa.Fixed`. These follow
         the model's own rules, so they win wherever they reach. The new model still estimates what this one does.
+        Random effects that are not given are drawn, from their `_mean`, `_sd` and `_correlation`.
         """
         truth = self._truth({**(values or {}), **more})[1]
         return self._redrawn(truth, truth.space.start, seed)
@@ -138,10 +173,12 @@ class AbstractModel(ABC):
                 raise InputError(f"{name}: a true value must be known, not estimated.")
             rules[name] = (*rules.get(name, ()), *known)
         truth = self._assemble(rules)
-        if unknown := [name for name, each in truth.space.quantities.items() if each.size]:
+        space = truth.space
+        lacking = (space.phase > 0) & ~space.latent
+        if unknown := [name for name, entries in space.entries.items() if lacking[entries].any()]:
             raise InputError(
                 f"to simulate, give true values for {listing(unknown)}; the first without one is "
-                f"{truth.space.names([0])[0]}."
+                f"{space.names([lacking.argmax()])[0]}."
             )
         return rules, truth
 
@@ -152,8 +189,8 @@ class AbstractModel(ABC):
         """True values that a user need not give."""
         return {}
 
-    def _redrawn(self, truth: Design, theta: np.ndarray, seed: int) -> Self:
-        drawn = _draw(truth.problem, theta, np.int64(whole_number(seed, "seed")))
+    def _redrawn(self, truth: Design, theta: np.ndarray, seed: int, new_effects: bool = True) -> Self:
+        drawn = _draw(truth.problem, theta, np.int64(whole_number(seed, "seed")), np.bool_(new_effects))
         if not drawn:
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
         return self._receiving(self, jax.device_get(drawn))
@@ -161,12 +198,12 @@ class AbstractModel(ABC):
     def _start_from(self, fit: Fit) -> np.ndarray:
         """The mean of another fit's estimates over each parameter's cells, where it has them."""
         space = self._design.space
-        theta = space.start.copy()
+        theta = np.array(space.start if space.effects is None else space.effects.realised(space.start))
         for name, each in space.quantities.items():
             if each.size and name in fit.quantities:
                 means = means_by_parameter(each, fit.table(name, full=True))
                 theta[space.entries[name]] = np.where(np.isfinite(means), means, theta[space.entries[name]])
-        return space.inside(theta)
+        return space.standardised(space.inside(theta))
 
     def _refuse(self, solution: Solution) -> None:
         """Raise if the input was at fault, saying why the objective was undefined before the fit had begun."""
@@ -175,6 +212,8 @@ class AbstractModel(ABC):
             return
         objective, theta = Objective(self._design), solution.theta
         broken = [name for name, value in objective.parts(theta)[0].items() if not np.isfinite(value)]
+        if solution.failure == "effects" and np.isfinite(objective.value(theta)):
+            return
         for name in broken:
             if source := self._design.sources.get(name):
                 observed, expected, residual = (np.asarray(a).ravel() for a in compare(objective.problem, theta)[name])
@@ -193,7 +232,9 @@ class AbstractModel(ABC):
         )
 
     def __repr__(self) -> str:
-        counts = (f"{name} {each.size}" for name, each in self._design.space.quantities.items() if each.size)
+        space = self._design.space
+        counted = (space.phase > 0) & ~space.latent
+        counts = (f"{name} {counted[entries].sum()}" for name, entries in space.entries.items() if counted[entries].any())
         data = "simulated data" if self.simulated else "data"
         return (
             f"<{self.title}: {self.n_parameters} parameters ({', '.join(counts)}); {data}: "

@@ -14,6 +14,7 @@ from ..parameters.links import Link
 from . import by_year
 from .compile import jit, jit_serial, on_device, shape_of
 from .design import Design
+from .marginal import Marginal
 from .optimise import Bounds, Point, Search, minimise
 from .problem import Problem, Vector
 from .threads import begin, finish, in_blocks
@@ -22,16 +23,12 @@ _BLOCK_NUMBERS = 1_000_000  # data cells x directions that are differentiated at
 POINTS = 4  # the most that one call evaluates
 
 
-def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Array) -> tuple[Array, Any]:
+def _parts(problem: Problem, memory: Any, points: Float[Array, "point parameter"], count: Array) -> tuple[Array, Any]:
     """The objective at the first `count` points, and its parts at the last of them."""
 
     @jax.jit  # so that it is traced once
     def parts(theta: Vector) -> tuple[Array, Any]:
-        prediction = problem.predict(theta)
-        return problem.score(theta, prediction), (
-            problem.log_likelihoods(prediction),
-            problem.parameters.log_prior(theta),
-        )
+        return problem.parts(theta, memory)
 
     def evaluate(point: Array, found: tuple[Array, Any]) -> tuple[Array, Any]:
         value, rest = parts(points[point])
@@ -41,8 +38,8 @@ def _parts(problem: Problem, points: Float[Array, "point parameter"], count: Arr
     return jax.lax.fori_loop(0, count, evaluate, (jnp.zeros(len(points)), nothing))
 
 
-def curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direction parameter"]) -> Array:
-    return jax.vmap(lambda direction: jax.jvp(jax.grad(problem.objective), (theta,), (direction,))[1])(directions)
+def curvatures(problem: Problem, theta: Vector, memory: Any, directions: Float[Array, "direction parameter"]) -> Array:
+    return jax.vmap(partial(problem.curvature, theta, memory))(directions)
 
 
 _compiled_parts, _compiled_curvatures = jit(_parts), jit(curvatures)
@@ -52,16 +49,22 @@ _compiled_minimise = jit_serial(minimise, static_argnames="optimiser")
 class Objective:
     def __init__(self, design: Design, metric: np.ndarray | None = None) -> None:
         """`metric` is an inverse Hessian to start each search with, in place of the model's rough guess."""
-        self._design, self.space, self._metric = design, design.space, metric
+        self.design, self.space, self._metric = design, design.space, metric
         self._remembered: tuple[np.ndarray, np.ndarray] | None = None
+        self._memory = design.memory
 
     @cached_property
     def problem(self) -> Problem:
-        return on_device(self._design.problem)
+        return on_device(self.design.problem)
 
     @cached_property
     def numbers(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self._design.problem))
+        """A measure of the memory that one evaluation takes."""
+        problem: Any = self.design.problem
+        probes = problem.shape.colours if isinstance(problem, Marginal) and problem.squares is None else 1
+        return sum(leaf.size * probes for leaf in jax.tree.leaves(problem)) + sum(
+            leaf.size for leaf in jax.tree.leaves(self._memory)
+        )
 
     @cached_property
     def shape(self) -> Hashable:
@@ -87,7 +90,7 @@ class Objective:
         finish(("values", self.shape))
         padded = np.zeros((POINTS, points.shape[1]))
         padded[: len(points)] = points
-        return _compiled_parts(self.problem, padded, len(points))
+        return _compiled_parts(self.problem, self._memory, padded, len(points))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The objective at each of a few points, with infinity where it is undefined."""
@@ -97,10 +100,9 @@ class Objective:
     def value(self, theta: np.ndarray) -> float:
         return float(self.values(theta[None])[0])
 
-    def parts(self, theta: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
-        """The log-likelihood of each component, and the log prior of each parameter."""
-        components, prior = self._evaluate(theta[None])[1]
-        return {name: float(value) for name, value in components.items()}, np.asarray(prior)
+    def parts(self, theta: np.ndarray) -> Any:
+        """What the problem's `parts` gives beside the objective."""
+        return jax.device_get(self._evaluate(theta[None])[1])
 
     @cached_property
     def first_metric(self) -> np.ndarray:
@@ -114,7 +116,7 @@ class Objective:
         guessed = np.bool_(self._metric is None and not space.information[space.free].all())
         bounded = np.isfinite(space.lower).any() or np.isfinite(space.upper).any()
         bounds, longest = Bounds(space.lower, space.upper) if bounded else None, np.where(self.linked, 2.0, np.inf)
-        return Search(theta, free, self.first_metric, guessed, longest, tolerance, max_steps, patience, bounds)
+        return Search(theta, free, self.first_metric, guessed, longest, tolerance, max_steps, patience, bounds, self._memory)
 
     def minimise(
         self,
@@ -127,24 +129,30 @@ class Objective:
         search = self.search(theta, free, tolerance, max_steps)
         if optimiser is not None:  # it may climb for many steps on its way down
             search = search._replace(patience=max_steps + 1)
-        return _compiled_minimise(self.problem, search, optimiser=optimiser).on_host()
+        point = _compiled_minimise(self.problem, search, optimiser=optimiser).on_host()
+        if np.isfinite(point.value):
+            self._memory = point.memory
+        return point
 
     def point(self, theta: np.ndarray, free: np.ndarray) -> Point:
         """The value and gradient at `theta`."""
         return self.minimise(theta, free, 0.0, 0)._replace(theta=theta)
 
+    def products(self, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The Hessian times each row."""
+        return in_blocks(partial(_compiled_curvatures, self.problem, theta, self._memory), directions, self.width)
+
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-        if self._design.by_year is not None:
-            return by_year.hessian(self.problem, theta, free, self._design.by_year, self.width)
-        directions = np.eye(len(theta))[free]
-        return in_blocks(partial(_compiled_curvatures, self.problem, theta), directions, self.width)[:, free]
+        if self.design.by_year is not None:
+            return by_year.hessian(self.problem, theta, free, self.design.by_year, self.width)
+        return self.products(theta, np.eye(len(theta))[free])[:, free]
 
     def begin_compiling(self, *, hessian: bool) -> None:
         """Compile the other programs on other cores, while this one compiles and runs the optimiser."""
         start = self.space.start
         if hessian:
             begin(("hessian", self.shape), partial(self._hessian, start, np.arange(len(start)) == 0))
-        begin(("values", self.shape), partial(_compiled_parts, self.problem, np.zeros((POINTS, len(start))), 0))
+        begin(("values", self.shape), partial(_compiled_parts, self.problem, self._memory, np.zeros((POINTS, len(start))), 0))
 
     def remember_hessian(self, theta: np.ndarray, hessian: np.ndarray) -> None:
         """Keep the Hessian of every parameter at a point, which has been worked out elsewhere."""
@@ -154,5 +162,7 @@ class Objective:
         """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
         if self._remembered and np.array_equal(self._remembered[0], theta):
             return self._remembered[1][np.ix_(free, free)]
+        if self._memory is not None:
+            self.point(theta, free)  # which leaves the effects at their mode
         finish(("hessian", self.shape))
         return self._hessian(theta, free)

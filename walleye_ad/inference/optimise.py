@@ -1,5 +1,6 @@
 """The compiled loop that drives an optax optimiser, within bounds and with some parameters held."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,7 @@ class Search(NamedTuple):
     max_steps: Any
     patience: Any  # give up after this many steps with no progress
     bounds: Bounds | None
+    memory: Any
 
 
 class Point(NamedTuple):
@@ -67,10 +69,11 @@ class Point(NamedTuple):
     gradient: Any  # of every parameter, held or free
     largest: Any  # of the free gradients, less any that only push against a bound
     steps: Any
+    memory: Any = None
 
     def on_host(self) -> "Point":
         return Point(
-            np.array(self.theta), float(self.value), np.array(self.gradient), float(self.largest), int(self.steps)
+            np.array(self.theta), float(self.value), np.array(self.gradient), float(self.largest), int(self.steps), self.memory
         )
 
 
@@ -84,16 +87,22 @@ def minimise(problem: Problem, search: Search, optimiser: optax.GradientTransfor
     def to_theta(u: Vector) -> Vector:
         return jnp.where(free, u if bounds is None else bounds.fold(u), search.start)
 
+    def objective(memory: Any, u: Vector) -> Array:
+        """For an optimiser with a line search of its own."""
+        theta = to_theta(u)
+        value, gradient, _ = problem.descend(jax.lax.stop_gradient(theta), memory)
+        return value + jnp.where(free, gradient, 0.0) @ (theta - jax.lax.stop_gradient(theta))
+
     def step(carry: tuple) -> tuple:
         u, state, best, stale = carry
         theta, pull_back = jax.vjp(to_theta, u)
-        value, gradient = jax.value_and_grad(problem.objective)(theta)
+        value, gradient, memory = problem.descend(theta, best.memory)
         pushes = gradient if bounds is None else jnp.clip(gradient, theta - bounds.upper, theta - bounds.lower)
         largest = jnp.max(jnp.where(free, jnp.abs(pushes), 0.0))
         usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) | ~free)
         slack = rounding(value)
         better = usable & ((value < best.value - slack) | ((value <= best.value + slack) & (largest < best.largest)))
-        here = Point(theta, value, gradient, jnp.where(usable, largest, jnp.nan), best.steps)
+        here = Point(theta, value, gradient, jnp.where(usable, largest, jnp.nan), best.steps, memory)
         best = jax.tree.map(lambda new, old: jnp.where(better | (best.steps < 0), new, old), here, best)
         (slope,) = pull_back(gradient)
         updates, state = stepper.update(
@@ -102,7 +111,7 @@ def minimise(problem: Problem, search: Search, optimiser: optax.GradientTransfor
             u,
             value=jnp.where(usable, value, jnp.inf),
             grad=slope,
-            value_fn=lambda trial: problem.objective(to_theta(trial)),
+            value_fn=partial(objective, memory),
         )
         best = best._replace(steps=best.steps + 1)
         return optax.apply_updates(u, updates), state, best, jnp.where(better, 0, stale + 1)
@@ -112,5 +121,5 @@ def minimise(problem: Problem, search: Search, optimiser: optax.GradientTransfor
         return (best.largest >= search.tolerance) & (best.steps < search.max_steps) & (stale < search.patience)
 
     u = search.start if bounds is None else bounds.unfold(search.start)
-    nothing = Point(search.start, jnp.array(jnp.inf), jnp.zeros_like(u), jnp.array(jnp.inf), jnp.array(-1))
+    nothing = Point(search.start, jnp.array(jnp.inf), jnp.zeros_like(u), jnp.array(jnp.inf), jnp.array(-1), search.memory)
     return jax.lax.while_loop(going, step, (u, stepper.init(u), nothing, jnp.array(0)))[2]

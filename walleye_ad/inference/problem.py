@@ -37,8 +37,14 @@ class AbstractKernel(eqx.Module):
         """Another kernel's draws in the form of `observed`, or None if they cannot take it."""
         return {name: drawn[name] for name in observed} if observed.keys() <= drawn.keys() else None
 
+    def weights(self, values: dict[str, Array], observed: dict[str, Any]) -> Float[Array, " row"]:
+        """For a design with `rows`: the objective's second derivative in each linear predictor."""
+        raise NotImplementedError
+
 
 class Problem(eqx.Module):
+    """`memory` carries the effects from one evaluation of a `Marginal` to the next. Here it is None."""
+
     parameters: ParameterMap
     kernel: AbstractKernel
     observed: dict[str, Any]
@@ -51,11 +57,28 @@ class Problem(eqx.Module):
         return densities | {name: -term for name, term in prediction.terms.items()}
 
     def score(self, theta: Vector, prediction: Prediction) -> Float[Array, ""]:
-        return -sum(self.log_likelihoods(prediction).values(), jnp.sum(self.parameters.log_prior(theta)))
+        return -sum(self.log_likelihoods(prediction).values(), self.parameters.log_density(theta))
 
     def objective(self, theta: Vector) -> Float[Array, ""]:
         """Minus the log-likelihood and log prior."""
         return self.score(theta, self.predict(theta))
+
+    def descend(self, theta: Vector, memory: None) -> tuple[Array, Vector, None]:
+        """The objective and its gradient."""
+        return *jax.value_and_grad(self.objective)(theta), memory
+
+    def parts(self, theta: Vector, memory: None) -> tuple[Array, Any]:
+        """The objective, with each component's log-likelihood and each parameter's log prior."""
+        prediction = self.predict(theta)
+        return self.score(theta, prediction), (self.log_likelihoods(prediction), self.parameters.log_prior(theta))
+
+    def curvature(self, theta: Vector, memory: None, direction: Vector) -> Vector:
+        """The Hessian times a direction."""
+        return jax.jvp(jax.grad(self.objective), (theta,), (direction,))[1]
+
+    def with_new_effects(self, theta: Vector, key: PRNGKeyArray) -> Vector:
+        effects = self.parameters.effects
+        return theta if effects is None else effects.redrawn(theta, jax.random.fold_in(key, zlib.crc32(b"effects")))
 
     def compare(self, theta: Vector) -> dict[str, tuple[Array, Array, Array]]:
         return {name: family.compare(self.observed[name]) for name, family in self.predict(theta).data.items()}

@@ -92,11 +92,12 @@ class Results:
 
     @cached_property
     def parts(self) -> tuple[dict[str, float], np.ndarray]:
-        return self.objective.parts(self.solution.theta)
+        likelihoods, prior = self.objective.parts(self.solution.theta)
+        return {name: float(value) for name, value in likelihoods.items()}, prior
 
     @property
     def log_likelihood(self) -> float:
-        return sum(self.parts[0].values()) if self.design.space.priors else -self.solution.objective
+        return -self.solution.objective - (float(self.parts[1].sum()) if self.design.space.priors else 0.0)
 
     def components(self) -> pd.DataFrame:
         likelihoods, prior = self.parts
@@ -113,6 +114,9 @@ class Results:
         for name, entries in space.entries.items():
             if count := sum(rule.prior is not None for rule in space.quantities[name].rules):
                 rows.append((name, "prior", count, float(prior[entries].sum())))
+        if space.integrated.any():  # the effects' own density, and the volume about their mode
+            rest = -self.solution.objective - sum(row[3] for row in rows)
+            rows.append(("integration", "effects", int(space.integrated.sum()), rest))
         return pd.DataFrame(rows, columns=["component", "kind", "n", "log_density"])
 
     def parameters(self) -> pd.DataFrame:
@@ -121,7 +125,7 @@ class Results:
         se = np.full(len(solution.theta), np.nan)
         if solution.spread is not None and solution.flat is not None:
             se = np.where(solution.side == 0, standard_errors(solution.spread, solution.flat), np.nan)
-        scales = {Link.SHARE: "log ratio"}
+        scales = {Link.SHARE: "log ratio", Link.CORRELATION: "atanh"}
         return pd.DataFrame({
             "parameter": space.names(entries),
             "scale": [scales.get(Link(link), Link(link).name.lower()) for link in space.link[entries]],

@@ -36,9 +36,19 @@ class Solution:
     steps: int
     spread: np.ndarray | None  # as in Curvature; None where there are no standard errors
     flat: np.ndarray | None
-    failure: str  # "", or the first check that failed: "derivatives", "gradient", "minimum" or "identified"
+    # "", or the first check that failed: "effects", "structure", "derivatives", "gradient", "minimum" or "identified"
+    failure: str
     concerned: np.ndarray  # the parameters that the failure concerns, the most concerned first
     detail: str  # which derivative was wrong
+    # Where effects are too many for `spread`: the standard error that each has left along all other directions.
+    conditional: np.ndarray | None = None
+
+    @property
+    def own_spread(self) -> np.ndarray | None:
+        """Directions that give the variance of anything that depends on no more than one such effect."""
+        if self.spread is None or self.conditional is None:
+            return self.spread
+        return np.vstack([self.spread, self.conditional])
 
 
 def stages(space: ParameterSpace, tight: bool) -> list[tuple[np.ndarray, float]]:

@@ -19,6 +19,16 @@ def _failure(solution: Solution, names: str) -> str:
             f"for {names or 'a combination of parameters'}. Either the objective is not smooth there or a "
             "derivative is wrong"
         )
+    if solution.failure == "effects":
+        return (
+            "at the starting values, what is integrated out has no single best value. Each effect needs a density or "
+            "data of its own, and REML needs its parameters to be told apart"
+        )
+    if solution.failure == "structure":
+        return (
+            "the effects' Hessian does not have the pattern here that it had at the start, or is nearly singular. "
+            "Smooth any abs, max or where that switches effects on and off"
+        )
     if not np.isfinite(solution.objective):
         return "the objective is undefined at the start, as when the data hold what the model says cannot happen"
     if solution.failure == "gradient":
@@ -45,6 +55,8 @@ def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
             f"{name} ({SIDES[side]})" for name, side in zip(space.names(edges), solution.side[edges], strict=True)
         )
         text = f"{text.removesuffix('.')}. On a boundary: {held}."
+    if space.endless.any():
+        text += " This is complete separation: the data fit best with these infinite."
     return text
 
 
@@ -62,7 +74,7 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
         )
     if solution.spread is None or solution.flat is None:
         return notes
-    vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY)
+    vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY) & solution.free
     if vague.any():
         names = listing(space.names(np.flatnonzero(vague)))
         notes.append(f"Barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -27,16 +28,16 @@ def _whole_fit(problem: Problem, search: Search, width: int) -> tuple[Point, Any
 
     def phase(point: Point, stage: tuple[Any, Any]) -> tuple[Point, None]:
         left = search.max_steps - point.steps
-        found = minimise(problem, search._replace(start=point.theta, free=stage[0], tolerance=stage[1], max_steps=left))
+        found = minimise(problem, search._replace(start=point.theta, free=stage[0], tolerance=stage[1], max_steps=left, memory=point.memory))
         return found._replace(steps=point.steps + found.steps), None
 
     size = len(search.start)
-    nothing = Point(search.start, jnp.zeros(()), jnp.zeros(size), jnp.zeros(()), jnp.zeros((), int))
+    nothing = Point(search.start, jnp.zeros(()), jnp.zeros(size), jnp.zeros(()), jnp.zeros((), int), search.memory)
     point = jax.lax.scan(phase, nothing, (search.free, search.tolerance))[0]
     if not width:
         return point, None
     return point, jax.lax.map(
-        partial(curvatures, problem, point.theta), jnp.eye(size).reshape(-1, width, size)
+        partial(curvatures, problem, point.theta, point.memory), jnp.eye(size).reshape(-1, width, size)
     ).reshape(size, size)
 
 
@@ -86,5 +87,5 @@ def search_together(
         arguments = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec("fits")))
         points, hessians = jax.device_get(whole_fits(*arguments, mesh=mesh, width=width))
         for i in range(min(size, len(designs) - first)):
-            found.append((Point(*(field[i] for field in points)).on_host(), None if hessians is None else hessians[i]))
+            found.append((jax.tree.map(itemgetter(i), points).on_host(), None if hessians is None else hessians[i]))
     return found

@@ -1,7 +1,8 @@
-"""Families of observation error. Each has its density, its sampler and its residual."""
+"""Families of observation error. Each has its density, its sampler and its residuals."""
 
 from .base import AbstractDistribution
-from .counts import Binomial, Multinomial, Poisson
-from .normal import LogNormal, Normal
+from .compositions import DirichletMultinomial, LogisticNormal, Multinomial
+from .counts import Binomial, NegativeBinomial, Poisson, ZeroTruncated
+from .measurements import Gamma, LogNormal, Normal
 
-__all__ = ["AbstractDistribution", "Binomial", "LogNormal", "Multinomial", "Normal", "Poisson"]
+__all__ = ["AbstractDistribution", "Binomial", "DirichletMultinomial", "Gamma", "LogNormal", "LogisticNormal", "Multinomial", "NegativeBinomial", "Normal", "Poisson", "ZeroTruncated"]

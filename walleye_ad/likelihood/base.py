@@ -1,7 +1,7 @@
 """What every family provides."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 class AbstractDistribution(eqx.Module):
     """The predicted distribution of one source of data. An observation of NaN is "not observed"."""
+
+    measure: ClassVar[str] = "a density"  # what `log_density` is the log of. AIC compares only like with like.
 
     @abstractmethod
     def log_density(self, observed: Any) -> Float[Array, ""]:
@@ -22,6 +24,13 @@ class AbstractDistribution(eqx.Module):
     @abstractmethod
     def compare(self, observed: Any) -> tuple[Array, Array, Array]:
         """For each cell: the observation, its prediction, and their difference in standard deviations."""
+
+    def cumulative(self, observed: Any) -> tuple[Array, Array]:
+        """For each cell, given those before it: the chance of less than was observed, and of no more.
+
+        Both are NaN for a cell that the others determine. Quantile residuals need this.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no method `cumulative`")
 
 
 def count_times_log(count: ArrayLike, probability: ArrayLike) -> Array:

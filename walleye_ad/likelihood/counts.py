@@ -1,38 +1,59 @@
 """Errors in counts."""
 
-import equinox as eqx
+import math
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .base import AbstractDistribution, count_times_log, like, standardise, where_seen
 
 
-def _refuse_negative(counts: Array, log_density: Array) -> Array:
+NO_DISPERSION = 1e-30  # stands in for 0, which has no inverse
+
+
+def refuse_negative(counts: Array, log_density: Array) -> Array:
     return jnp.where(counts < 0, -jnp.inf, log_density).sum()
 
 
-def _draw_multinomial(key: PRNGKeyArray, size: Float[Array, "*sample"], weights: Float[Array, "bin *sample"]) -> Array:
-    """Counts that sum to each whole `size`, in proportion to `weights`. A bin of weight 0 gets none."""
-    left = jnp.cumsum(weights[::-1], axis=0)[::-1]
-    shares = jnp.where(weights > 0, jnp.minimum(weights / left, 1.0), 0.0)
+def log_rising(base: Array, count: Array) -> Array:
+    """log(base (base + 1) ... (base + count - 1) / base^count), which tends to 0 as `base` grows.
 
-    def draw(remaining: Array, bin_: tuple[Array, Array]) -> tuple[Array, Array]:
-        drawn = jax.random.binomial(bin_[0], remaining, bin_[1])
-        return remaining - drawn, drawn
+    A difference of log gammas loses every digit there. This takes ten factors out and uses Stirling's series for the
+    rest, so it has no switch between methods.
+    """
 
-    return jax.lax.scan(draw, size, (jax.random.split(key, len(weights)), shares))[1]
+    def tail(x: Array) -> Array:
+        s = 1 / (x * x)
+        return (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / x
+
+    shifted = base + 10
+    stirling = (shifted + count - 0.5) * jnp.log1p(count / shifted) - count + tail(shifted + count) - tail(shifted)
+    return stirling + count * jnp.log1p(10 / base) - jnp.log(math.prod(1 + count / (base + j) for j in range(10)))
+
+
+def binomial_cumulative(count: Array, trials: Array, chance: Array) -> tuple[Array, Array]:
+    """The chances of fewer and of no more. Counts that are not whole get the continuous form of the same function."""
+
+    def up_to(x: Array) -> Array:
+        inside = (x > -1) & (x < trials - 1e-9)
+        above = betainc(jnp.where(inside, x + 1, 1.0), jnp.where(inside, trials - x, 1.0), chance)
+        return jnp.where(inside, 1 - above, 1.0 * (x > -1))
+
+    below, within = jax.vmap(up_to)(jnp.stack([count - 1, count]))
+    return below, within
 
 
 class Poisson(AbstractDistribution):
     """Independent Poisson counts with expectation `mean`."""
 
     mean: ArrayLike
+    measure = "a probability"
 
     def log_density(self, observed: Array) -> Array:
         count, mean = where_seen(observed, observed, 0.0), where_seen(observed, self.mean, 0.0)
-        return _refuse_negative(count, count_times_log(count, mean) - mean - gammaln(count + 1))
+        return refuse_negative(count, count_times_log(count, mean) - mean - gammaln(count + 1))
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
         return like(observed, jax.random.poisson(key, where_seen(observed, self.mean, 0.0)).astype(float))
@@ -41,18 +62,24 @@ class Poisson(AbstractDistribution):
         mean = jnp.broadcast_to(self.mean, observed.shape)
         return observed, mean, standardise(observed - mean, mean)
 
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        count, mean = where_seen(observed, observed, 0.0), where_seen(observed, self.mean, 1.0)
+        below = jnp.where(count > 0, gammaincc(jnp.where(count > 0, count, 1.0), mean), 0.0)
+        return like(observed, below), like(observed, gammaincc(count + 1, mean))
+
 
 class Binomial(AbstractDistribution):
     """Independent counts of successes in `trials`, each with chance `probability`."""
 
     trials: ArrayLike
     probability: ArrayLike
+    measure = "a probability"
 
     def log_density(self, observed: Array) -> Array:
         yes, p = where_seen(observed, observed, 0.0), self.probability
         no = where_seen(observed, self.trials, 0.0) - yes
         ways = gammaln(yes + no + 1) - gammaln(yes + 1) - gammaln(no + 1)
-        return _refuse_negative(jnp.minimum(yes, no), ways + count_times_log(yes, p) + count_times_log(no, 1 - p))
+        return refuse_negative(jnp.minimum(yes, no), ways + count_times_log(yes, p) + count_times_log(no, 1 - p))
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
         trials, p = where_seen(observed, self.trials, 0.0), where_seen(observed, self.probability, 0.0)
@@ -63,33 +90,80 @@ class Binomial(AbstractDistribution):
         return observed, mean, standardise(observed - mean, mean * (1 - self.probability))
 
 
-class Multinomial(AbstractDistribution):
-    """Samples sorted into the bins along `axis`, in proportion to `weights`, which need not sum to 1.
 
-    A sample's size is the sum of its counts, and may be an effective size that is not whole. A sample with
-    unobserved bins is conditional on the others. The density leaves out the multinomial coefficient.
-    """
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        below, within = binomial_cumulative(*(where_seen(observed, a, 0.0) for a in (observed, self.trials, self.probability)))
+        return like(observed, below), like(observed, within)
 
-    weights: ArrayLike
-    axis: int = eqx.field(static=True, default=-1)
 
-    def _seen(self, observed: Array) -> tuple[Array, Array]:
-        return where_seen(observed, observed, 0.0), where_seen(observed, self.weights, 0.0)
+class NegativeBinomial(AbstractDistribution):
+    """Independent counts with expectation `mean` and variance mean + `dispersion` x mean^2. At 0 they are Poisson."""
+
+    mean: ArrayLike
+    dispersion: ArrayLike
+    measure = "a probability"
+
+    def _seen(self, observed: Array) -> tuple[Array, Array, Array]:
+        dispersion = jnp.maximum(where_seen(observed, self.dispersion, 1.0), NO_DISPERSION)
+        return where_seen(observed, observed, 0.0), where_seen(observed, self.mean, 0.0), dispersion
 
     def log_density(self, observed: Array) -> Array:
-        counts, weights = self._seen(observed)
-        whole = count_times_log(counts.sum(self.axis), weights.sum(self.axis)).sum()
-        return _refuse_negative(counts, count_times_log(counts, weights)) - whole
+        count, mean, dispersion = self._seen(observed)
+        clumping = log_rising(1 / dispersion, count) - (count + 1 / dispersion) * jnp.log1p(dispersion * mean)
+        return refuse_negative(count, count_times_log(count, mean) + clumping - gammaln(count + 1))
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
-        counts, weights = (jnp.moveaxis(array, self.axis, 0) for array in self._seen(observed))
-        size = counts.sum(axis=0)
-        fish = jnp.maximum(jnp.round(size), 1.0)
-        drawn = _draw_multinomial(key, fish, weights) * (size / fish)[None]
-        return like(observed, jnp.moveaxis(drawn, 0, self.axis))
+        (_, mean, dispersion), (first, second) = self._seen(observed), jax.random.split(key)
+        return Poisson(mean * dispersion * jax.random.gamma(first, 1 / dispersion)).sample(second, observed)
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
-        counts, weights = self._seen(observed)
-        share = weights / weights.sum(self.axis, keepdims=True)
-        mean = share * counts.sum(self.axis, keepdims=True)
-        return observed, mean, standardise(observed - mean, mean * (1 - share))
+        mean = jnp.broadcast_to(self.mean, observed.shape)
+        return observed, mean, standardise(observed - mean, mean * (1 + mean * self.dispersion))
+
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        count, mean, dispersion = self._seen(observed)
+        dispersion = jnp.maximum(dispersion, 1e-7 / jnp.maximum(mean, 1.0))  # the beta function is inexact beyond
+        counts, odds = jnp.stack([count, count + 1]), (dispersion * mean)[None]
+        above = betainc(jnp.where(counts > 0, counts, 1.0), 1 / dispersion[None], odds / (1 + odds))
+        return like(observed, jnp.where(count > 0, 1 - above[0], 0.0)), like(observed, 1 - above[1])
+
+
+class ZeroTruncated(AbstractDistribution):
+    """Negative binomial counts, or with no `dispersion` Poisson ones, given that they are above 0.
+
+    `mean` is their expectation before that condition.
+    """
+
+    mean: ArrayLike
+    dispersion: ArrayLike = 0.0
+    measure = "a probability"
+
+    def _whole(self, observed: Array) -> tuple[NegativeBinomial, Array]:
+        """The counts with their zeros, and the chance that one is above 0."""
+        whole = NegativeBinomial(where_seen(observed, self.mean, 1.0), self.dispersion)
+        dispersion = whole._seen(observed)[2]
+        return whole, -jnp.expm1(-jnp.log1p(dispersion * whole.mean) / dispersion)
+
+    def log_density(self, observed: Array) -> Array:
+        whole, positive = self._whole(observed)
+        condition = jnp.where(observed == 0, jnp.inf, where_seen(observed, jnp.log(positive), 0.0))
+        return whole.log_density(observed) - condition.sum()
+
+    def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
+        """As a process in time: when the first fish comes, the rate given that, and how many follow."""
+        (whole, positive), keys = self._whole(observed), jax.random.split(key, 3)
+        dispersion = whole._seen(observed)[2]
+        scale, chance = dispersion * whole.mean, jax.random.uniform(keys[0], observed.shape) * positive
+        first = jnp.minimum(jnp.expm1(-dispersion * jnp.log1p(-chance)) / scale, 1.0)
+        rate = jax.random.gamma(keys[1], 1 / dispersion + 1) * scale / (1 + scale * first)
+        return 1 + Poisson(rate * (1 - first)).sample(keys[2], observed)
+
+    def compare(self, observed: Array) -> tuple[Array, Array, Array]:
+        whole, positive = self._whole(observed)
+        mean = whole.mean / positive
+        return observed, mean, standardise(observed - mean, mean * (1 + whole.mean * (1 + self.dispersion) - mean))
+
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        whole, positive = self._whole(observed)
+        below, within = (jnp.maximum(1 - (1 - chance) / positive, 0.0) for chance in whole.cumulative(observed))
+        return below, within

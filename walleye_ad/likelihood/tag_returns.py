@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..observation.tags import TagCohorts
 from .base import AbstractDistribution, count_times_log, standardise
+from .counts import binomial_cumulative
 from .quick_log import quick_log
 
 _TAGS_AT_ONCE = 2048
@@ -60,6 +61,7 @@ class TagReturns(AbstractDistribution):
     capture: Float[Array, "fleet region group age year"]  # exploitation x reporting
     retention: Float[Array, "step tag"]
     cohorts: TagCohorts
+    measure = "a probability without its multinomial coefficient"
 
     def probabilities(self) -> Float[Array, "step fleet region cohort"]:
         cohorts = self.cohorts
@@ -107,3 +109,12 @@ class TagReturns(AbstractDistribution):
         chances = self.probabilities()
         mean = chances * self.cohorts.released[None, None, None]
         return observed.returns, mean, standardise(observed.returns - mean, mean * (1 - chances))
+
+    def cumulative(self, observed: TagCounts) -> tuple[Array, Array]:
+        """Each cell is binomial, among the tags that its cohort's earlier cells leave."""
+        whole = self.probabilities()
+        chances, counts = (array.reshape(-1, whole.shape[-1]) for array in (whole, observed.returns))
+        left = self.cohorts.released[None] - (jnp.cumsum(counts, axis=0) - counts)
+        found = binomial_cumulative(counts, left, chances / (1 - (jnp.cumsum(chances, axis=0) - chances)))
+        below, within = (jnp.where(chances > 0, each, jnp.nan).reshape(whole.shape) for each in found)
+        return below, within

@@ -15,6 +15,7 @@ from ..errors import InputError, refuse_unknown
 from ..inference.model import AbstractModel
 from ..io.table import Table, read_table
 from ..labels import Dimension, Label, as_label
+from ..parameters.parts import part_names
 from ..parameters.rules import Fixed, as_rules
 
 MOST_YEARS = 500
@@ -28,30 +29,35 @@ class BuiltInModel(AbstractModel):
     QUANTITIES: ClassVar[tuple[str, ...]]
 
     _tables: dict[str, Table]
-    _settings: dict[str, Any]
 
     @classmethod
     def keys(cls) -> list[str]:
         """The constructor's arguments."""
-        return [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "unknown")]
+        return [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "parts")]
+
+    @classmethod
+    def takes_rules(cls, key: str) -> bool:
+        return key in cls.QUANTITIES or key in part_names(cls.QUANTITIES)
 
     def _take(self, arguments: dict[str, Any]) -> None:
         """Build the model from its constructor's `locals()`."""
-        if unknown := arguments["unknown"]:
-            refuse_unknown(unknown, self.keys(), "key")
-        given = {name: v for name, v in arguments.items() if name not in ("self", "unknown") and v is not None}
+        parts = arguments["parts"]
+        for name in parts:
+            if not self.takes_rules(name):
+                refuse_unknown([name], [*self.keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key")
+        given = {name: v for name, v in (arguments | parts).items() if name not in ("self", "parts") and v is not None}
         self._tables = {name: read_table(given[name], name) for name in self.TABLES if name in given}
-        self._rules = {name: as_rules(given[name], name) for name in self.QUANTITIES if name in given}
+        self._rules = {name: as_rules(given[name], name) for name in given if self.takes_rules(name)}
         self._settings = {
             name: list(value) if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) else value
             for name, value in given.items()
-            if name not in (*self.TABLES, *self.QUANTITIES)
+            if name not in (*self.TABLES, *self._rules)
         }
         self.title, self.simulated = str(given.get("title", self.TITLE)), given.get("simulated", False)
         if not isinstance(self.simulated, bool):
             raise InputError(f"simulated must be true or false, not {self.simulated!r}.", word="simulated")
         self._read()
-        self._design = self._assemble(self._rules)
+        self._build()
 
     @abstractmethod
     def _read(self) -> None:
@@ -67,7 +73,9 @@ class BuiltInModel(AbstractModel):
 
     def replace(self, **changes: Any) -> Self:
         """The same model with some arguments changed. None restores an argument's default."""
-        return type(self)(**{**self._tables, **self._rules, **self._settings, **changes})
+        arguments = {**self._tables, **self._rules, **self._settings, **changes}
+        known = self.keys()
+        return type(self)(**{key: value for key, value in arguments.items() if value is not None or key not in known})
 
     def _files(self) -> set[Path]:
         """The files that the model was read from."""

@@ -20,8 +20,9 @@ from ..inference.model import AbstractModel, Rules
 from ..inference.problem import AbstractKernel, Prediction, Problem
 from ..labels import Dimension, Layout, as_label
 from ..likelihood import AbstractDistribution
+from ..parameters.parts import part_names
 from ..parameters.resolve import Quantity, resolve
-from ..parameters.rules import Estimate, RulesLike, as_rules
+from ..parameters.rules import FORMS, Estimate, RulesLike, as_rules
 from ..parameters.space import Guess, build_space
 
 
@@ -104,10 +105,13 @@ class Model(AbstractModel):
             minus the log-likelihood, or a dict in which each item is one of: a term of minus the
             log-likelihood; a distribution from `wa.likelihood`, under the name of the data that follow it,
             which also gives residuals and simulation; or a `wa.Derived`.
-        parameters: For each name a `wa.Parameter`, or just the rules for one unbounded number.
+        parameters: For each name a `wa.Parameter`, or just the rules for one unbounded number. The parts of
+            random effects and curves, such as `u_sd` for `u`, take just rules, and the function is not given them.
         data: Arrays of numbers by name, or a DataFrame. NaN is "not observed".
         dimensions: The labels of each dimension, as in `{"year": range(1990, 2010)}`.
         data_dims: The dimensions of data that have a distribution, to label their residuals.
+        integrate: Parameters to integrate out by the Laplace approximation, whose density the function gives.
+        reml: The parameters to integrate out for restricted maximum likelihood: usually all but the variances.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
     """
@@ -120,13 +124,23 @@ class Model(AbstractModel):
         *,
         dimensions: Mapping[str, Sequence] | None = None,
         data_dims: Mapping[str, str | Sequence[str]] | None = None,
+        integrate: Sequence[str] | None = None,
+        reml: Sequence[str] | None = None,
         title: str | None = None,
         simulated: bool = False,
     ) -> None:
         self._function, self.simulated = function, simulated
         self.title = title or getattr(function, "__name__", "model").strip("<>")
-        self._parameters = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
-        self._rules = {name: as_rules(each.rules, name) for name, each in self._parameters.items()}
+        given = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
+        self._rules = {name: as_rules(each.rules, name) for name, each in given.items()}
+        forms = [(name, r.form) for name, rules in self._rules.items() for r in rules if isinstance(r, Estimate) and r.form]
+        parts = {f"{name}_{part}" for name, form in forms for part in FORMS[form]}
+        for name in parts & {name for name, p in parameters.items() if isinstance(p, Parameter)}:
+            raise InputError(f"{name} is part of a random effect or curve, so give it rules, not a wa.Parameter.")
+        self._parameters = {name: each for name, each in given.items() if name not in parts}
+        if reml is True:
+            raise InputError("only you know which parameters are variances, so reml must list the others.")
+        self._settings = {"integrate": integrate, "reml": reml}
         self._data = {str(name): _as_array(str(name), value) for name, value in ({} if data is None else data).items()}
         self._dimensions = {
             name: Dimension(name, tuple(map(as_label, levels))) for name, levels in (dimensions or {}).items()
@@ -137,7 +151,7 @@ class Model(AbstractModel):
         self._data_dims = {name: _names(dims) for name, dims in (data_dims or {}).items()}
         refuse_unknown(self._data_dims, self._data, "data", "data_dims")
         self._trace()
-        self._design = self._assemble(self._rules)
+        self._build()
 
     @property
     def data(self) -> dict[str, Any]:
@@ -147,12 +161,14 @@ class Model(AbstractModel):
     def _arguments(self) -> dict[str, Any]:
         return {
             "function": self._function,
-            "parameters": {name: replace(each, rules=self._rules[name]) for name, each in self._parameters.items()},
+            "parameters": {name: replace(each, rules=self._rules[name]) for name, each in self._parameters.items()}
+            | {name: rules for name, rules in self._rules.items() if name not in self._parameters},
             "data": self._data,
             "dimensions": {name: each.levels for name, each in self._dimensions.items()},
             "data_dims": self._data_dims,
             "title": self.title,
             "simulated": self.simulated,
+            **self._settings,
         }
 
     def __reduce__(self) -> tuple:
@@ -162,13 +178,20 @@ class Model(AbstractModel):
         """The same model with some arguments changed. A parameter's name changes its rules."""
         arguments = self._arguments()
         parameters = arguments["parameters"]
-        refuse_unknown(changes, [*parameters, *arguments], "key")
+        refuse_unknown(changes, [*parameters, *arguments, *(name for name in part_names(parameters) if name in changes)], "key")
         for name, value in changes.items():
-            if name in parameters:
+            if name in self._parameters:
                 parameters[name] = value if isinstance(value, Parameter) else replace(parameters[name], rules=value)
-            else:
+            elif name in arguments:
                 arguments[name] = value
-        return type(self)(**arguments)
+            else:
+                parameters[name] = value
+        for name in [name for name in parameters if name not in self._parameters and parameters[name] is None]:
+            del parameters[name]
+        changed = type(self)(**arguments)
+        for name in changed._parameters.keys() - self._parameters.keys() if "parameters" not in changes else ():
+            raise InputError(f"{name} is given, but no rule has a random or curve with that part. None removes it.")
+        return changed
 
     def _layout(self, name: str, dims: Sequence[str], shape: tuple[int, ...] | None = None) -> Layout:
         """The labels of an array. Axes with no names are numbered from 0."""
@@ -216,7 +239,7 @@ class Model(AbstractModel):
                         f"its scale."
                     )
                 guesses[name] = Guess(np.broadcast_to(start, shape))
-        space = build_space(resolved, guesses)
+        space = build_space(resolved, guesses, rules, self._room)
 
         observed, sources, derived = {}, {}, {}
         for name, output in self._outputs.items():
@@ -273,6 +296,7 @@ class Model(AbstractModel):
             rules,
             self._design.space.link,
             self._design.space.start,
+            self._settings,
         ]
 
     def _written(self) -> dict[str, Any]:

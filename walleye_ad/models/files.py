@@ -38,8 +38,7 @@ def _beside(value: Any, folder: Path) -> Any:
 
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
-    files = (*model.TABLES, *model.QUANTITIES)
-    return {key: _beside(value, folder) if key in files else value for key, value in content.items() if key != "model"}
+    return {key: _beside(value, folder) if key in model.TABLES or model.takes_rules(key) else value for key, value in content.items() if key != "model"}
 
 
 def from_content(content: Mapping[str, Any], folder: Path) -> BuiltInModel:

@@ -1,5 +1,6 @@
 """The scales on which quantities are estimated."""
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -12,14 +13,16 @@ class Link(IntEnum):
     LOG = 1
     LOGIT = 2
     SHARE = 3  # the log of a weight; weights along the last axis are scaled to shares
+    CORRELATION = 4  # Fisher's transform
 
     @property
     def support(self) -> tuple[float, float]:
-        return {Link.IDENTITY: (-np.inf, np.inf), Link.LOG: (0.0, np.inf)}.get(self, (0.0, 1.0))
+        ranges = {Link.IDENTITY: (-np.inf, np.inf), Link.LOG: (0.0, np.inf), Link.CORRELATION: (-1.0, 1.0)}
+        return ranges.get(self, (0.0, 1.0))
 
     @property
     def range(self) -> str:
-        return {Link.IDENTITY: "finite", Link.LOG: "0 or more"}.get(self, "from 0 to 1")
+        return {Link.IDENTITY: "finite", Link.LOG: "0 or more"}.get(self, "from {:g} to {:g}".format(*self.support))
 
     @property
     def for_limits(self) -> "Link":
@@ -28,15 +31,22 @@ class Link(IntEnum):
 
     def scaled(self, value: ArrayLike) -> np.ndarray:
         """From the natural scale to the scale of estimation."""
-        value = np.asarray(value, float)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return value if self is Link.IDENTITY else logit(value) if self is Link.LOGIT else np.log(value)
+            return _FUNCTIONS[self][0](np.asarray(value, float))
 
     def natural(self, scaled: ArrayLike) -> np.ndarray:
-        scaled = np.asarray(scaled, float)
         with np.errstate(over="ignore"):
-            return scaled if self is Link.IDENTITY else expit(scaled) if self is Link.LOGIT else np.exp(scaled)
+            return _FUNCTIONS[self][1](np.asarray(scaled, float))
 
     def slope(self, value: np.ndarray) -> np.ndarray:
         """The change in the natural value for each unit on the scale of estimation."""
-        return np.ones_like(value) if self is Link.IDENTITY else value * (1 - value) if self is Link.LOGIT else value
+        return _FUNCTIONS[self][2](value)
+
+
+_FUNCTIONS: dict[Link, tuple[Callable, Callable, Callable]] = {
+    Link.IDENTITY: (np.asarray, np.asarray, np.ones_like),
+    Link.LOG: (np.log, np.exp, np.asarray),
+    Link.LOGIT: (logit, expit, lambda value: value * (1 - value)),
+    Link.SHARE: (np.log, np.exp, np.asarray),
+    Link.CORRELATION: (np.arctanh, np.tanh, lambda value: 1 - value**2),
+}

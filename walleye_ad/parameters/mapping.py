@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .forms import Curves, Effects
 from .links import Link
 from .priors import FAMILIES
 
@@ -47,11 +48,17 @@ class ParameterMap(eqx.Module):
     link: Int[Array, " parameter"]
     cells: dict[str, CellMap]
     priors: dict[str, Float[Array, "2 parameter"]]  # by family: its two numbers, NaN where it does not apply
+    effects: Effects | None = None
+    curves: Curves | None = None
 
     def natural(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        theta = theta if self.effects is None else self.effects.realised(theta)
         logged = (self.link == int(Link.LOG)) | (self.link == int(Link.SHARE))
         others = jnp.where(self.link == int(Link.LOGIT), jax.nn.sigmoid(theta), theta)
-        return jnp.where(logged, jnp.exp(jnp.where(logged, theta, 0.0)), others)
+        if self.effects is not None:
+            others = jnp.where(self.link == int(Link.CORRELATION), jnp.tanh(theta), others)
+        natural = jnp.where(logged, jnp.exp(jnp.where(logged, theta, 0.0)), others)
+        return natural if self.curves is None else self.curves.filled(natural)
 
     def values(self, theta: Float[Array, " parameter"]) -> dict[str, Array]:
         natural = self.natural(theta)
@@ -64,6 +71,13 @@ class ParameterMap(eqx.Module):
             used = ~jnp.isnan(first)
             log_slope = jnp.where(self.link == int(Link.IDENTITY), 0.0, theta)
             log_slope -= jnp.where(self.link == int(Link.LOGIT), 2 * jax.nn.softplus(theta), 0.0)
+            if self.effects is not None:
+                log_slope += jnp.where(self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0)
             guarded = (jnp.where(used, array, 0.5) for array in (self.natural(theta), first, second))
             total += jnp.where(used, FAMILIES[family].log_density(*guarded) + log_slope, 0.0)
         return total
+
+    def log_density(self, theta: Float[Array, " parameter"]) -> Float[Array, ""]:
+        """Of the priors and the random effects."""
+        total = jnp.sum(self.log_prior(theta))
+        return total if self.effects is None else total + self.effects.log_density(theta)

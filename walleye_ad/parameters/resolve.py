@@ -28,6 +28,7 @@ class Quantity:
     default: Rule | None = None  # for cells that no rule covers
     share_axes: tuple[str, ...] = ()  # for shares: dimensions that always vary; the last sums to 1
     reached: np.ndarray | None = None  # the cells that can bear on the data, if not all can
+    variance: bool = False  # whether it describes spread, so that REML does not integrate it out
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class Resolved:
     def size(self) -> int:
         return len(self.rules)
 
+    @cached_property
+    def by_rule(self) -> list[tuple[Estimate, np.ndarray]]:
+        """Each rule that makes parameters, with their numbers."""
+        identities = np.array([id(rule) for rule in self.rules])
+        rules = {id(rule): rule for rule in self.rules}
+        return [(rule, np.flatnonzero(identities == identity)) for identity, rule in rules.items()]
+
     def filled(self, guess: np.ndarray | float) -> np.ndarray:
         """The known values, with starting values, prior centres or else `guess` for the others."""
         given = [rule.start if rule.start is not None else rule.prior and rule.prior.moments[0] for rule in self.rules]
@@ -60,23 +68,49 @@ class Resolved:
         parts: list[list[str]] = [[] for _ in self.rules]
         for name in self.layout.shown:
             levels = self.layout.dimensions[name].levels
-            used = np.zeros((self.size, len(levels)), bool)
-            used[self.slot.ravel()[cells], self.layout.at(name, cells)] = True
-            for part, row, rule in zip(parts, used.tolist(), self.rules, strict=True):
-                if not all(row) or name in _named(rule, self.quantity):
-                    part.append(f"{name}={spans(level for level, on in zip(levels, row, strict=True) if on)}")
+            pairs = np.unique(self.slot.ravel()[cells] * len(levels) + self.layout.at(name, cells))
+            used = np.split(pairs % len(levels), np.flatnonzero(np.diff(pairs // len(levels))) + 1)
+            for part, row, rule in zip(parts, used, self.rules, strict=False):
+                if len(row) < len(levels) or name in _named(rule, self.quantity):
+                    part.append(f"{name}={spans(levels[position] for position in row.tolist())}")
         names = [f"{self.quantity.name}[{', '.join(part)}]" if part else self.quantity.name for part in parts]
         return names if len(set(names)) == len(names) else [f"{name} #{i + 1}" for i, name in enumerate(names)]
 
 
-def _clock(layout: Layout) -> str:
+def clock(layout: Layout) -> str:
     """The dimension that time blocks divide."""
     return "release_year" if "year" not in layout.dimensions and "release_year" in layout.dimensions else "year"
 
 
+def axis_of(rule: Estimate, quantity: Quantity) -> str | None:
+    """The dimension that a curve or a series of effects runs along, if there is a natural one."""
+    if rule.along or rule.curve:
+        return rule.along or "age"
+    if rule.blocks or clock(quantity.layout) in rule.by:
+        return clock(quantity.layout)
+    return rule.by[0] if len(rule.by) == 1 else None
+
+
+def _check_form(rule: Estimate, quantity: Quantity, place: str) -> None:
+    axis = axis_of(rule, quantity)
+    if quantity.link is Link.SHARE:
+        raise InputError(f"{place}: shares sum to 1, so they can be neither random effects nor curves.")
+    if rule.random and axis not in _named(rule, quantity) and (axis or rule.random != "independent"):
+        raise InputError(f"{place}: along must say which of {list(rule.by)} the series runs along.", word="along")
+    if rule.curve and axis:
+        levels = quantity.layout.dimensions[axis].array
+        if axis in rule.groups or (rule.blocks and axis == clock(quantity.layout)):
+            raise InputError(f"{place}: the curve runs along {axis}, so that takes no groups or blocks.")
+        if levels.dtype == object:
+            raise InputError(f"{place}: a curve needs whole numbers for {axis}, not {levels[0]!r}.")
+        covered = covered_cells(rule, quantity.layout, place)
+        if rule.curve == "gamma" and (covered & (levels[quantity.layout.positions[axis]] <= 0)).any():
+            raise InputError(f"{place}: a gamma curve is 0 at {axis} 0. Leave that out with where.")
+
+
 def _named(rule: Rule, quantity: Quantity) -> list[str]:
     blocked = isinstance(rule, Estimate) and rule.blocks
-    return [*rule.dimensions, *([_clock(quantity.layout)] if blocked else []), *quantity.share_axes]
+    return [*rule.dimensions, *([clock(quantity.layout)] if blocked else []), *quantity.share_axes]
 
 
 def _check(rule: Rule, quantity: Quantity, place: str) -> None:
@@ -89,10 +123,12 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
         if not isinstance(rule.value, Table) and not low <= rule.value <= high:
             raise InputError(f"{place}: the value is {rule.value:g}, but must be {link.range}.")
         return
+    if rule.form:
+        _check_form(rule, quantity, place)
     for name in rule.groups:
         if name not in (*rule.by, *quantity.share_axes):
             raise InputError(f"{place}: {name!r} is in groups, so it must be in by too.")
-    if rule.blocks and _clock(layout) in rule.groups:
+    if rule.blocks and clock(layout) in rule.groups:
         raise InputError(f"{place}: give blocks or groups of years, not both.")
     if link is Link.SHARE and (rule.prior or rule.bounds):
         raise InputError(f"{place}: shares sum to 1, so they take neither a prior nor bounds.")
@@ -143,9 +179,10 @@ def _table_values(table: Table, layout: Layout, link: Link, notes: list[str]) ->
     return np.append(values, np.nan)[np.minimum(first[member[len(table) :]], len(table))].reshape(layout.shape)
 
 
-def _sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:
+def sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:
     """A number for each of `cells`, equal where they share a parameter."""
-    codes = {name: np.arange(len(layout.dimensions[name])) for name in (*rule.by, *quantity.share_axes)}
+    curved = [rule.along or "age"] if rule.curve else []
+    codes = {name: np.arange(len(layout.dimensions[name])) for name in (*rule.by, *quantity.share_axes, *curved)}
     for name, groups in rule.groups.items():
         taken: set[int] = set()
         for group in groups:
@@ -155,7 +192,7 @@ def _sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarr
             taken.update(members)
             codes[name][members] = min(members, default=0)
     if rule.blocks:
-        years = layout.dimensions[_clock(layout)]
+        years = layout.dimensions[clock(layout)]
         years.positions(rule.blocks, f"{place}, blocks")
         codes[years.name] = np.searchsorted(rule.blocks, years.array, side="right")
     return combine([codes[name][layout.at(name, cells)] for name in layout.dimensions if name in codes], len(cells))
@@ -200,8 +237,10 @@ def _share_sets(slot: np.ndarray, size: int) -> np.ndarray:
     return connected_components(links, directed=False)[1]
 
 
-def resolve(quantity: Quantity, rules: Sequence[Rule]) -> Resolved:
-    return _resolve(quantity, rules, [rule_place(quantity.name, i, len(rules)) for i in range(len(rules))])
+def resolve(quantity: Quantity, rules: Sequence[Rule], before: Sequence[Rule] = ()) -> Resolved:
+    """`before` are rules that come first and are not the user's, so messages do not count them."""
+    places = [rule_place(quantity.name, i, len(rules)) for i in range(len(rules))]
+    return _resolve(quantity, [*before, *rules], [quantity.name] * len(before) + places)
 
 
 def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -> Resolved:
@@ -236,11 +275,11 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
     for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
         if isinstance(rule, Estimate):
             cells = np.flatnonzero((winner == number) & ~known)
-            sharing = _sharing(rule, quantity, layout, cells, place)
+            shared = sharing(rule, quantity, layout, cells, place)
             if quantity.reached is not None and rule.prior is None:  # no parameter for what nothing bears on
-                useful = np.isin(sharing, sharing[reached.flat[cells]])
-                cells, sharing = cells[useful], sharing[useful]
-            keys, member = np.unique(sharing, return_inverse=True)
+                useful = np.isin(shared, shared[reached.flat[cells]])
+                cells, shared = cells[useful], shared[useful]
+            keys, member = np.unique(shared, return_inverse=True)
             slot.flat[cells] = len(owners) + member
             owners += [rule] * len(keys)
     shares = quantity.link is Link.SHARE and owners

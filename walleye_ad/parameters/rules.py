@@ -16,6 +16,11 @@ from ..labels import as_label
 from .priors import as_prior
 
 
+PROCESSES = {"independent": ("mean", "sd"), "walk": ("mean", "sd"), "ar1": ("mean", "sd", "correlation")}
+CURVES = {"gamma": ("shape", "rate"), "logistic": ("midpoint", "slope")}
+FORMS = PROCESSES | CURVES  # each with its parts
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
@@ -100,6 +105,12 @@ class Estimate:
         start: A starting value, on the natural scale.
         bounds: Lower and upper limits, on the natural scale. Either may be infinite.
         phase: The parameters stay at their start until this phase of the fit.
+        random: "independent", "walk" or "ar1" makes the parameters random effects, which are integrated out. They
+            are normal on the scale of estimation. Their `_mean`, `_sd` and `_correlation` are quantities too, as
+            in `recruitment_sd`.
+        curve: "gamma" or "logistic" gives each combination of `by` a curve. Its `_shape` and `_rate`, or
+            `_midpoint` and `_slope`, are quantities too.
+        along: The dimension that a series of effects or a curve runs along; by default the year or the age.
     """
 
     by: Any = ()
@@ -110,6 +121,9 @@ class Estimate:
     start: float | None = None
     bounds: Any = None
     phase: int = 1
+    random: str | None = None
+    curve: str | None = None
+    along: str | None = None
 
     def __post_init__(self) -> None:
         tidy = {
@@ -134,11 +148,31 @@ class Estimate:
                 raise InputError(f"bounds must be a lower and then a higher number, not {self.bounds!r}.")
             if self.start is not None and not self.bounds[0] <= self.start <= self.bounds[1]:
                 raise InputError(f"start {self.start:g} is outside its bounds {list(self.bounds)}.")
+        self._check_form()
+
+    def _check_form(self) -> None:
+        refuse_unknown([] if self.random is None else [self.random], PROCESSES, "kind of random effect")
+        refuse_unknown([] if self.curve is None else [self.curve], CURVES, "curve")
+        if self.random and self.curve:
+            raise InputError("a rule gives random effects or a curve, not both.")
+        if self.along is not None and not (self.form and isinstance(self.along, str)):
+            raise InputError("along names one dimension, and goes with random or curve.", word="along")
+        if self.random and not (self.by or self.blocks):
+            raise InputError('random effects need the dimensions that they vary by, as in by = ["year"].')
+        for key in ("prior", "start", "bounds") if self.form else ():
+            if getattr(self, key) is not None:
+                parts = " or ".join(f"_{part}" for part in FORMS[self.form])
+                raise InputError(f"{key} does not go with {self.form!r}. Give it to the quantity's {parts}.", word=key)
+
+    @property
+    def form(self) -> str:
+        """The kind of random effect or curve, or ""."""
+        return self.random or self.curve or ""
 
     @property
     def dimensions(self) -> list[str]:
         """The dimensions that the rule names. Blocks name the year without saying so."""
-        return [*self.where, *self.by, *self.groups]
+        return [*self.where, *self.by, *self.groups, *([self.along or "age"] if self.curve else [])]
 
     def written(self) -> dict[str, Any]:
         """The rule as a model file gives it."""

@@ -1,15 +1,23 @@
 """All of a model's parameters as one vector, with what the optimiser needs to know of each."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
+from .forms import Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
+from .parts import Assembly, Formed, formed, resolve_parts
 from .resolve import Resolved
+from .rules import Rule
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
+_PADDED_WITH_ZEROS = ("link", "start", "phase", "information", "free", "latent", "restricted", "endless")
+
+
+def padded_size(count: int) -> int:
+    return _PADDING * max(1, -(-count // _PADDING))
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class ParameterSpace:
     """The arrays are on the scale of estimation, and as long as the padded vector.
 
     Every share has its own entry. One entry of each set is held at 0, and the others are log ratios to it.
+    The entry of a random effect is standardised, and that of a point on a curve is unused.
     """
 
     quantities: Mapping[str, Resolved]
@@ -39,8 +48,41 @@ class ParameterSpace:
     phase: np.ndarray  # 0 for padding
     information: np.ndarray
     share_set: np.ndarray
-    free: np.ndarray  # False for padding and for the held share of each set
+    free: np.ndarray  # False for padding, the held share of each set, points on curves and the first step of a walk
     priors: Mapping[str, np.ndarray]
+    latent: np.ndarray  # random effects and the like, which are integrated out and not counted as parameters
+    restricted: np.ndarray  # parameters that REML integrates out
+    endless: np.ndarray  # -1 or 1 where the data show, before any fit, that the best value is infinite
+    effects: Effects | None = None
+    curves: Curves | None = None
+
+    @property
+    def integrated(self) -> np.ndarray:
+        return self.latent | self.restricted
+
+    def is_formed(self, name: str) -> bool:
+        """Whether any of a quantity's cells are random effects or points on a curve."""
+        return any(rule.form for rule, _ in self.quantities[name].by_rule)
+
+    def part(self, entries: np.ndarray) -> "ParameterSpace":
+        """Some entries as a space of their own, without their names."""
+
+        def taken(array: np.ndarray, padding: float = 0) -> np.ndarray:
+            return np.pad(array[entries], (0, padded_size(len(entries)) - len(entries)), constant_values=padding)
+
+        arrays = {name: taken(getattr(self, name)) for name in _PADDED_WITH_ZEROS}
+        arrays |= {"lower": taken(self.lower, -np.inf), "upper": taken(self.upper, np.inf)}
+        sets = np.where(np.isin(self.share_set, self.share_set[self.integrated]), -1, self.share_set)
+        return ParameterSpace({}, {}, share_set=taken(sets, -1), priors={}, **arrays)  # type: ignore[arg-type]
+
+    def standardised(self, realised: np.ndarray) -> np.ndarray:
+        """The vector whose effects take these values on their quantities' scales of estimation."""
+        if self.effects is None:
+            return realised
+        mean, log_sd = (each(realised, np) for each in (self.effects.mean, self.effects.log_sd))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            theta = (realised - mean) / np.exp(log_sd)
+        return np.where(np.isfinite(theta) & (self.phase > 0), theta, 0.0)
 
     def names(self, entries: Iterable[int]) -> list[str]:
         """Readable names. Only those of the quantities concerned are worked out."""
@@ -53,6 +95,8 @@ class ParameterSpace:
         ]
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
+        if self.effects is not None or self.curves is not None:
+            return np.asarray(self.mapping({}).natural(theta))  # type: ignore[arg-type]
         values = theta.copy()
         for name, entries in self.entries.items():
             values[entries] = self.quantities[name].quantity.link.natural(theta[entries])
@@ -69,7 +113,7 @@ class ParameterSpace:
         return np.asarray(self.cells(name).values(self.natural(theta), np))
 
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
-        return ParameterMap(self.link, dict(cells), dict(self.priors))  # type: ignore[arg-type]
+        return ParameterMap(self.link, dict(cells), dict(self.priors), self.effects, self.curves)  # type: ignore[arg-type]
 
     def sole_level(self, dimension: str) -> np.ndarray:
         """For each parameter, the one position along a dimension that its cells have, or -1."""
@@ -118,15 +162,26 @@ def _pooled(resolved: Resolved, guess: Guess) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.bincount(slot[used], information[used], resolved.size)
 
 
-def build_space(resolved: Iterable[Resolved], guesses: Mapping[str, Guess]) -> ParameterSpace:
-    """Lay the quantities' parameters end to end. A rule's own start wins, then the guess, then the prior."""
-    quantities = {each.quantity.name: each for each in resolved}
-    size = _PADDING * max(1, -(-sum(each.size for each in quantities.values()) // _PADDING))
+def build_space(
+    resolved: Iterable[Resolved],
+    guesses: Mapping[str, Guess],
+    rules: Mapping[str, Sequence[Rule]] | None = None,
+    room: int = 0,
+) -> ParameterSpace:
+    """Lay the quantities' parameters end to end. A rule's own start wins, then the guess, then the prior.
+
+    `rules` has those for the parts of random effects and curves. The vector is at least `room` long.
+    """
+    quantities, groups = dict[str, Resolved](), list[Formed]()
+    for each in resolved:
+        groups += (own := formed(each))
+        quantities |= {one.quantity.name: one for one in (each, *resolve_parts(own, rules or {}))}
+    size = max(room, padded_size(sum(each.size for each in quantities.values())))
     link, phase, share_set = np.zeros(size, np.int32), np.zeros(size, int), np.full(size, -1)
     start, information = np.zeros(size), np.zeros(size)
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     priors: dict[str, np.ndarray] = {}
-    entries, offset = {}, 0
+    entries, offset, told = {}, 0, np.zeros(size, bool)
     for name, each in quantities.items():
         entries[name] = part = slice(offset, offset + each.size)
         offset, scale = part.stop, each.quantity.link
@@ -136,10 +191,9 @@ def build_space(resolved: Iterable[Resolved], guesses: Mapping[str, Guess]) -> P
         share_set[part] = np.where(each.share_set < 0, -1, each.share_set + part.start)
         guess = guesses.get(name) or Guess(each.filled(scale.natural(0.0)))
         start[part], information[part] = _pooled(each, guess)
-        identities = np.array([id(rule) for rule in each.rules])
-        for identity, rule in {id(rule): rule for rule in each.rules}.items():
-            at = part.start + np.flatnonzero(identities == identity)
-            phase[at] = rule.phase
+        for rule, members in each.by_rule:
+            at = part.start + members
+            phase[at], told[at] = rule.phase, name in guesses or rule.start is not None or rule.prior is not None
             if rule.start is not None:
                 start[at] = scale.scaled(rule.start)
             if rule.bounds:
@@ -149,7 +203,27 @@ def build_space(resolved: Iterable[Resolved], guesses: Mapping[str, Guess]) -> P
                 numbers[:, at] = np.array(astuple(rule.prior))[:, None]
                 centre, spread = rule.prior.moments
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
-    free = phase > 0
-    space = ParameterSpace(quantities, entries, link, start, lower, upper, phase, information, share_set, free, priors)
-    start[:], free[:] = space.rebased(space.inside(start), free)
+    none = np.zeros(size, bool)
+    arrays = link, start, lower, upper, phase, information, share_set, phase > 0
+    space = ParameterSpace(quantities, entries, *arrays, priors, none, none, np.zeros(size, int))
+    if groups:
+        return _with_forms(space, groups, told)
+    start[:], space.free[:] = space.rebased(space.inside(start), space.free)
     return space
+
+
+def _with_forms(space: ParameterSpace, groups: Sequence[Formed], told: np.ndarray) -> ParameterSpace:
+    """The space with its random effects and curves. Parts start from their quantities' guesses, unless `told`."""
+    assembly = Assembly(space.quantities, space.entries, space.start)
+    for group in groups:
+        assembly.add(group)
+    start, information, effects = space.start.copy(), space.information.copy(), assembly.effects()
+    for entry, guesses in assembly.guesses.items():
+        if entry >= 0:
+            start[entry] = start[entry] if told[entry] else np.mean(guesses)
+            information[entry] += len(guesses)
+    latent = space.latent if effects is None else np.asarray(effects.drawn)
+    phase = np.where((assembly.kinds == "") | latent, space.phase, 0)
+    space = replace(space, phase=phase, information=information, latent=latent, effects=effects, curves=assembly.curves())
+    start, free = space.rebased(space.standardised(space.inside(start)), phase > 0)
+    return replace(space, start=start, free=free)

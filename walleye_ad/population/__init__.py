@@ -3,11 +3,14 @@
 from .abundance import grow_older, numbers_at_age
 from .mortality import exploitation, mean_survival, survival, total_mortality
 from .movement import follow_cohorts, move
+from .selectivity import gamma_selectivity, logistic_selectivity
 
 __all__ = [
     "exploitation",
     "follow_cohorts",
+    "gamma_selectivity",
     "grow_older",
+    "logistic_selectivity",
     "mean_survival",
     "move",
     "numbers_at_age",

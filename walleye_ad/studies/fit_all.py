@@ -56,7 +56,7 @@ def fit_all(
         problem, space = model._design.problem, model._design.space
         slots = [cells.slot for cells in problem.parameters.cells.values()]
         alike[
-            shape_of(problem), digest([jax.tree.leaves(slots), space.phase, space.lower, space.upper, space.free])
+            shape_of(problem), digest([jax.tree.leaves(slots), space.phase, space.lower, space.upper, space.free, space.integrated])
         ].append(number)
 
     fits: dict[int, Fit] = {}

@@ -25,6 +25,7 @@ from ..labels import Layout
 from .truth import ProcessError, Truth, perturbed, truth_of
 
 PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
+_NATURAL = "the whole vector"  # among the true values, where random effects make it differ between replicates
 STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 
 
@@ -34,9 +35,12 @@ def _draw(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, d
     key = jax.random.key(seed)
     for number in (*stream, replicate):
         key = jax.random.fold_in(key, number)
-    theta = perturbed(theta, noise, key)
+    theta = problem.with_new_effects(perturbed(theta, noise, key), key)
     drawn = problem.sample(theta, key)
-    return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), problem.predict(theta).derived
+    true = problem.predict(theta).derived
+    if problem.parameters.effects is not None:
+        true = true | {_NATURAL: problem.parameters.natural(theta)}
+    return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), true
 
 
 _draw_one, _draw_many = jit(_draw), jit(jax.vmap(_draw, (None, None, 0)))
@@ -167,7 +171,12 @@ class Scenario:
         for name, cell, true, nominal in self._compared:
             cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
             link = design.derived[name].link if name in ours else design.space.quantities[name].quantity.link
-            truth = np.ravel(derived[name])[true] if nominal is None else nominal
+            if nominal is None:
+                truth = np.ravel(derived[name])[true]
+            elif _NATURAL in derived and self.truth.design.space.is_formed(name):
+                truth = self.truth.design.space.cells(name).values(np.asarray(derived[_NATURAL]), np).ravel()[true]
+            else:
+                truth = nominal
             columns.append([truth, *(values.ravel()[cell] for values in cells.columns(link, 0.95).values())])
         return {
             "converged": not solution.failure,

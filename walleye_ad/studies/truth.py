@@ -67,7 +67,8 @@ def _nominal(source: AbstractModel | Fit) -> tuple[Rules, Truth]:
         if not source.converged:
             raise InputError(f"the generating fit cannot stand for the truth: {source.status}")
         design = source._live.design
-        return source.model._rules, Truth(source.model, design, at_limits(design.space, source._solution), {})
+        theta = np.where(design.space.endless, source._solution.theta, at_limits(design.space, source._solution))
+        return source.model._rules, Truth(source.model, design, theta, {})
     rules, design = source._truth({})
     return rules, Truth(source, design, design.space.start, {})
 

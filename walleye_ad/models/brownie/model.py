@@ -58,8 +58,11 @@ class Brownie(BuiltInModel):
         regions: All of the regions, where the tables do not show them all.
         fleets: Likewise the fleets.
         ages: Likewise the ages. The oldest is a plus group.
+        integrate: Quantities to integrate out by the Laplace approximation, with no density but the model's own.
+        reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
+        parts: Rules for the parts of random effects and curves, such as `natural_mortality_sd`.
     """
 
     KEY, TITLE = "brownie", "Brownie tag-return model"
@@ -83,9 +86,11 @@ class Brownie(BuiltInModel):
         regions: Sequence[Label] | None = None,
         fleets: Sequence[Label] | None = None,
         ages: Sequence[int] | None = None,
+        integrate: Sequence[str] | None = None,
+        reml: bool | Sequence[str] = False,
         title: str | None = None,
         simulated: bool = False,
-        **unknown: Any,
+        **parts: RulesLike,
     ) -> None:
         self._take(locals())
 
@@ -121,7 +126,7 @@ class Brownie(BuiltInModel):
             each.name: resolve(each, rules.get(each.name, ()))
             for each in _quantities(data, marks, leaders, cohort_group)
         }
-        space = build_space(resolved.values(), guesses(data, resolved, cohort_group))
+        space = build_space(resolved.values(), guesses(data, resolved, cohort_group), rules, self._room)
 
         # Cohorts that no rule tells apart share their arithmetic.
         rated, rate_group = _grouped(data, _varying(data, resolved, (*_DYNAMICS, "reporting")))
@@ -144,7 +149,7 @@ class Brownie(BuiltInModel):
         cells |= {name: _laid_out(space.cells(name), tagged, 0, tagged.shape) for name in _RETENTION}
         cohorts = _cohorts(data, rate_group, tag, (lives, len(rated), len(tagged)))
         problem = Problem(space.mapping(cells), BrownieKernel(cohorts), {"recoveries": _tally(data.returns, cohorts)})
-        source = Source(data.layout, "returns", "Tags returned", data.table, data.rows)
+        source = Source(data.layout, "returns", "Tags returned", data.table, data.rows, int(data.released.sum()))
         notes = (*data.notes, *(note for each in resolved.values() for note in each.notes))
         return Design(problem, space, {}, {"recoveries": source}, notes)
 

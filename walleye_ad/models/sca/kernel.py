@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...inference.problem import AbstractKernel, Prediction
-from ...likelihood import AbstractDistribution, LogNormal, Multinomial, Normal
+from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNormal, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, survival, total_mortality
+
+
+COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 
 
 class Error(NamedTuple):
@@ -29,6 +32,16 @@ class CatchKernel(AbstractKernel):
     errors: dict[str, Error]
     oldest: Int[Array, "series year"] | None  # of each age sample, if any ends before the plus group
     fisheries: int = eqx.field(static=True)
+    composition: str = eqx.field(static=True)
+
+    def _aged(self, at_age: Array, values: dict[str, Array], counts: Array) -> AbstractDistribution:
+        weights = at_age if self.oldest is None else pool_ages(at_age, self.oldest)
+        if self.composition == "multinomial":
+            return Multinomial(weights, axis=0)
+        dispersion, size = values["composition_dispersion"][None], jnp.nansum(counts, axis=0, keepdims=True)
+        if self.composition == "dirichlet_multinomial":
+            return DirichletMultinomial(weights, dispersion, axis=0)
+        return LogisticNormal(weights, jnp.sqrt(jnp.where(size > 0, dispersion, 1.0) / jnp.where(size > 0, size, 1.0)), axis=0)
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural = self.fisheries, values["natural_mortality"]
@@ -57,9 +70,7 @@ class CatchKernel(AbstractKernel):
         }
         at_age = jnp.moveaxis(seen, 1, 0)
         if "age_composition" in observed:
-            data["age_composition"] = Multinomial(
-                at_age if self.oldest is None else pool_ages(at_age, self.oldest), axis=0
-            )
+            data["age_composition"] = self._aged(at_age, values, observed["age_composition"])
         if "mean_age" in observed:
             data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError
+from ...errors import InputError, counted, refuse_unknown
 from ...inference.by_year import ByYear
 from ...inference.design import Design, Source
 from ...inference.model import Rules
@@ -19,7 +19,8 @@ from ...parameters.rules import Estimate, Fixed, RulesLike
 from ...parameters.space import build_space
 from ..builtin import BuiltInModel
 from .data import CatchData, read_catches
-from .kernel import CatchKernel, Error
+from .kernel import COMPOSITIONS, CatchKernel, Error
+from .padding import with_spare_years
 from .start import guesses
 
 _COLUMNS = ("year", "fleet", "region", "age")
@@ -51,12 +52,17 @@ class SCA(BuiltInModel):
         selectivity: Relative to the cells fixed at 1; by default all are 1.
         survey_timing: The share of the year that has passed when a survey is made; by default 0.
         sigma: The standard deviation at weight 1. By default estimated, if any table has weights.
+        composition: The error of age samples: "multinomial", "dirichlet_multinomial" or "logistic_normal".
+        composition_dispersion: For the last two, by fleet, region and year. By default estimated for each series.
         weight_at_age: Known mean weights by age and year, in any unit, for `biomass`.
         first_year: The model's first year; by default that of the data.
         last_year: Likewise its last.
         ages: Every age; by default those of `age_composition`. The oldest is a plus group.
+        integrate: Quantities to integrate out by the Laplace approximation, with no density but the model's own.
+        reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
+        parts: Rules for the parts of random effects and curves, such as `natural_mortality_sd`.
     """
 
     KEY, TITLE = "sca", "Catch-at-age assessment"
@@ -69,8 +75,10 @@ class SCA(BuiltInModel):
         "selectivity",
         "survey_timing",
         "sigma",
+        "composition_dispersion",
         "weight_at_age",
     )
+    _spare_years = 0
 
     def __init__(
         self,
@@ -87,13 +95,17 @@ class SCA(BuiltInModel):
         selectivity: RulesLike = None,
         survey_timing: RulesLike = None,
         sigma: RulesLike = None,
+        composition: str = "multinomial",
+        composition_dispersion: RulesLike = None,
         weight_at_age: RulesLike = None,
         first_year: int | None = None,
         last_year: int | None = None,
         ages: Sequence[int] | None = None,
+        integrate: Sequence[str] | None = None,
+        reml: bool | Sequence[str] = False,
         title: str | None = None,
         simulated: bool = False,
-        **unknown: Any,
+        **parts: RulesLike,
     ) -> None:
         self._take(locals())
 
@@ -104,13 +116,14 @@ class SCA(BuiltInModel):
             raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
         if any(isinstance(rule, Estimate) for rule in self._rules.get("weight_at_age", ())):
             raise InputError("weight_at_age must be known, as no data bear on it.", word="weight_at_age")
+        refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
         self._data = read_catches(self._tables, self._settings)
 
     def _assemble(self, rules: Rules) -> Design:
-        data = self._data
-        quantities = _quantities(data, weights="weight_at_age" in rules)
+        data, family = self._data, self._settings["composition"]
+        quantities = _quantities(data, weights="weight_at_age" in rules, dispersed=family != "multinomial")
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
-        space = build_space(resolved.values(), guesses(data, resolved))
+        space = build_space(resolved.values(), guesses(data, resolved), rules, self._room)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
         observed, errors, sources = {}, {}, {}
@@ -120,18 +133,20 @@ class SCA(BuiltInModel):
                 observed[name] = each.value[part]
                 errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
                 layout = Layout.of(data.series.axis(part), data.year, order=_COLUMNS).only(each.seen[part])
-                sources[name] = Source(layout, "series", _CAPTIONS[name], each.table, each.rows[part])
+                sources[name] = Source(layout, "series", _CAPTIONS[name], each.table, each.rows[part], prior=name == "effort")
         oldest: Any = None
+        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if aged := data.composition:
             observed["age_composition"] = aged.counts
             oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
             layout = Layout.of(data.age, data.series.axis(), data.year, order=_COLUMNS).only(~np.isnan(aged.counts))
-            sources["age_composition"] = Source(layout, "composition", "Share of the sample", aged.table, aged.rows)
-
-        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
+            size = int(layout.present.sum() - layout.present.any(axis=0).sum())
+            sources["age_composition"] = Source(layout, "composition", "Share of the sample", aged.table, aged.rows, size)
+            if family == "logistic_normal" and (zeros := (aged.counts == 0).sum()):
+                notes.append(f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused.")
         notes += [
             f"{name} has no effect, as the model has no {lack}."
-            for name, lack in (("sigma", "weights"), ("survey_timing", "survey"))
+            for name, lack in (("sigma", "weights"), ("survey_timing", "survey"), ("composition_dispersion", "overdispersed age samples"))
             if name in rules and name not in resolved
         ]
         notes += [
@@ -142,18 +157,19 @@ class SCA(BuiltInModel):
             )
             if name in resolved and name not in rules
         ]
-        kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries)  # type: ignore[arg-type]
+        kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries, family)  # type: ignore[arg-type]
         derived = {each.name: each for each in _derived(data, biomass="weight_at_age" in rules)}
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
-        return Design(
+        design = Design(
             Problem(space.mapping(cells), kernel, observed),
             space,
             derived,
             sources,
             tuple(notes),
-            ByYear(len(data.age) - 1, len(data.year), years),
+            ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None else None,
         )
+        return with_spare_years(design, self._spare_years) if self._spare_years else design
 
     def _truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}
@@ -183,6 +199,11 @@ class SCA(BuiltInModel):
 
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
         """The errors and sample sizes stay this model's own."""
+        if self._spare_years:
+            plain, years = self.replace(), len(self._data.year)
+            if source is self:
+                return plain._receiving(plain, {name: values[..., :years] for name, values in drawn.items()})
+            return plain._receiving(source, drawn)
         data, tables = self._data, dict[str, pd.DataFrame]()
         for name, each_source in self._design.sources.items():
             layout = each_source.layout
@@ -216,7 +237,7 @@ def _part(data: CatchData, name: str) -> slice:
     return {"catch": slice(n), "effort": slice(n), "index": slice(n, None)}.get(name, slice(None))
 
 
-def _quantities(data: CatchData, weights: bool) -> list[Quantity]:
+def _quantities(data: CatchData, weights: bool, dispersed: bool) -> list[Quantity]:
     def by_series(part: slice) -> Layout:
         return Layout.of(data.series.axis(part), data.year).only(data.active[part])
 
@@ -255,7 +276,11 @@ def _quantities(data: CatchData, weights: bool) -> list[Quantity]:
             )
         )
     if any(each.weighted.any() for each in data.measured.values()):
-        quantities.append(Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate()))
+        quantities.append(Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True))
+    if dispersed and data.composition:
+        aged = by_series(slice(None)).only(~np.isnan(data.composition.counts).all(axis=0))
+        default = Estimate(by=["fleet", "region"])
+        quantities.append(Quantity("composition_dispersion", "Dispersion of age samples", aged, Link.LOG, default, variance=True))
     if weights:
         quantities.append(Quantity("weight_at_age", "Mean weight", stock, Link.LOG))
     return quantities

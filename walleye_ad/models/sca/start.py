@@ -107,5 +107,6 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Gues
         "selectivity": Guess(selectivity, by_age),
         "survey_timing": Guess(0.5, totals[n:] / 50),
         "effort_deviation": Guess(0.0, (totals + precision["effort"])[:n]),
+        "composition_dispersion": Guess(2.0, (aged > 0) * (ages - 1) / 3),
         "sigma": Guess(sigma, 2.0 * sum(each.weighted.sum() for each in data.measured.values())),
     }

@@ -1,9 +1,10 @@
-"""Normal errors, on the natural scale and on logs."""
+"""Errors in measurements: normal, lognormal and gamma."""
 
 import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammainc, gammaln, ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .base import AbstractDistribution, like, where_seen
@@ -26,6 +27,9 @@ class Normal(AbstractDistribution):
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
         return observed, jnp.broadcast_to(self.mean, observed.shape), (observed - self.mean) / self.sd
 
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        return (ndtr(self.compare(observed)[2]),) * 2
+
 
 class LogNormal(AbstractDistribution):
     """Normal errors in the logs, about log(`median`) with standard deviation `sd`.
@@ -35,6 +39,7 @@ class LogNormal(AbstractDistribution):
 
     median: ArrayLike
     sd: ArrayLike
+    measure = "a density of logs"
 
     def _on_logs(self, observed: Array) -> Normal:
         return Normal(jnp.log(where_seen(observed, self.median, 1.0)), self.sd)
@@ -50,3 +55,32 @@ class LogNormal(AbstractDistribution):
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
         residual = self._on_logs(observed).compare(jnp.log(observed))[2]
         return observed, jnp.broadcast_to(self.median, observed.shape), residual
+
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        return (ndtr(self.compare(observed)[2]),) * 2
+
+
+class Gamma(AbstractDistribution):
+    """Independent positive values with expectation `mean` and variance `dispersion` x mean^2."""
+
+    mean: ArrayLike
+    dispersion: ArrayLike
+
+    def log_density(self, observed: Array) -> Array:
+        value, shape = where_seen(observed, observed, 1.0), 1 / jnp.asarray(self.dispersion)
+        shape = where_seen(observed, shape, 1.0) if shape.ndim else shape
+        scaled = shape * value / where_seen(observed, self.mean, 1.0)
+        terms = shape * jnp.log(scaled) - scaled - jnp.log(value) - gammaln(shape)
+        return where_seen(observed, jnp.where(value > 0, terms, -jnp.inf), 0.0).sum()
+
+    def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
+        dispersion = where_seen(observed, self.dispersion, 1.0)
+        return like(observed, jax.random.gamma(key, 1 / dispersion) * dispersion * self.mean)
+
+    def compare(self, observed: Array) -> tuple[Array, Array, Array]:
+        mean = jnp.broadcast_to(self.mean, observed.shape)
+        return observed, mean, (observed / mean - 1) / jnp.sqrt(self.dispersion)
+
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        shape = 1 / where_seen(observed, self.dispersion, 1.0)
+        return (like(observed, gammainc(shape, shape * where_seen(observed, observed / self.mean, 1.0))),) * 2

@@ -1,0 +1,97 @@
+"""Random effects and curves inside compiled code. Every array is as long as the parameter vector."""
+
+import math
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..population import gamma_selectivity, logistic_selectivity
+
+Vector = Float[Array, " parameter"]
+
+
+class Lookup(eqx.Module):
+    """For each entry of the vector, another entry or a known number."""
+
+    slot: Int[Array, " parameter"]  # -1 where it is known
+    fixed: Vector
+
+    def __call__(self, vector: Any, xp: ModuleType = jnp) -> Any:
+        return xp.where(self.slot < 0, self.fixed, vector[xp.maximum(self.slot, 0)])
+
+
+class Series(eqx.Module):
+    """How each effect follows the one before it."""
+
+    previous: Int[Array, " parameter"]  # -1 for the first, and for an independent effect
+    gap: Int[Array, " parameter"]
+    walk: Bool[Array, " parameter"]
+    correlation: Lookup
+
+    def steps(self, theta: Vector) -> tuple[Vector, Vector]:
+        """The share of the previous effect that each keeps, and the variance that it adds."""
+        follows = self.previous >= 0
+        kept = jnp.where(follows & ~self.walk, jnp.tanh(self.correlation(theta)), 0.5) ** self.gap
+        return (
+            jnp.where(follows, jnp.where(self.walk, 1.0, kept), 0.0),
+            jnp.where(follows, jnp.where(self.walk, self.gap, 1 - kept**2), 1.0),
+        )
+
+
+class Effects(eqx.Module):
+    """An effect is its mean plus its sd times a standardised entry. So an sd of 0 is an ordinary limit."""
+
+    drawn: Bool[Array, " parameter"]  # the entries that have a density: all but the first of each walk
+    mean: Lookup  # 0, and a log sd of 0, for entries that are not effects
+    log_sd: Lookup
+    series: Series | None
+
+    def realised(self, theta: Vector) -> Vector:
+        """The vector with each effect on its quantity's scale of estimation."""
+        return self.mean(theta) + jnp.exp(self.log_sd(theta)) * theta
+
+    def log_density(self, theta: Vector) -> Float[Array, ""]:
+        terms = theta**2
+        if self.series is not None:
+            kept, variance = self.series.steps(theta)
+            terms = (theta - kept * theta[jnp.maximum(self.series.previous, 0)]) ** 2 / variance + jnp.log(variance)
+        return -jnp.where(self.drawn, terms + math.log(2 * math.pi), 0.0).sum() / 2
+
+    def redrawn(self, theta: Vector, key: PRNGKeyArray) -> Vector:
+        """The vector with new effects. An entry's draw does not depend on the vector's length."""
+        noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i)))(jnp.arange(len(theta)))
+        noise = jnp.where(self.drawn, noise, 0.0)
+        if self.series is not None:
+
+            def leap(_: int, chain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                kept, total, back = chain  # each pass doubles how far back an effect's total reaches
+                return kept * kept[back], total + kept * total[back], back[back]
+
+            kept, variance = self.series.steps(theta)
+            chain = kept, noise * jnp.sqrt(variance), jnp.maximum(self.series.previous, 0)
+            noise = jax.lax.fori_loop(0, len(theta).bit_length(), leap, chain)[1]
+        return jnp.where(self.drawn, noise, theta)
+
+
+class Curves(eqx.Module):
+    """Entries that are points on a curve. They are worked out from other entries, and never estimated."""
+
+    gamma: Bool[Array, " parameter"]
+    logistic: Bool[Array, " parameter"]
+    at: Vector
+    span: tuple[Vector, Vector]
+    shape: Lookup
+    rate: Lookup
+    midpoint: Lookup
+    slope: Lookup
+
+    def filled(self, natural: Vector) -> Vector:
+        gamma = gamma_selectivity(
+            jnp.where(self.gamma, self.at, 1.0), self.shape(natural), self.rate(natural), self.span
+        )
+        logistic = logistic_selectivity(self.at, self.midpoint(natural), self.slope(natural))
+        return jnp.where(self.gamma, gamma, jnp.where(self.logistic, logistic, natural))

@@ -1,0 +1,22 @@
+"""Curves of selectivity against age or length."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def gamma_selectivity(
+    age: Float[Array, "*cell"], shape: ArrayLike, rate: ArrayLike, span: tuple[ArrayLike, ArrayLike] | None = None
+) -> Float[Array, "*cell"]:
+    """age^shape x exp(-rate x age), scaled to 1 at its highest within `span`. Ages must be above 0.
+
+    The curve peaks at shape / rate. `span` is the youngest and oldest age; by default those of `age`.
+    """
+    youngest, oldest = span or (jnp.min(age), jnp.max(age))
+    peak = jnp.clip(jnp.divide(shape, jnp.maximum(rate, 1e-50)), youngest, oldest)
+    return jnp.exp(jnp.log(age / peak) * shape - (age - peak) * rate)
+
+
+def logistic_selectivity(age: Float[Array, "*cell"], midpoint: ArrayLike, slope: ArrayLike) -> Float[Array, "*cell"]:
+    """1 / (1 + exp(-slope x (age - midpoint))), which is a half at `midpoint` and rises towards 1."""
+    return jax.nn.sigmoid((age - midpoint) * slope)

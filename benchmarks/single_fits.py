@@ -6,7 +6,7 @@ import tempfile
 import time
 from typing import Any
 
-from peers import CASES, best_of, in_new_process, run, show, tmb
+from peers import CASES, best_of, in_new_process, model_file, run, show, tmb
 
 NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
 
@@ -26,7 +26,7 @@ def measure(name: str, enlarge: str = "") -> dict[str, float]:
 
     import walleye_ad as wa
 
-    model = wa.load(CASES / name / "model.toml")
+    model = wa.load(model_file(name))
     if enlarge:  # each cohort ten times over, as ten batches of tags
         tables = {key: pd.concat(table.assign(batch=batch) for batch in range(10)) for key, table in model.data.items()}
         model = model.replace(**tables)
@@ -47,7 +47,7 @@ def measure(name: str, enlarge: str = "") -> dict[str, float]:
 
 def command_twice(name: str) -> list[tuple[str, float, float]]:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "walleye_ad", "fit", CASES / name / "model.toml", "--out", f"{folder}/out"]
+        command = [sys.executable, "-m", "walleye_ad", "fit", model_file(name), "--out", f"{folder}/out"]
         return [run(command, environment={"WALLEYE_AD_CACHE": f"{folder}/cache"}) for _ in range(2)]
 
 

@@ -14,6 +14,7 @@ import walleye_ad as wa
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/cases"
+BERGER = ROOT / "walleye_ad/datasets/berger_2011"
 SHARED = ROOT.parent / "shared"
 
 
@@ -112,3 +113,19 @@ def python(*arguments, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def gillnets(seed=5):
+    """Simulated survey sets: 6 years x 2 basins x 40, with a weekly effect. Later sets are deeper, and catch less."""
+    random = np.random.default_rng(seed)
+    sets = grid(year=range(2001, 2007), basin=["central", "west"], week=range(1, 5), net=range(10))
+    size = len(sets)
+    sets["depth"] = random.normal(10 + 1.5 * (sets["year"] - 2001), 3)
+    sets["secchi"], sets["hours"] = random.uniform(1, 3, size), random.uniform(0.5, 2, size)
+    sets["level"] = 2 + 0.4 * (sets["basin"] == "west") + 0.3 * np.cos(sets["year"])
+    weekly = random.normal(0, 0.35, 24)[(sets["year"] - 2001) * 4 + sets["week"] - 1]
+    linear = sets["level"] - 0.12 * (sets["depth"] - sets["depth"].mean()) + weekly
+    sets["weight"] = np.exp(linear) * random.gamma(4, 0.25, size)
+    sets["count"] = random.poisson(sets["weight"] * sets["hours"] / 3)
+    sets["cpe"] = np.exp(linear + random.normal(0, 0.5, size)) * (random.uniform(size=size) < 1 / (1 + np.exp(1 - linear)))
+    return sets

@@ -14,70 +14,95 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from . import likelihood, observation, population
+    from . import diagnostics, likelihood, observation, population
     from .errors import InputError
+    from .inference.comparison import Comparison, compare
     from .inference.compile import jit
     from .inference.fit import Fit
+    from .inference.posterior import Posterior
     from .models.brownie.model import Brownie
     from .models.custom import Derived, Model, Parameter
-    from .models.files import load, load_fit
+    from .models.files import load, load_fit, load_posterior
+    from .models.mixed.model import MixedModel
     from .models.sca.model import SCA
     from .parameters.priors import Beta, LogNormal, Normal
     from .parameters.rules import Estimate, Fixed
+    from .report.analysis import Analysis
     from .studies.files import load_results, load_study
     from .studies.fit_all import fit_all
     from .studies.results import StudyResults
     from .studies.study import Study
     from .studies.tag_design import TagDesign, TagPlan
     from .studies.truth import ProcessError
+    from .surveys.index import SurveyIndex, standardise
+    from .surveys.mean_variance import mean_variance
+    from .surveys.selection import select_terms
 
 __version__ = "0.1.0"
 
 __all__ = [
     "SCA",
+    "Analysis",
     "Beta",
     "Brownie",
+    "Comparison",
     "Derived",
     "Estimate",
     "Fit",
     "Fixed",
     "InputError",
     "LogNormal",
+    "MixedModel",
     "Model",
     "Normal",
     "Parameter",
+    "Posterior",
     "ProcessError",
     "Study",
     "StudyResults",
+    "SurveyIndex",
     "TagDesign",
     "TagPlan",
+    "compare",
+    "diagnostics",
     "fit_all",
     "jit",
     "likelihood",
     "load",
     "load_fit",
+    "load_posterior",
     "load_results",
     "load_study",
+    "mean_variance",
     "observation",
     "population",
+    "select_terms",
+    "standardise",
 ]
 
 _HOMES = {
     "errors": ["InputError"],
+    "inference.comparison": ["Comparison", "compare"],
     "inference.compile": ["jit"],
     "inference.fit": ["Fit"],
+    "inference.posterior": ["Posterior"],
     "models.brownie.model": ["Brownie"],
     "models.custom": ["Derived", "Model", "Parameter"],
-    "models.files": ["load", "load_fit"],
+    "models.files": ["load", "load_fit", "load_posterior"],
+    "models.mixed.model": ["MixedModel"],
     "models.sca.model": ["SCA"],
     "parameters.priors": ["Beta", "LogNormal", "Normal"],
     "parameters.rules": ["Estimate", "Fixed"],
+    "report.analysis": ["Analysis"],
     "studies.files": ["load_results", "load_study"],
     "studies.fit_all": ["fit_all"],
     "studies.results": ["StudyResults"],
     "studies.study": ["Study"],
     "studies.tag_design": ["TagDesign", "TagPlan"],
     "studies.truth": ["ProcessError"],
+    "surveys.index": ["SurveyIndex", "standardise"],
+    "surveys.mean_variance": ["mean_variance"],
+    "surveys.selection": ["select_terms"],
 }
 
 

@@ -12,6 +12,7 @@ from . import __version__
 from .datasets import EXAMPLES
 from .errors import InputError
 
+_DIAGNOSTICS = ("retrospective", "jitter", "quantile-residuals", "self-test", "bootstrap", "leave-out")
 _EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
 
 
@@ -21,7 +22,7 @@ _STUDY_EXIT = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    examples = "examples:\n" + "\n".join(f"  {name:12}{text}" for name, text in EXAMPLES.items())
+    examples = "examples:\n" + "\n".join(f"  {name:15}{text}" for name, text in EXAMPLES.items())
     plain = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         "walleye-ad",
@@ -33,6 +34,14 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser("fit", help="fit a model file, and write tables and a report", epilog=_EXIT)
     fit.add_argument("model", type=Path, metavar="MODEL.toml")
+    fit.add_argument(
+        "--diagnostics",
+        nargs="+",
+        default=[],
+        choices=_DIAGNOSTICS,
+        metavar="NAME",
+        help=f"add to the report any of: {', '.join(_DIAGNOSTICS)}",
+    )
     fit.set_defaults(run=_fit)
     example = commands.add_parser(
         "example",
@@ -43,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     example.add_argument("name", choices=EXAMPLES, metavar="NAME")
     example.set_defaults(run=_example)
     example.add_argument("--replicates", type=int, metavar="N", help="for each scenario of a simulation study")
+    example.add_argument("--draws", type=int, metavar="N", help="for each chain of a Bayesian example")
     study = commands.add_parser("study", help="run or resume a simulation study", epilog=_STUDY_EXIT)
     study.add_argument("study", type=Path, metavar="STUDY.toml")
     study.set_defaults(run=_study)
@@ -61,7 +71,16 @@ def _fit(arguments: argparse.Namespace) -> bool:
 
     fit = fit_file(arguments.model, arguments.out)
     fit.write(arguments.out)
-    print(f"{fit}\n\nOpen {arguments.out / 'report.html'}")
+    print(fit)
+    found = []
+    for name in arguments.diagnostics if fit.converged else ():
+        found.append(getattr(import_module(".diagnostics", __package__), name.replace("-", "_"))(fit))
+        found[-1].write(arguments.out / name)
+        fit.report(arguments.out / "report.html", diagnostics=found)
+        print(f"\n{found[-1]}")
+    if arguments.diagnostics and not found:
+        print("\nThe diagnostics were not run, as the fit has not converged.")
+    print(f"\nOpen {arguments.out / 'report.html'}")
     return fit.converged
 
 
@@ -78,11 +97,11 @@ def _example(arguments: argparse.Namespace) -> bool:
     run = import_module(f".datasets.{arguments.name.replace('-', '_')}", __package__).run
     options = {
         name: value
-        for name in ("replicates", "scheduler", "workers")
+        for name in ("replicates", "draws", "scheduler", "workers")
         if (value := getattr(arguments, name)) is not None
     }
     for name in options.keys() - inspect.signature(run).parameters:
-        raise InputError(f"{arguments.name} is not a simulation study, so it takes no --{name}.")
+        raise InputError(f"{arguments.name} takes no --{name}.")
     return bool(run(arguments.out, **options))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -39,3 +40,9 @@ def refuse_unknown(words: Iterable[object], known: Iterable[object], kind: str, 
         if word not in known:
             message = f"unknown {kind} {word!r}. {suggestion(word, known)}"
             raise InputError(f"{place}: {message}" if place else message, word=word)
+
+
+def whole_number(value: object, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import walleye_ad as wa
 from tests.support import one
@@ -82,6 +82,27 @@ def test_reml_gives_the_analysis_of_variance():
     assert one(fit, "noise") ** 2 == pytest.approx(within)
     assert one(fit, "level_sd") ** 2 == pytest.approx((between - within) / 2)
     assert one(fit, "level_mean", "se") == pytest.approx(np.sqrt(between / pairs.size))
+
+
+def test_sampling_the_effects_too_gives_the_posterior_found_by_quadrature():
+    model = series("independent")
+    posterior, pairs = model.fit().sample(progress=False), model.data["y"].reshape(-1, 2)
+    sd, noise = np.exp(np.meshgrid(np.linspace(-1.5, 1, 300), np.linspace(-2, 0.3, 300)))
+    means, between = pairs.mean(axis=1), sd**2 + noise**2 / 2
+    weight = -len(pairs) * (np.log(noise) + pairs.var(axis=1).mean() / noise**2 + means.var() / between / 2)
+    weight = special.softmax(weight - (len(pairs) - 1) * np.log(between) / 2)
+    first = means.mean() + sd**2 / between * (means[0] - means.mean())
+    for name, values in {"level_sd": sd, "noise": noise, "level": first}.items():
+        row = posterior.table(name).iloc[0]
+        error = row["se"] / np.sqrt(row["ess"])
+        assert posterior.draws(name)[..., 0].mean() == pytest.approx((weight * values).sum(), abs=4 * error)
+    assert "flat prior on the log of level_sd" in posterior.notes[0]
+    residuals = wa.diagnostics.quantile_residuals(posterior.fit).table().iloc[0]
+    assert residuals["sd"] == pytest.approx(1, abs=0.15)
+    assert posterior.fit.residuals("y")["residual"].std() < 0.8  # which is why the modes would not do
+    upper = wa.diagnostics.profile(posterior.fit, "level_sd").table("interval")["upper"].item()
+    held = optimize.minimize(lambda x: -exact(model, "independent", [x[0], np.log(upper), x[1]])[0], [3, -1])
+    assert held.fun + posterior.fit.log_likelihood == pytest.approx(1.9207, abs=2e-3)
 
 
 def test_a_variance_of_zero_is_a_boundary():

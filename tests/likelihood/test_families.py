@@ -5,7 +5,18 @@ import pytest
 from scipy import special, stats
 
 import walleye_ad as wa
-from walleye_ad.likelihood import (Binomial, DirichletMultinomial, Gamma, LogisticNormal, LogNormal, Multinomial, NegativeBinomial, Normal, Poisson, ZeroTruncated)
+from walleye_ad.likelihood import (
+    Binomial,
+    DirichletMultinomial,
+    Gamma,
+    LogisticNormal,
+    LogNormal,
+    Multinomial,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    ZeroTruncated,
+)
 
 OBSERVED = jnp.array([3.0, np.nan, 7.0, 1.0])
 SEEN, MEAN = np.array([3, 7, 1]), jnp.array([2.0, 0.0, 5.5, 1.5])
@@ -23,10 +34,22 @@ def log_ratios(values):
 FAMILIES = {
     "gamma": (lambda mean: Gamma(mean, 0.25), lambda mean: stats.gamma.logpdf(SEEN, 4, scale=mean / 4).sum()),
     "negative binomial": (lambda mean: NegativeBinomial(mean, 0.4), lambda mean: clumped(mean).logpmf(SEEN).sum()),
-    "truncated poisson": (ZeroTruncated, lambda mean: (stats.poisson.logpmf(SEEN, mean) - stats.poisson.logsf(0, mean)).sum()),
-    "truncated negative binomial": (lambda mean: ZeroTruncated(mean, 0.4), lambda mean: (clumped(mean).logpmf(SEEN) - clumped(mean).logsf(0)).sum()),
-    "dirichlet-multinomial": (lambda mean: DirichletMultinomial(mean, 2.0), lambda mean: stats.dirichlet_multinomial.logpmf(SEEN, 5.5 * mean / mean.sum(), 11) - WAYS),
-    "logistic-normal": (lambda mean: LogisticNormal(mean, 0.5), lambda mean: stats.multivariate_normal.logpdf(log_ratios(SEEN), log_ratios(mean), 0.25 * (np.eye(2) + 1))),
+    "truncated poisson": (
+        ZeroTruncated,
+        lambda mean: (stats.poisson.logpmf(SEEN, mean) - stats.poisson.logsf(0, mean)).sum(),
+    ),
+    "truncated negative binomial": (
+        lambda mean: ZeroTruncated(mean, 0.4),
+        lambda mean: (clumped(mean).logpmf(SEEN) - clumped(mean).logsf(0)).sum(),
+    ),
+    "dirichlet-multinomial": (
+        lambda mean: DirichletMultinomial(mean, 2.0),
+        lambda mean: stats.dirichlet_multinomial.logpmf(SEEN, 5.5 * mean / mean.sum(), 11) - WAYS,
+    ),
+    "logistic-normal": (
+        lambda mean: LogisticNormal(mean, 0.5),
+        lambda mean: stats.multivariate_normal.logpdf(log_ratios(SEEN), log_ratios(mean), 0.25 * (np.eye(2) + 1)),
+    ),
     "normal": (lambda mean: Normal(mean, 0.7), lambda mean: stats.norm.logpdf(SEEN, mean, 0.7).sum()),
     "lognormal": (
         lambda mean: LogNormal(mean, 0.7),

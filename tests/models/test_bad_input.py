@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 import walleye_ad as wa
-from tests.support import CASES
+from tests.support import BERGER, CASES
 
-TAGS, STOCK = "brownie_erie", "sca_berger"
+TAGS, STOCK = CASES / "brownie_erie", BERGER
 FIRST_RETURN = "1990,1,3,OMNR,1990,1,commercial,3"
 FAULTS = [
     (TAGS, "recoveries.csv", FIRST_RETURN, "1990,1,3,OMNR,1990,1,Total,3", "row 2: fleet 'Total'", "count them twice"),
@@ -204,7 +204,7 @@ FAULTS = [
 
 @pytest.mark.parametrize(("case", "file", "old", "new", "place", "cause"), FAULTS, ids=[fault[4] for fault in FAULTS])
 def test_the_message_names_the_place_and_the_cause(case, file, old, new, place, cause, tmp_path):
-    folder = shutil.copytree(CASES / case, tmp_path / case)
+    folder = shutil.copytree(case, tmp_path / case.name)
     text = (folder / file).read_text()
     assert old in text
     (folder / file).write_text(text.replace(old, new, 1))
@@ -216,7 +216,7 @@ def test_the_message_names_the_place_and_the_cause(case, file, old, new, place, 
 
 
 def test_a_dataframes_row_is_named_by_its_index():
-    model = wa.load(CASES / TAGS / "model.toml")
+    model = wa.load(TAGS / "model.toml")
     releases = model.data["releases"].set_axis(range(100, 387))
     releases.loc[105, "released"] = -1
     with pytest.raises(wa.InputError, match="the releases table, row 105: released is negative"):
@@ -225,4 +225,4 @@ def test_a_dataframes_row_is_named_by_its_index():
 
 def test_a_misspelt_argument_suggests_the_right_one():
     with pytest.raises(wa.InputError, match=r"unknown key 'natural_mortalty'. Did you mean 'natural_mortality'"):
-        wa.load(CASES / STOCK / "model.toml").replace(natural_mortalty=0.2)
+        wa.load(STOCK / "model.toml").replace(natural_mortalty=0.2)

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from tests.support import CASES, ROOT, SHARED
+from tests.support import BERGER, CASES, ROOT, SHARED
 
-MODELS = {name: CASES / name for name in ("sca_berger", "brownie_erie", "brownie_reward")} | {
+MODELS = {name: CASES / name for name in ("brownie_erie", "brownie_reward")} | {
+    "sca_berger": BERGER,
     "lake_erie_2004": ROOT / "walleye_ad/datasets/lake_erie_2004",
     "lake_trout": SHARED / "cases/lake_trout",
     "sablefish": SHARED / "cases/sablefish",

@@ -9,6 +9,7 @@ from ..io.files import replacing
 
 EXAMPLES = {
     "lake-erie": "assess Lake Erie walleye, 1978-2004, from the Walleye Task Group's tables",
+    "berger-models": "compare Berger's 12 assessment models by DIC, with his sensitivity runs (simulated)",
     "tag-design": "Vandergoot's design study of 80 tagging scenarios, and the best design for the money (simulated)",
 }
 

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from ..errors import InputError, refuse_unknown
+from .compile import shape_of
 from .curvature import examine
 from .design import Design
-from .laplace import lifted, marginal
+from .laplace import lifted, marginal, searching_from
 from .objective import Objective
 from .optimise import Point
 from .solve import GRADIENT_LIMIT, MAX_STEPS, Solution, solve
@@ -98,7 +99,10 @@ def fly_pilot(design: Design) -> Pilot | None:
 
 @plain_blas()
 def solve_all(designs: Sequence[Design], pilot: Pilot | None, errors: bool, batching: Batching) -> list[Solution]:
-    """Solve designs that differ only in their data. One that fails with the pilot's help is tried again without."""
+    """Solve designs, which must differ only in their data if there is a pilot or they are vectorised.
+
+    One that fails with the pilot's help is tried again without.
+    """
 
     def advice(design: Design) -> tuple[np.ndarray, np.ndarray | None]:
         return pilot.advice(design) if pilot else (design.space.start, None)
@@ -119,4 +123,24 @@ def solve_all(designs: Sequence[Design], pilot: Pilot | None, errors: bool, batc
     found: Sequence = [None] * len(designs)
     if batching.vectorised:
         found = search_together(searched, advice, errors, batching.memory_gb * 2**30)
-    return batching.map(one, designs, searched, found)
+    if pilot or batching.vectorised:
+        return batching.map(one, designs, searched, found)
+    # The first of each shape goes alone, or every thread would compile the same programs.
+    solutions = {}
+    for number in {shape_of(each.problem): n for n, each in reversed(list(enumerate(searched)))}.values():
+        Objective(searched[number]).begin_compiling(hessian=errors)
+        solutions[number] = one(designs[number], searched[number], None)
+    rest = [number for number in range(len(designs)) if number not in solutions]
+    solutions |= zip(rest, batching.map(lambda n: one(designs[n], searched[n], None), rest), strict=True)
+    return [solutions[number] for number in range(len(designs))]
+
+
+def solve_one(design: Design, start: np.ndarray) -> Solution:
+    """Without errors, from a start for the joint vector."""
+    objective, theta = searching_from(design, start)
+    return lifted(design, objective, solve(objective, theta, errors=False, max_steps=MAX_STEPS, optimiser=None))
+
+
+@plain_blas()
+def solve_from(design: Design, starts: Sequence[np.ndarray], batching: Batching) -> list[Solution]:
+    return [solve_one(design, starts[0]), *batching.map(partial(solve_one, design), starts[1:])]

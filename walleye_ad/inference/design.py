@@ -26,7 +26,7 @@ class Source:
     table: Table | None = None
     rows: np.ndarray | None = None  # each cell's row of `table`, or -1
     size: int | None = None  # how many independent observations it holds, if not one for each cell
-    prior: bool = False  # whether it stands for a prior on deviations, and so is no part of the deviance
+    prior: str = ""  # the deviations that it stands as a prior for, if any. It is then no part of the deviance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,5 +38,7 @@ class Design:
     notes: tuple[str, ...]  # what the user should know of how the input was taken
     by_year: ByYear | None = None  # if the kernel reports states
     rows: Any = None  # if the kernel gives `weights`: a sparse matrix from the vector to each linear predictor
+    inputs: Mapping[str, Any] = field(default_factory=dict)  # data that terms written by hand may score
+    hidden: tuple[str, ...] = ()  # known quantities that would tell the user nothing
     memory: Any = None  # what the problem's first evaluation starts from, if it searches for effects
     kept: dict[str, Any] = field(default_factory=dict)  # worked out once for designs that differ only in their data

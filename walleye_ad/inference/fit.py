@@ -13,7 +13,7 @@ import pandas as pd
 
 from .. import __version__
 from ..errors import InputError, refuse_unknown
-from ..io.archive import read_archive, write_archive
+from ..io.archive import write_archive
 from ..io.files import PathLike, csv_text, write_text
 from ..parameters.links import Link
 from ..report import plots
@@ -28,7 +28,9 @@ from .solve import Solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..report.analysis import Analysis
     from .model import AbstractModel
+    from .posterior import Posterior
 
 FORMAT, VERSION = "walleye-ad fit", 1
 Scale = Literal["identity", "log", "logit"]
@@ -39,9 +41,13 @@ def as_link(scale: str) -> Link:
     return Link[scale.upper()]
 
 
-def _with_limits(frame: pd.DataFrame, link: Link, level: float) -> pd.DataFrame:
+def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def with_limits(frame: pd.DataFrame, link: Link, level: float) -> pd.DataFrame:
+    check_level(level)
     columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level)
     frame["lower"], frame["upper"] = columns["lower"], columns["upper"]
     return frame
@@ -109,7 +115,7 @@ class Fit:
         quantity does not vary, so that variants of a model line up. `level` is that of the limits.
         """
         refuse_unknown([name], self._results.quantities, "quantity")
-        return self._marked(_with_limits(self._results.table(name, full), self._results.quantities[name].link, level))
+        return self._marked(with_limits(self._results.table(name, full), self._results.quantities[name].link, level))
 
     def residuals(self, name: str) -> pd.DataFrame:
         """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
@@ -155,7 +161,7 @@ class Fit:
         frame = pd.DataFrame({"estimate": cells.estimate.ravel(), "se": cells.se.ravel()})
         if cells.estimate.ndim > 1:
             frame.index = pd.MultiIndex.from_product([range(length) for length in cells.estimate.shape])
-        return self._marked(_with_limits(frame, link, level))
+        return self._marked(with_limits(frame, link, level))
 
     def simulate(self, *, seed: int, new_effects: bool = True) -> Any:
         """The same model with new data, drawn with the estimates as the truth.
@@ -163,6 +169,35 @@ class Fit:
         Random effects are drawn afresh, or without `new_effects` are kept as estimated.
         """
         return self.model._redrawn(self._live.design, self._solution.theta, seed, new_effects)
+
+    def sample(
+        self,
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 300,
+        seed: int = 1,
+        method: Literal["nuts", "metropolis"] = "nuts",
+        thin: int | None = None,
+        acceptance: float | None = None,
+        progress: bool = True,
+    ) -> "Posterior":
+        """Draw from the posterior. A parameter with no prior has a flat one on its scale of estimation, within bounds.
+
+        Args:
+            chains: How many chains to run, in parallel. Each starts at the mode, with the Hessian as its metric.
+            draws: How many draws each keeps.
+            warmup: How many each first spends on tuning its steps.
+            seed: It decides every draw.
+            method: The no-U-turn sampler, or the random-walk Metropolis of ADMB.
+            thin: The moves for each draw; by default 1, or 100 for Metropolis.
+            acceptance: The share of moves to accept; by default 0.8, or 0.234 for Metropolis. Raise it if NUTS
+                diverges.
+            progress: Whether to show a progress bar.
+        """
+        from .sampling import sample
+
+        return sample(self, chains, draws, warmup, seed, method, thin, acceptance, progress)
 
     def plot(self, name: str) -> "Figure":
         """A quantity with its 95% band, or a source of data with its fit."""
@@ -183,9 +218,9 @@ class Fit:
         found["components"] = self.components.to_dict("records")
         return _plain(found)
 
-    def report(self, path: PathLike) -> None:
-        """Write one HTML file with the status, estimates, fits to the data and residuals."""
-        write_text(path, report_html(self))
+    def report(self, path: PathLike, *, diagnostics: Sequence["Analysis | Posterior"] = ()) -> None:
+        """Write one HTML file with the status, estimates, fits to the data, residuals and any `diagnostics`."""
+        write_text(path, report_html(self, (), _sections(diagnostics)))
 
     def write(self, folder: PathLike) -> None:
         """Write what `walleye-ad fit` does: `summary.json`, CSV files of quantities and residuals, and the report."""
@@ -193,17 +228,20 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Save the whole fit, with its model and data, in one file that `wa.load_fit` opens."""
+        write_archive(path, FORMAT, VERSION, self._content())
+
+    def _content(self) -> dict[str, Any]:
         stored = StoredResults.of(self._results)
-        content = {
+        return {
             "release": __version__,
             "fit": {name: getattr(self, name) for name in _PUBLIC},
             "solution": asdict(self._solution),
             "quantities": {name: [e.caption, e.kind, e.link.name] for name, e in stored.quantities.items()},
             "sources": {name: [e.caption, e.kind, e.link.name] for name, e in stored.sources.items()},
             "frames": stored.frames,
+            "basis": stored.basis,
             "model": self._specification or self.model._written(),
         }
-        write_archive(path, FORMAT, VERSION, content)
 
     def _write(self, folder: Path, more: Mapping[str, Any], sections: Sequence[Section]) -> None:
         """`more` joins the summary, and `sections` open the report."""
@@ -225,6 +263,10 @@ class Fit:
 
     def _residual_chart(self, name: str) -> Chart:
         return plots.residuals(self.residuals(name), self._results.sources[name].kind)
+
+    @property
+    def _basis(self) -> dict[str, Any]:
+        return self._results.basis
 
     def _marked(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["simulated"] = self.simulated
@@ -252,6 +294,12 @@ class Fit:
 _PUBLIC = [each.name for each in fields(Fit) if not each.name.startswith("_")]
 
 
+def _sections(diagnostics: Sequence[Any]) -> list[Section]:
+    if not isinstance(diagnostics, Sequence) or not all(hasattr(each, "_sections") for each in diagnostics):
+        raise InputError("diagnostics must be a list of results, such as [wa.diagnostics.retrospective(fit)].")
+    return [section for each in diagnostics for section in each._sections()]
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -260,9 +308,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def read_fit(path: PathLike, model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]") -> Fit:
-    """Open a saved fit, given its model or a way to rebuild that from what was saved."""
-    content = read_archive(path, FORMAT, VERSION)
+def restored(content: Mapping[str, Any], model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]") -> Fit:
+    """A saved fit, given its model or a way to rebuild that from what was saved."""
     quantities, sources = (
         {name: Entry(caption, kind, Link[link]) for name, (caption, kind, link) in content[part].items()}
         for part in ("quantities", "sources")
@@ -271,7 +318,7 @@ def read_fit(path: PathLike, model: "AbstractModel | Callable[[Mapping[str, Any]
     return Fit(
         **public,
         _solution=Solution(**content["solution"]),
-        _results=StoredResults(quantities, sources, content["frames"]),
+        _results=StoredResults(quantities, sources, content["frames"], content["basis"]),
         _specification=content["model"],
         _model=model,
     )

@@ -44,7 +44,10 @@ def _squares(rows: sparse.csr_array, ordering: Ordering) -> Squares:
     blocks = band * width * (1 + coupled)
     place = np.select(
         [high < band, low < band],
-        [high * width + low % width + band * width * (low // width < high // width), blocks + low * border + high - band],
+        [
+            high * width + low % width + band * width * (low // width < high // width),
+            blocks + low * border + high - band,
+        ],
         blocks + band * border + (high - band) * border + low - band,
     )
     arrays: list[Any] = [np.where(product == 0, 0, place).astype(np.int32), product]
@@ -117,6 +120,11 @@ def marginal(design: Design) -> Design:
     return Design(problem, space.part(plan.outer), {}, {}, (), memory=Mode(effects, Factor(*arrays)))  # type: ignore[arg-type]
 
 
+def joint_entries(design: Design) -> np.ndarray:
+    """The joint vector's entry for each of `marginal(design)`'s, less any padding."""
+    return _planned(design).outer if design.space.integrated.any() else np.arange(len(design.space.start))
+
+
 def searching_from(design: Design, start: np.ndarray) -> tuple[Objective, np.ndarray]:
     """The objective of `marginal(design)`, and its start, given a start for the joint vector."""
     searched = marginal(design)
@@ -160,16 +168,27 @@ def lifted(design: Design, objective: Objective, solution: Solution) -> Solution
     """
     space = design.space
     if not space.integrated.any():
-        return replace(solution, side=solution.side + space.endless) if space.endless.any() else solution
+        return (
+            replace(solution, free=solution.free | (space.endless != 0), side=solution.side + space.endless)
+            if space.endless.any()
+            else solution
+        )
     if not np.isfinite(solution.objective):  # the search for the effects may have ended anywhere
-        return replace(solution, theta=space.start, free=space.free & ~space.latent, side=space.endless,
-            gradient=np.zeros(len(space.start)), failure="effects", concerned=np.zeros(0, int))
+        return replace(
+            solution,
+            theta=space.start,
+            free=space.free & ~space.latent,
+            side=space.endless,
+            gradient=np.zeros(len(space.start)),
+            failure="effects",
+            concerned=np.zeros(0, int),
+        )
     plan, mode = _planned(design), objective.point(solution.theta, solution.free).memory
     embedded = partial(_embedded, plan, len(space.start))
     found = replace(
         solution,
         theta=np.where(space.phase > 0, embedded(solution.theta, np.asarray(mode.effects)), space.start),
-        free=embedded(solution.free, None) | space.restricted,
+        free=embedded(solution.free, None) | space.restricted | (space.endless != 0),
         side=embedded(solution.side, None) + space.endless,
         gradient=embedded(solution.gradient, None),
         concerned=plan.outer[solution.concerned],

@@ -154,7 +154,9 @@ class Marginal(eqx.Module):
             return alive & ~last.done & (last.count < _MOST_STEPS)
 
         zeros, no = jnp.zeros_like(start.effects), jnp.array(False)
-        first = _Newton(start.effects, jnp.array(jnp.inf), zeros, start.factor, no, zeros, jnp.ones(()), jnp.array(0), no)
+        first = _Newton(
+            start.effects, jnp.array(jnp.inf), zeros, start.factor, no, zeros, jnp.ones(()), jnp.array(0), no
+        )
         last = jax.lax.while_loop(going, advance, first)
         return last.effects, last.done
 

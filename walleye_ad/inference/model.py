@@ -1,10 +1,9 @@
 """What every model can do, given that it can assemble a design."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
-from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 import optax
 import pandas as pd
 
-from ..errors import InputError, listing, refuse_unknown
+from ..errors import InputError, listing, refuse_unknown, whole_number
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
 from ..parameters.rules import Estimate, Rule, RulesLike, as_rules
@@ -37,14 +36,17 @@ def _draw(problem: Problem, theta: Vector, seed: Any, new_effects: Any) -> dict[
     return problem.sample(jnp.where(new_effects, problem.with_new_effects(theta, key), theta), key)
 
 
-def whole_number(value: object, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**63:
-        raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}.")
-    return int(value)
+def some(chosen: np.ndarray, where: Mapping[str, Any]) -> np.ndarray:
+    """The data chosen to be left out, of which there must be some."""
+    if not chosen.any():
+        raise InputError(f"there are no such data to leave out: {dict(where)}.")
+    return chosen
 
 
 class AbstractModel(ABC):
     """A model with its data. It never changes: `replace` and `simulate` give new ones."""
+
+    HEADLINE: ClassVar[tuple[str, ...]] = ()  # the quantities that diagnostics show unless told otherwise
 
     title: str
     simulated: bool
@@ -73,6 +75,26 @@ class AbstractModel(ABC):
     def _written(self) -> dict[str, Any]:
         """The model as plain values and DataFrames, for a saved fit."""
 
+    @abstractmethod
+    def _years(self) -> Sequence[int]:
+        """The years of its data, in order."""
+
+    @abstractmethod
+    def _peeled(self, year: int) -> Self:
+        """The model with no data after this year."""
+
+    @abstractmethod
+    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+        """The model without the data that have these labels, in one source or in all."""
+
+    def _omissible(self) -> list[dict[str, Any]]:
+        """What to leave out in turn, by default: each has a `source`, or labels, or both."""
+        return []
+
+    def _rules_of(self, name: str) -> tuple[Rule, ...]:
+        """A quantity's rules, such that adding one changes only the cells that it covers."""
+        return self._rules.get(name, ())
+
     def _with_room(self, parameters: int) -> Self:
         """The same model with its vector padded to this length, so that it can share another's compilation."""
         if parameters <= len(self._design.space.start):
@@ -98,7 +120,8 @@ class AbstractModel(ABC):
     @property
     def n_parameters(self) -> int:
         """How many parameters are estimated. Random effects are not counted."""
-        return int((self._design.space.free & ~self._design.space.latent).sum())
+        space = self._design.space
+        return int((space.free & ~space.latent | (space.endless != 0)).sum())
 
     def fit(
         self,
@@ -198,7 +221,7 @@ class AbstractModel(ABC):
     def _start_from(self, fit: Fit) -> np.ndarray:
         """The mean of another fit's estimates over each parameter's cells, where it has them."""
         space = self._design.space
-        theta = np.array(space.start if space.effects is None else space.effects.realised(space.start))
+        theta = np.array(space.start if space.effects is None else space.effects.realised(jnp.asarray(space.start)))
         for name, each in space.quantities.items():
             if each.size and name in fit.quantities:
                 means = means_by_parameter(each, fit.table(name, full=True))
@@ -234,7 +257,9 @@ class AbstractModel(ABC):
     def __repr__(self) -> str:
         space = self._design.space
         counted = (space.phase > 0) & ~space.latent
-        counts = (f"{name} {counted[entries].sum()}" for name, entries in space.entries.items() if counted[entries].any())
+        counts = (
+            f"{name} {counted[entries].sum()}" for name, entries in space.entries.items() if counted[entries].any()
+        )
         data = "simulated data" if self.simulated else "data"
         return (
             f"<{self.title}: {self.n_parameters} parameters ({', '.join(counts)}); {data}: "

@@ -116,7 +116,9 @@ class Objective:
         guessed = np.bool_(self._metric is None and not space.information[space.free].all())
         bounded = np.isfinite(space.lower).any() or np.isfinite(space.upper).any()
         bounds, longest = Bounds(space.lower, space.upper) if bounded else None, np.where(self.linked, 2.0, np.inf)
-        return Search(theta, free, self.first_metric, guessed, longest, tolerance, max_steps, patience, bounds, self._memory)
+        return Search(
+            theta, free, self.first_metric, guessed, longest, tolerance, max_steps, patience, bounds, self._memory
+        )
 
     def minimise(
         self,
@@ -152,7 +154,10 @@ class Objective:
         start = self.space.start
         if hessian:
             begin(("hessian", self.shape), partial(self._hessian, start, np.arange(len(start)) == 0))
-        begin(("values", self.shape), partial(_compiled_parts, self.problem, self._memory, np.zeros((POINTS, len(start))), 0))
+        begin(
+            ("values", self.shape),
+            partial(_compiled_parts, self.problem, self._memory, np.zeros((POINTS, len(start))), 0),
+        )
 
     def remember_hessian(self, theta: np.ndarray, hessian: np.ndarray) -> None:
         """Keep the Hessian of every parameter at a point, which has been worked out elsewhere."""

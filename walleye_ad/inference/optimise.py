@@ -73,7 +73,12 @@ class Point(NamedTuple):
 
     def on_host(self) -> "Point":
         return Point(
-            np.array(self.theta), float(self.value), np.array(self.gradient), float(self.largest), int(self.steps), self.memory
+            np.array(self.theta),
+            float(self.value),
+            np.array(self.gradient),
+            float(self.largest),
+            int(self.steps),
+            self.memory,
         )
 
 
@@ -121,5 +126,7 @@ def minimise(problem: Problem, search: Search, optimiser: optax.GradientTransfor
         return (best.largest >= search.tolerance) & (best.steps < search.max_steps) & (stale < search.patience)
 
     u = search.start if bounds is None else bounds.unfold(search.start)
-    nothing = Point(search.start, jnp.array(jnp.inf), jnp.zeros_like(u), jnp.array(jnp.inf), jnp.array(-1), search.memory)
+    nothing = Point(
+        search.start, jnp.array(jnp.inf), jnp.zeros_like(u), jnp.array(jnp.inf), jnp.array(-1), search.memory
+    )
     return jax.lax.while_loop(going, step, (u, stepper.init(u), nothing, jnp.array(0)))[2]

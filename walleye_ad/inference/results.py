@@ -13,6 +13,7 @@ import pandas as pd
 from ..errors import InputError
 from ..labels import Layout
 from ..parameters.links import Link
+from .basis import basis
 from .compile import jit
 from .curvature import standard_errors
 from .delta import Cells, at_limits, derived_cells, differentiator, directions_at_once, model_derived, ruled_cells
@@ -58,6 +59,7 @@ class Results:
         ruled = {
             name: Entry(each.quantity.caption, "estimated" if each.size else "known", each.quantity.link)
             for name, each in self.design.space.quantities.items()
+            if name not in self.design.hidden
         }
         return ruled | {name: Entry(each.caption, "derived", each.link) for name, each in self.design.derived.items()}
 
@@ -69,7 +71,7 @@ class Results:
     def _derived(self) -> dict[str, Cells]:
         return derived_cells(model_derived, self.objective.problem, self.objective, self.solution)
 
-    def _layout(self, name: str, full: bool) -> Layout:
+    def layout(self, name: str, full: bool) -> Layout:
         if name in self.design.derived:
             return self.design.derived[name].layout
         resolved = self.design.space.quantities[name]
@@ -80,14 +82,14 @@ class Results:
         cells = (
             self._derived[name] if name in self.design.derived else ruled_cells(name, self.design.space, self.solution)
         )
-        return self._layout(name, full).frame(**cells._asdict())
+        return self.layout(name, full).frame(**cells._asdict())
 
     @cached_property
-    def _compared(self) -> dict[str, Any]:
+    def compared(self) -> dict[str, Any]:
         return jax.device_get(compare(self.objective.problem, self.solution.theta))
 
     def residuals(self, name: str) -> pd.DataFrame:
-        observed, expected, residual = self._compared[name]
+        observed, expected, residual = self.compared[name]
         return self.design.sources[name].layout.frame(observed=observed, expected=expected, residual=residual)
 
     @cached_property
@@ -136,9 +138,14 @@ class Results:
         })  # fmt: skip
 
     def derive(self, function: Callable[[Mapping[str, Any]], Any]) -> Cells:
+        program = differentiator(self.evaluator(function))
+        (cells,) = derived_cells(program, self.objective.problem, self.objective, self.solution).values()
+        return cells
+
+    def evaluator(self, function: Callable[[Mapping[str, Any]], Any]) -> Callable[[Problem, Vector], dict[str, Any]]:
         """A user's function of the quantities, each with an axis for every label column of its table."""
         space = self.design.space
-        grids = {name: self._layout(name, False).grid() for name in self.quantities}
+        grids = {name: self.layout(name, False).grid() for name in self.quantities}
 
         def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
             natural = problem.parameters.natural(theta)
@@ -151,10 +158,11 @@ class Results:
             except KeyError as error:
                 raise InputError(f"there is no quantity {error}. The choices are {', '.join(arrays)}.") from error
 
-        (cells,) = derived_cells(
-            differentiator(evaluate), self.objective.problem, self.objective, self.solution
-        ).values()
-        return cells
+        return evaluate
+
+    @cached_property
+    def basis(self) -> dict[str, Any]:
+        return basis(self.design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +172,7 @@ class StoredResults:
     quantities: dict[str, Entry]
     sources: dict[str, Entry]
     frames: dict[str, pd.DataFrame]
+    basis: dict[str, Any]
 
     @classmethod
     def of(cls, results: "Results | StoredResults") -> "StoredResults":
@@ -171,7 +180,7 @@ class StoredResults:
         for name in results.quantities:
             frames |= {f"table/{name}": results.table(name, False), f"full/{name}": results.table(name, True)}
         frames |= {f"residuals/{name}": results.residuals(name) for name in results.sources}
-        return cls(results.quantities, results.sources, frames)
+        return cls(results.quantities, results.sources, frames, results.basis)
 
     def table(self, name: str, full: bool) -> pd.DataFrame:
         return self.frames[f"{'full' if full else 'table'}/{name}"].copy()

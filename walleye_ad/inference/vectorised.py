@@ -28,7 +28,10 @@ def _whole_fit(problem: Problem, search: Search, width: int) -> tuple[Point, Any
 
     def phase(point: Point, stage: tuple[Any, Any]) -> tuple[Point, None]:
         left = search.max_steps - point.steps
-        found = minimise(problem, search._replace(start=point.theta, free=stage[0], tolerance=stage[1], max_steps=left, memory=point.memory))
+        found = minimise(
+            problem,
+            search._replace(start=point.theta, free=stage[0], tolerance=stage[1], max_steps=left, memory=point.memory),
+        )
         return found._replace(steps=point.steps + found.steps), None
 
     size = len(search.start)

@@ -79,6 +79,9 @@ class Table:
             return self
         return Table(self.name, {name: cells[keep] for name, cells in self.columns.items()}, self.rows[keep], self.path)
 
+    def with_column(self, column: str, cells: np.ndarray) -> "Table":
+        return Table(self.name, {**self.columns, column: cells}, self.rows, self.path)
+
     def _factor(self, column: str) -> tuple[np.ndarray, list]:
         """A code for each row, and the distinct cells that the codes stand for; None is an empty one."""
         if column not in self._factors:
@@ -107,6 +110,25 @@ class Table:
         if not empty:
             self.refuse(np.isnan(values), f"{column} is empty.")
         return values
+
+    def numeric(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Which cells hold a number, and which are empty."""
+        cells = self.columns[column]
+        if cells.dtype.kind in "biuf":
+            return ~np.isnan(cells), np.isnan(cells)
+        codes, distinct_cells = self._factor(column)
+        values = [_number(cell) for cell in distinct_cells]
+        empty = np.array([value is not None and math.isnan(value) for value in values], bool)[codes]
+        return np.array([value is not None for value in values], bool)[codes] & ~empty, empty
+
+    def matching(self, where: Mapping[str, Sequence]) -> np.ndarray:
+        """The rows that have one of the labels given for each of these columns."""
+        chosen = np.ones(len(self), bool)
+        for column, wanted in where.items():
+            self.expect([column], None)
+            codes, labels = self.labels(column)
+            chosen &= np.array([label in wanted for label in labels], bool)[codes]
+        return chosen
 
     def whole(self, column: str) -> np.ndarray:
         """A column of years or ages. An age may be written as "7+"."""

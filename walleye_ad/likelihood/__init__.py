@@ -5,4 +5,16 @@ from .compositions import DirichletMultinomial, LogisticNormal, Multinomial
 from .counts import Binomial, NegativeBinomial, Poisson, ZeroTruncated
 from .measurements import Gamma, LogNormal, Normal
 
-__all__ = ["AbstractDistribution", "Binomial", "DirichletMultinomial", "Gamma", "LogNormal", "LogisticNormal", "Multinomial", "NegativeBinomial", "Normal", "Poisson", "ZeroTruncated"]
+__all__ = [
+    "AbstractDistribution",
+    "Binomial",
+    "DirichletMultinomial",
+    "Gamma",
+    "LogNormal",
+    "LogisticNormal",
+    "Multinomial",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "ZeroTruncated",
+]

@@ -103,7 +103,9 @@ class DirichletMultinomial(AbstractDistribution):
             return log_rising(jnp.where((count > 0) & (base > 0), base, 1.0), jnp.maximum(count, 0.0)).sum()
 
         alpha, size = self._dirichlet(observed)
-        clumping = rising(alpha, where_seen(observed, observed, 0.0)) - rising(alpha.sum(self.axis, keepdims=True), size)
+        clumping = rising(alpha, where_seen(observed, observed, 0.0)) - rising(
+            alpha.sum(self.axis, keepdims=True), size
+        )
         return self._limit.log_density(observed) + clumping
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:

@@ -5,10 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import betainc, gammaincc, gammaln
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .base import AbstractDistribution, count_times_log, like, standardise, where_seen
-
 
 NO_DISPERSION = 1e-30  # stands in for 0, which has no inverse
 
@@ -89,10 +88,10 @@ class Binomial(AbstractDistribution):
         mean = jnp.broadcast_to(jnp.multiply(self.trials, self.probability), observed.shape)
         return observed, mean, standardise(observed - mean, mean * (1 - self.probability))
 
-
-
     def cumulative(self, observed: Array) -> tuple[Array, Array]:
-        below, within = binomial_cumulative(*(where_seen(observed, a, 0.0) for a in (observed, self.trials, self.probability)))
+        below, within = binomial_cumulative(
+            *(where_seen(observed, a, 0.0) for a in (observed, self.trials, self.probability))
+        )
         return like(observed, below), like(observed, within)
 
 

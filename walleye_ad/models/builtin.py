@@ -16,7 +16,7 @@ from ..inference.model import AbstractModel
 from ..io.table import Table, read_table
 from ..labels import Dimension, Label, as_label
 from ..parameters.parts import part_names
-from ..parameters.rules import Fixed, as_rules
+from ..parameters.rules import Fixed, as_rules, without_labels
 
 MOST_YEARS = 500
 MOST_AGES = 200
@@ -44,7 +44,9 @@ class BuiltInModel(AbstractModel):
         parts = arguments["parts"]
         for name in parts:
             if not self.takes_rules(name):
-                refuse_unknown([name], [*self.keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key")
+                refuse_unknown(
+                    [name], [*self.keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key"
+                )
         given = {name: v for name, v in (arguments | parts).items() if name not in ("self", "parts") and v is not None}
         self._tables = {name: read_table(given[name], name) for name in self.TABLES if name in given}
         self._rules = {name: as_rules(given[name], name) for name in given if self.takes_rules(name)}
@@ -76,6 +78,14 @@ class BuiltInModel(AbstractModel):
         arguments = {**self._tables, **self._rules, **self._settings, **changes}
         known = self.keys()
         return type(self)(**{key: value for key, value in arguments.items() if value is not None or key not in known})
+
+    def _rules_within(self) -> dict[str, list]:
+        """The rules, for tables that have only the model's years and so no longer show what lay outside them."""
+        layouts = [each.quantity.layout for each in self._design.space.quantities.values()]
+        cut = {name: dimension.cut for layout in layouts for name, dimension in layout.dimensions.items()}
+        if not any(cut.values()):
+            return {}
+        return {name: [kept for rule in rules if (kept := without_labels(rule, cut))] for name, rules in self._rules.items()}
 
     def _files(self) -> set[Path]:
         """The files that the model was read from."""

@@ -16,12 +16,12 @@ from jaxtyping import Array
 from ..errors import InputError, refuse_unknown
 from ..inference.design import Design, Source
 from ..inference.fit import Scale, as_link
-from ..inference.model import AbstractModel, Rules
+from ..inference.model import AbstractModel, Rules, some
 from ..inference.problem import AbstractKernel, Prediction, Problem
 from ..labels import Dimension, Layout, as_label
 from ..likelihood import AbstractDistribution
 from ..parameters.parts import part_names
-from ..parameters.resolve import Quantity, resolve
+from ..parameters.resolve import Quantity, covered_cells, resolve
 from ..parameters.rules import FORMS, Estimate, RulesLike, as_rules
 from ..parameters.space import Guess, build_space
 
@@ -133,7 +133,9 @@ class Model(AbstractModel):
         self.title = title or getattr(function, "__name__", "model").strip("<>")
         given = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
         self._rules = {name: as_rules(each.rules, name) for name, each in given.items()}
-        forms = [(name, r.form) for name, rules in self._rules.items() for r in rules if isinstance(r, Estimate) and r.form]
+        forms = [
+            (name, r.form) for name, rules in self._rules.items() for r in rules if isinstance(r, Estimate) and r.form
+        ]
         parts = {f"{name}_{part}" for name, form in forms for part in FORMS[form]}
         for name in parts & {name for name, p in parameters.items() if isinstance(p, Parameter)}:
             raise InputError(f"{name} is part of a random effect or curve, so give it rules, not a wa.Parameter.")
@@ -178,7 +180,9 @@ class Model(AbstractModel):
         """The same model with some arguments changed. A parameter's name changes its rules."""
         arguments = self._arguments()
         parameters = arguments["parameters"]
-        refuse_unknown(changes, [*parameters, *arguments, *(name for name in part_names(parameters) if name in changes)], "key")
+        refuse_unknown(
+            changes, [*parameters, *arguments, *(name for name in part_names(parameters) if name in changes)], "key"
+        )
         for name, value in changes.items():
             if name in self._parameters:
                 parameters[name] = value if isinstance(value, Parameter) else replace(parameters[name], rules=value)
@@ -267,7 +271,9 @@ class Model(AbstractModel):
             each.quantity.name: space.cells(each.quantity.name).widened(each.quantity.layout.shape) for each in resolved
         }
         problem = Problem(space.mapping(cells), _Kernel(self._traced, self._captured, inputs), observed)  # type: ignore[arg-type]
-        return Design(problem, space, derived, sources, tuple(note for each in resolved for note in each.notes))
+        notes = tuple(note for each in resolved for note in each.notes)
+        by_hand = len(derived) + len(sources) < len(self._outputs)
+        return Design(problem, space, derived, sources, notes, inputs=inputs if by_hand else {})
 
     def _observed(self, name: str, distribution: AbstractDistribution) -> np.ndarray:
         values = self._data[name]
@@ -286,6 +292,27 @@ class Model(AbstractModel):
         return self.replace(
             data=self._data | {name: drawn[name] for name in drawn if name in self._data}, simulated=True
         )
+
+    def _years(self) -> Sequence[int]:
+        sources = self._design.sources
+        if self._design.inputs or not any("year" in source.layout.dimensions for source in sources.values()):
+            raise InputError("to peel a wa.Model, all its data need distributions, and data_dims must give their year.")
+        return sorted(self._dimensions["year"].array.tolist())
+
+    def _peeled(self, year: int) -> Self:
+        return self._without(None, {"year": [later for later in self._years() if later > year]})
+
+    def _omissible(self) -> list[dict[str, Any]]:
+        return [{"source": name} for name in self._design.sources if len(self._outputs) - len(self._design.derived) > 1]
+
+    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+        gone = {
+            name: covered_cells(Estimate(where=where), each.layout, name)
+            for name, each in self._design.sources.items()
+            if source in (None, name) and where.keys() <= each.layout.dimensions.keys()
+        }
+        some(np.array([cells.any() for cells in gone.values()]), {"source": source, **where})
+        return self.replace(data=self._data | {name: np.where(gone[name], np.nan, self._data[name]) for name in gone})
 
     def _identity(self) -> Any:
         rules = {name: [rule.written() for rule in each] for name, each in self._rules.items()}

@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit, read_fit
+from ..inference import fit, posterior
+from ..inference.fit import Fit, restored
 from ..inference.model import AbstractModel
+from ..inference.posterior import Posterior
 from ..inference.results import begin_compiling_tables
+from ..io.archive import read_archive
 from ..io.files import PathLike, read_text
 from .brownie.model import Brownie
 from .builtin import BuiltInModel
+from .mixed.model import MixedModel
 from .sca.model import SCA
 
-MODELS: dict[str, type[BuiltInModel]] = {model.KEY: model for model in (SCA, Brownie)}
+MODELS: dict[str, type[BuiltInModel]] = {model.KEY: model for model in (SCA, Brownie, MixedModel)}
 
 
 def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
@@ -38,7 +42,11 @@ def _beside(value: Any, folder: Path) -> Any:
 
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
-    return {key: _beside(value, folder) if key in model.TABLES or model.takes_rules(key) else value for key, value in content.items() if key != "model"}
+    return {
+        key: _beside(value, folder) if key in model.TABLES or model.takes_rules(key) else value
+        for key, value in content.items()
+        if key != "model"
+    }
 
 
 def from_content(content: Mapping[str, Any], folder: Path) -> BuiltInModel:
@@ -70,7 +78,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def load(path: PathLike) -> BuiltInModel:
-    """Read a model file: TOML with the constructor's arguments and `model = "sca"` or `"brownie"`.
+    """Read a model file: TOML with the constructor's arguments and `model = "sca"`, `"brownie"` or `"mixed"`.
 
     File names in it are relative to its own folder.
     """
@@ -109,4 +117,12 @@ def load_fit(path: PathLike, *, model: AbstractModel | None = None) -> Fit:
     All of its results are in the file. So is a built-in model, but a `wa.Model`'s function is not: pass it as
     `model` to simulate or derive from the fit.
     """
-    return read_fit(path, model or _rebuilt)
+    return restored(read_archive(path, fit.FORMAT, fit.VERSION), model or _rebuilt)
+
+
+def load_posterior(path: PathLike, *, model: AbstractModel | None = None) -> Posterior:
+    """Open the draws saved by `posterior.save`. Those of a `wa.Model` need it again, as `model`."""
+    content = read_archive(path, posterior.FORMAT, posterior.VERSION)
+    return Posterior(
+        restored(content["fit"], model or _rebuilt), content["method"], tuple(content["notes"]), content["record"]
+    )

@@ -72,7 +72,9 @@ class ParameterMap(eqx.Module):
             log_slope = jnp.where(self.link == int(Link.IDENTITY), 0.0, theta)
             log_slope -= jnp.where(self.link == int(Link.LOGIT), 2 * jax.nn.softplus(theta), 0.0)
             if self.effects is not None:
-                log_slope += jnp.where(self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0)
+                log_slope += jnp.where(
+                    self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0
+                )
             guarded = (jnp.where(used, array, 0.5) for array in (self.natural(theta), first, second))
             total += jnp.where(used, FAMILIES[family].log_density(*guarded) + log_slope, 0.0)
         return total

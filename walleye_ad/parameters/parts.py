@@ -71,9 +71,6 @@ class Formed:
         return series, position if levels.dtype == object else levels[position]
 
 
-
-
-
 def formed(resolved: Resolved) -> list[Formed]:
     return [Formed(resolved, rule, members) for rule, members in resolved.by_rule if rule.form]
 
@@ -161,7 +158,9 @@ class Assembly:
                 raise InputError(f"{name} must lie strictly between {link.support[0]:g} and {link.support[1]:g}.")
             self._slots[part][at] = np.where(slots < 0, -1, slots + self._entries[name].start)
             self._known[part][at] = np.where(slots < 0, values, 0.0)
-            for slot, guess in zip(self._slots[part][at].tolist(), np.broadcast_to(guesses[part], at.shape), strict=True):
+            for slot, guess in zip(
+                self._slots[part][at].tolist(), np.broadcast_to(guesses[part], at.shape), strict=True
+            ):
                 self.guesses.setdefault(slot, []).append(guess)
 
     def _lookup(self, part: str) -> Lookup:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +14,6 @@ from ..errors import InputError, refuse_unknown
 from ..io.table import Table, read_table
 from ..labels import as_label
 from .priors import as_prior
-
 
 PROCESSES = {"independent": ("mean", "sd"), "walk": ("mean", "sd"), "ar1": ("mean", "sd", "correlation")}
 CURVES = {"gamma": ("shape", "rate"), "logistic": ("midpoint", "slope")}
@@ -181,6 +180,21 @@ class Estimate:
 
 Rule = Fixed | Estimate
 RulesLike = Any  # a number, a table, a rule, a rule's keys in a dict, or a list of these
+
+
+def without_labels(rule: Rule, cut: Mapping[str, frozenset]) -> Rule | None:
+    """The rule with no word of these labels, or None if it covers nothing else."""
+
+    def kept(name: str, labels: Iterable) -> list:
+        return [label for label in labels if label not in cut.get(name, ())]
+
+    where = {name: kept(name, labels) for name, labels in rule.where.items()}
+    if not all(where.values()):
+        return None
+    if isinstance(rule, Fixed):
+        return Fixed(rule.value, where)
+    groups = {name: [kept(name, group) for group in groups] for name, groups in rule.groups.items()}
+    return replace(rule, where=where, groups=groups, blocks=kept("year", rule.blocks))
 
 
 def rule_place(quantity: str, number: int, count: int) -> str:

@@ -224,6 +224,8 @@ def _with_forms(space: ParameterSpace, groups: Sequence[Formed], told: np.ndarra
             information[entry] += len(guesses)
     latent = space.latent if effects is None else np.asarray(effects.drawn)
     phase = np.where((assembly.kinds == "") | latent, space.phase, 0)
-    space = replace(space, phase=phase, information=information, latent=latent, effects=effects, curves=assembly.curves())
+    space = replace(
+        space, phase=phase, information=information, latent=latent, effects=effects, curves=assembly.curves()
+    )
     start, free = space.rebased(space.standardised(space.inside(start)), phase > 0)
     return replace(space, start=start, free=free)

@@ -12,9 +12,9 @@ INK = "#333333"
 MOST_PANELS = 36
 
 
-def palette(count: int) -> list[str]:
+def palette(count: int, black: bool = True) -> list[str]:
     """Distinct colours for a few series, or shades from gold to dark blue for many."""
-    if count <= len(COLOURS):
+    if count <= len(COLOURS) - (not black):
         return list(COLOURS[:count])
     shades = np.linspace([230, 180, 40], [0, 40, 110], count).astype(int)
     return ["#{:02x}{:02x}{:02x}".format(*shade) for shade in shades]
@@ -86,6 +86,14 @@ class Chart:
     @property
     def columns(self) -> int:
         return max(1, 2 if len(self.panels) == 4 else min(len(self.panels), 3))
+
+    @property
+    def names_down(self) -> tuple[str, ...]:
+        """The categories on the y axis, each of which needs a line of text."""
+        return self.y.levels or ()
+
+    def y_ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
+        return self.y.ticks(low, high, max(6, len(self.names_down)))
 
     def caption(self, simulated: bool) -> str:
         more = (

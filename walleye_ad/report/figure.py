@@ -40,16 +40,22 @@ def _draw(axes: Axes, mark: Mark) -> None:
 
 def to_figure(chart: Chart, simulated: bool) -> Figure:
     columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
-    figure = ShownFigure((max(3.4 * columns, 6.4), 2.3 * rows + 1.5), layout="constrained")
+    figure = ShownFigure(
+        (
+            max(3.4 * columns, 6.4, 4 + 0.08 * max(map(len, chart.names_down), default=0)),
+            max(2.3 * rows, 0.24 * len(chart.names_down)) + 1.5,
+        ),
+        layout="constrained",
+    )
     low, high = chart.x_limits()
     for number, panel in enumerate(chart.shown):
         axes = figure.add_subplot(rows, columns, number + 1)
         for mark in panel.marks:
             _draw(axes, mark)
         bottom, top = chart.y.limits(panel.y_values())
-        (x, x_text), (y, y_text) = chart.x.ticks(low, high, 6), chart.y.ticks(bottom, top, 6)
+        (x, x_text), (y, y_text) = chart.x.ticks(low, high, 6), chart.y_ticks(bottom, top)
         axes.set_xticks(x, map(_plain, x_text))
-        axes.set_yticks(y, y_text)
+        axes.set_yticks(y, map(_plain, y_text))
         axes.set(xlim=(low, high), ylim=(bottom, top))
         axes.set_title(_plain(panel.title), fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import __version__
 from .chart import Chart
 from .svg import to_svg
-from .text import brief_tables, headline, number
+from .text import brief_tables, cells, headline
 
 if TYPE_CHECKING:
     from ..inference.fit import Fit
@@ -25,15 +25,7 @@ class Section:
     charts: Sequence[Chart] = ()
     table: pd.DataFrame | None = None
     text: str = ""
-
-
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    """As text. Labels stay as they are, and densities keep the decimals by which models differ."""
-    formats = [
-        "{:,.3f}".format if name == "log_density" else number if table[name].dtype.kind == "f" else str
-        for name in table.columns
-    ]
-    return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]
+    small: bool = False  # whether it continues the section before
 
 
 @cache
@@ -45,30 +37,31 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(svg=to_svg, cells=_cells)
+    templates.filters.update(svg=to_svg, cells=cells)
     templates.globals.update(headline=headline, version=__version__, most_rows=_MOST_ROWS)
     return templates
 
 
-def _heading(name: str) -> str:
+def heading(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def report_html(fit: "Fit", first: Sequence[Section] = ()) -> str:
+def report_html(fit: "Fit", first: Sequence[Section] = (), diagnostics: Sequence[Section] = ()) -> str:
     """`first` are sections to put straight after the status."""
 
     def quantities(*kinds: str) -> list[Section]:
         tables = {name: fit.table(name) for kind in kinds for name, its in fit.quantities.items() if its == kind}
         return [
-            Section(_heading(name), [fit._chart(name)] if len(table) > 1 else [], table)
+            Section(heading(name), [fit._chart(name)] if len(table) > 1 else [], table)
             for name, table in tables.items()
         ]
 
     parts = {
         "Comparison": first,
         "Estimates": quantities("derived", "estimated"),
-        "Fits to the data": [Section(_heading(name), [fit._source_chart(name)]) for name in fit.sources],
-        "Residuals": [Section(_heading(name), [fit._residual_chart(name)]) for name in fit.sources],
+        "Fits to the data": [Section(heading(name), [fit._source_chart(name)]) for name in fit.sources],
+        "Residuals": [Section(heading(name), [fit._residual_chart(name)]) for name in fit.sources],
+        "Diagnostics": diagnostics,
         "Taken as known": quantities("known"),
     }
     return (
@@ -78,12 +71,18 @@ def report_html(fit: "Fit", first: Sequence[Section] = ()) -> str:
     )
 
 
-def study_html(title: str, lead: str, parts: Mapping[str, Sequence[Section]]) -> str:
+def page_html(title: str, lead: str, parts: Mapping[str, Sequence[Section]], simulated: bool) -> str:
     return (
-        _templates().get_template("report.html").render(title=title, simulated=True, fit=None, lead=lead, parts=parts)
+        _templates()
+        .get_template("report.html")
+        .render(title=title, simulated=simulated, fit=None, lead=lead, parts=parts)
     )
 
 
 def summary_html(fit: "Fit") -> str:
     short, others = brief_tables(fit)
     return _templates().get_template("summary.html").render(fit=fit, short=short, others=others)
+
+
+def analysis_html(title: str, simulated: bool, lines: Sequence[str], table: pd.DataFrame) -> str:
+    return _templates().get_template("analysis.html").render(title=title, simulated=simulated, lines=lines, table=table)

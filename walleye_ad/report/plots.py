@@ -16,13 +16,13 @@ _SIGN_LEGEND = [("more than expected", COLOURS[0], "points"), ("fewer", COLOURS[
 Columns = dict[str, np.ndarray]
 
 
-def _columns(table: pd.DataFrame) -> tuple[Columns, list[str]]:
+def table_columns(table: pd.DataFrame) -> tuple[Columns, list[str]]:
     return {name: table[name].to_numpy() for name in table.columns}, [
         name for name in table.columns if name not in _NUMBERS
     ]
 
 
-def _split(columns: Columns, names: Sequence[str]) -> list[tuple[tuple, Columns]]:
+def split(columns: Columns, names: Sequence[str]) -> list[tuple[tuple, Columns]]:
     """The rows of each combination of labels."""
     length = len(next(iter(columns.values())))
     codes = [pd.factorize(columns[name], sort=columns[name].dtype != object)[0] for name in names]
@@ -38,14 +38,14 @@ def _words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _title(names: Sequence[str], labels: Sequence[Any]) -> str:
+def panel_title(names: Sequence[str], labels: Sequence[Any]) -> str:
     bare = [name == "fleet" and isinstance(label, str) for name, label in zip(names, labels, strict=True)]
     return ", ".join(
         str(label) if b else f"{_words(name)} {label}" for name, label, b in zip(names, labels, bare, strict=True)
     )
 
 
-def _x_axis(columns: Columns, name: str | None) -> Axis:
+def x_axis(columns: Columns, name: str | None) -> Axis:
     """The axis for a dimension. Each row's position along it goes into `columns` as "x"."""
     length = len(next(iter(columns.values())))
     if name is None:
@@ -59,7 +59,7 @@ def _x_axis(columns: Columns, name: str | None) -> Axis:
     return Axis(_words(name).capitalize(), tuple(map(str, levels)))
 
 
-def _gapped(rows: Columns, *names: str) -> list[np.ndarray]:
+def gapped(rows: Columns, *names: str) -> list[np.ndarray]:
     """x and these columns, with NaN where a year is skipped, so that no line is drawn across it."""
     order = np.argsort(rows["x"], kind="stable")
     steps = np.diff(rows["x"][order])
@@ -70,7 +70,7 @@ def _gapped(rows: Columns, *names: str) -> list[np.ndarray]:
 def _merged(columns: Columns, name: str) -> list[tuple[str, Columns]]:
     """The series for each level of a dimension, with levels that have the same estimates joined."""
     alike: dict[bytes, tuple[list, Columns]] = {}
-    for (level,), rows in _split(columns, [name]):
+    for (level,), rows in split(columns, [name]):
         alike.setdefault(rows["x"].tobytes() + rows["estimate"].tobytes(), ([], rows))[0].append(level)
     return [(spans(levels), rows) for levels, rows in alike.values()]
 
@@ -78,7 +78,7 @@ def _merged(columns: Columns, name: str) -> list[tuple[str, Columns]]:
 def _choose_x(columns: Columns, dimensions: list[str]) -> str | None:
     if "year" in dimensions and "age" in dimensions:  # a few periods, as of selectivity, read better against age
         others = [name for name in dimensions if name not in ("year", "age")]
-        periods = max(len(_merged(rows | {"x": rows["age"]}, "year")) for _, rows in _split(columns, others))
+        periods = max(len(_merged(rows | {"x": rows["age"]}, "year")) for _, rows in split(columns, others))
         if periods <= 3:
             return "age"
     preferred = [name for name in ("to_region", "year", "age") if name in dimensions]
@@ -87,17 +87,17 @@ def _choose_x(columns: Columns, dimensions: list[str]) -> str | None:
 
 def quantity(table: pd.DataFrame, caption: str) -> Chart:
     """Estimates with their intervals. One dimension runs along x, one may be coloured, and the rest make panels."""
-    columns, dimensions = _columns(table)
+    columns, dimensions = table_columns(table)
     along = _choose_x(columns, dimensions)
-    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    x, rest = x_axis(columns, along), [name for name in dimensions if name != along]
     colourable: list[str] = [name for name in ("year", "age") if name in rest]
-    if len(rest) > 1 and len(_split(columns, rest)) > 12:
+    if len(rest) > 1 and len(split(columns, rest)) > 12:
         colourable.append(min(rest, key=lambda name: len(set(columns[name]))))
     coloured = colourable[0] if colourable and (len(rest) > 1 or "year" in rest) else None
     panelled = [name for name in rest if name != coloured]
     parts = [
-        (_title(panelled, key), _merged(rows, coloured) if coloured else [("", rows)])
-        for key, rows in _split(columns, panelled)
+        (panel_title(panelled, key), _merged(rows, coloured) if coloured else [("", rows)])
+        for key, rows in split(columns, panelled)
     ]
     # One series that stands for every level needs no colour of its own.
     parts = [(title, [("", s[0][1])] if len(s) == 1 and coloured != "fleet" else s) for title, s in parts]
@@ -115,12 +115,12 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
                     Mark("points", at, rows["estimate"], colours[label]),
                 ]
                 continue
-            at, estimate, lower, upper = _gapped(rows, "estimate", "lower", "upper")
+            at, estimate, lower, upper = gapped(rows, "estimate", "lower", "upper")
             if len(series) <= 4 or label == highest:
                 marks.insert(0, Mark("band", at, lower, colours[label], upper))
             marks.append(Mark("line", at, estimate, colours[label]))
         panels.append(Panel(title, marks))
-    legend = [(_title([coloured], [label]), colours[label], "line") for label in labels if coloured]
+    legend = [(panel_title([coloured], [label]), colours[label], "line") for label in labels if coloured]
     if legend and any(label == "" for _, series in parts for label, _ in series):
         legend.append((f"every {_words(str(coloured))}", INK, "line"))
     note = "Bands and bars are 95% intervals." + (
@@ -137,25 +137,25 @@ def quantity(table: pd.DataFrame, caption: str) -> Chart:
 
 def statistic(labels: pd.DataFrame, value: pd.Series, error: pd.Series, caption: str, along: str | None) -> Chart:
     """A study's summary against one of its factors. The next with few levels is coloured, and the rest make panels."""
-    columns, dimensions = _columns(labels.assign(estimate=value, se=error))
+    columns, dimensions = table_columns(labels.assign(estimate=value, se=error))
     if along:
         columns[along] = columns[along].astype(str).astype(object)
-    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    x, rest = x_axis(columns, along), [name for name in dimensions if name != along]
     coloured = next(([name] for name in rest if 1 < labels[name].nunique() <= 4), [])
     panelled = [name for name in rest if name not in coloured]
-    keys = [key for key, _ in _split(columns, coloured)]
+    keys = [key for key, _ in split(columns, coloured)]
     colours, panels = dict(zip(keys, palette(len(keys)), strict=True)), []
-    for panel, rows in _split(columns, panelled):
+    for panel, rows in split(columns, panelled):
         marks = []
-        for key, series in _split(rows, coloured):
+        for key, series in split(rows, coloured):
             at, y, reach = (
                 series["x"] + 0.08 * (keys.index(key) - (len(keys) - 1) / 2),
                 series["estimate"],
                 1.96 * series["se"],
             )
             marks += [Mark("bars", at, y - reach, colours[key], y + reach), Mark("points", at, y, colours[key])]
-        panels.append(Panel(_title(panelled, panel), marks))
-    legend = [(_title(coloured, key), colour, "points") for key, colour in colours.items() if coloured]
+        panels.append(Panel(panel_title(panelled, panel), marks))
+    legend = [(panel_title(coloured, key), colour, "points") for key, colour in colours.items() if coloured]
     return Chart(x, Axis(caption, from_zero=True), panels, legend, "Bars are 95% intervals for Monte Carlo error.")
 
 
@@ -166,14 +166,17 @@ def _summed(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 
 
 def _against(table: pd.DataFrame, along: str, y: Axis, note: str) -> Chart:
-    columns, dimensions = _columns(table)
-    x, rest = _x_axis(columns, along), [name for name in dimensions if name != along]
+    columns, dimensions = table_columns(table)
+    x, rest = x_axis(columns, along), [name for name in dimensions if name != along]
     panels = []
-    for key, rows in _split(columns, rest):
+    for key, rows in split(columns, rest):
         if rows["expected"].any() or rows["observed"].any():
-            at, expected = _gapped(rows, "expected")
+            at, expected = gapped(rows, "expected")
             panels.append(
-                Panel(_title(rest, key), [Mark("line", at, expected), Mark("points", rows["x"], rows["observed"], INK)])
+                Panel(
+                    panel_title(rest, key),
+                    [Mark("line", at, expected), Mark("points", rows["x"], rows["observed"], INK)],
+                )
             )
     return Chart(x, y, panels, _FIT_LEGEND, note)
 
@@ -204,21 +207,21 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
         table = _summed(table, ["release_region", "release_year", "year"]).query("expected > 0")
         table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
         note += " Returns are summed over ages, tags, fleets and regions of recovery."
-    columns, dimensions = _columns(table)
+    columns, dimensions = table_columns(table)
     if kind == "other":
         x, columns["x"], rest = Axis("Expected value"), columns["expected"], []
     else:
-        x, rest = _x_axis(columns, "year"), [name for name in dimensions if name != "year"]
+        x, rest = x_axis(columns, "year"), [name for name in dimensions if name != "year"]
     if kind in ("series", "other"):
         panels = [
             Panel(
-                _title(rest, key),
+                panel_title(rest, key),
                 [
                     Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), "#999999"),
                     Mark("points", rows["x"], rows["residual"]),
                 ],
             )
-            for key, rows in _split(columns, rest)
+            for key, rows in split(columns, rest)
         ]
         return Chart(
             x,
@@ -229,8 +232,8 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
     up = "age" if kind == "composition" else "release_year"
     rest.remove(up)
     panels = [
-        Panel(_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])])
-        for key, rows in _split(columns, rest)
+        Panel(panel_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])])
+        for key, rows in split(columns, rest)
     ]
     return Chart(
         x,

@@ -56,24 +56,28 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
                 yield f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}" fill="{COLOURS[size <= 0]}" opacity="0.65"/>'
 
 
+def _left(chart: Chart) -> int:
+    return min(max(_LEFT, 12 + 7 * max(map(len, chart.names_down), default=0)), _WIDTH // 2)
+
+
 def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float, height: float) -> Iterator[str]:
     (low, high), (bottom, top) = limits, chart.y.limits(panel.y_values())
-    right, base = width - _RIGHT, height - _BOTTOM
+    left, right, base = _left(chart), width - _RIGHT, height - _BOTTOM
 
     def across(x: np.ndarray) -> np.ndarray:
-        return np.interp(x, [low, high], [_LEFT, right])
+        return np.interp(x, [low, high], [left, right])
 
     def up(y: np.ndarray) -> np.ndarray:
         return np.interp(y, [bottom, top], [base, _TOP])
 
-    yield _text((_LEFT + right) / 2, _TOP - 8, panel.title, more=' font-weight="600"')
-    at, texts = chart.y.ticks(bottom, top, 6)
+    yield _text((left + right) / 2, _TOP - 8, panel.title, more=' font-weight="600"')
+    at, texts = chart.y_ticks(bottom, top)
     for y, text in zip(up(np.array(at)), texts, strict=True):
-        yield f'<path d="M{_LEFT},{y:.1f}H{right:.1f}" stroke="#e8e8e8"/>' + _text(_LEFT - 5, y + 4, text, "end")
-    at, texts = chart.x.ticks(low, high, int(width / 48))
+        yield f'<path d="M{left},{y:.1f}H{right:.1f}" stroke="#e8e8e8"/>' + _text(left - 5, y + 4, text, "end")
+    at, texts = chart.x.ticks(low, high, int((width + _LEFT - left) / 48))
     for x, text in zip(across(np.array(at)), texts, strict=True):
         yield f'<path d="M{x:.1f},{base}v4" stroke="#666"/>' + _text(x, base + 16, text)
-    yield f'<path d="M{_LEFT},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
+    yield f'<path d="M{left},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
     for mark in panel.marks:
         yield from _mark(mark, across, up)
 
@@ -81,14 +85,15 @@ def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float
 def to_svg(chart: Chart) -> str:
     """The panels and axes. The legend and caption are left to the page."""
     columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
-    width = min((_WIDTH - _LABEL) / columns, 640)
-    height, limits = 260 if rows == 1 else 200, chart.x_limits()
+    left, limits = _left(chart), chart.x_limits()
+    width = min((_WIDTH - _LABEL) / columns, 640 + left - _LEFT)
+    height = max(260 if rows == 1 else 200, 18 * len(chart.names_down) + _TOP + _BOTTOM)
     size = _LABEL + width * columns, height * rows + _LABEL
     parts = [
         f'<svg viewBox="0 0 {size[0]:.0f} {size[1]}" width="{size[0]:.0f}" font-size="12" fill="#222" role="img" '
         f'aria-label="{escape(chart.y.label)}">',
         _text(-height * rows / 2, 13, chart.y.label, more=' transform="rotate(-90)"'),
-        _text((size[0] + _LABEL + _LEFT - _RIGHT) / 2, size[1] - 6, chart.x.label),
+        _text((size[0] + _LABEL + left - _RIGHT) / 2, size[1] - 6, chart.x.label),
     ]
     for number, panel in enumerate(chart.shown):
         corner = _LABEL + width * (number % columns), height * (number // columns)

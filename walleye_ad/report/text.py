@@ -9,12 +9,31 @@ if TYPE_CHECKING:
     from ..inference.fit import Fit
 
 _MOST_ROWS = 12  # a longer table is only named in a summary
+_DECIMALS = {"log_density", "log_likelihood", "objective", "aic", "aicc", "qaic", "qaicc", "dic", "delta", "weight"}
 SIMULATED = "Simulated data"
 
 
 def number(value: float) -> str:
     """Four figures, with thousands marked."""
     return "-" if pd.isna(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def cells(table: pd.DataFrame) -> list[list[str]]:
+    """As text. Labels stay as they are, and likelihoods keep the decimals by which models differ."""
+
+    def decimals(value: float) -> str:
+        return "-" if pd.isna(value) else f"{round(value, 3) + 0.0:,.3f}"
+
+    formats = [str if table[name].dtype.kind != "f" else decimals if name in _DECIMALS else number for name in table]
+    return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]
+
+
+def table_text(table: pd.DataFrame) -> str:
+    return pd.DataFrame(cells(table), columns=table.columns).to_string(index=False)
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def headline(fit: "Fit") -> dict[str, str]:
@@ -35,9 +54,6 @@ def brief_tables(fit: "Fit") -> tuple[dict[str, pd.DataFrame], list[str]]:
 
 
 def summary_text(fit: "Fit") -> str:
-    def wrapped(text: str) -> str:
-        return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)
-
     short, others = brief_tables(fit)
     parts = [
         "\n".join([
@@ -46,7 +62,7 @@ def summary_text(fit: "Fit") -> str:
             "   ".join(f"{name} {value}" for name, value in headline(fit).items()),
             *(wrapped(f"Note: {note}") for note in fit.notes),
         ]),
-        fit.components.to_string(index=False, float_format="{:,.3f}".format),
-        *(f"{name}\n{table.to_string(index=False, float_format=number, na_rep='-')}" for name, table in short.items()),
+        table_text(fit.components),
+        *(f"{name}\n{table_text(table)}" for name, table in short.items()),
     ]  # fmt: skip
     return "\n\n".join(parts + ([wrapped(f"More with fit.table(name): {', '.join(others)}")] if others else []))

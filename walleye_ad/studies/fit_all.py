@@ -56,12 +56,16 @@ def fit_all(
         problem, space = model._design.problem, model._design.space
         slots = [cells.slot for cells in problem.parameters.cells.values()]
         alike[
-            shape_of(problem), digest([jax.tree.leaves(slots), space.phase, space.lower, space.upper, space.free, space.integrated])
+            shape_of(problem),
+            digest([jax.tree.leaves(slots), space.phase, space.lower, space.upper, space.free, space.integrated]),
         ].append(number)
 
+    groups = [(numbers, _pilot([given[number]._design for number in numbers])) for numbers in alike.values()]
+    if not batching.vectorised:  # those with no pilot need not be alike, and together they keep the cores busy
+        loose = [number for numbers, pilot in groups if pilot is None for number in numbers]
+        groups = [(loose, None), *((numbers, pilot) for numbers, pilot in groups if pilot)]
     fits: dict[int, Fit] = {}
-    for numbers in alike.values():
-        designs = [given[number]._design for number in numbers]
-        solutions = solve_all(designs, _pilot(designs), errors, batching)
+    for numbers, pilot in groups:
+        solutions = solve_all([given[number]._design for number in numbers], pilot, errors, batching)
         fits |= {n: given[n]._as_fit(solution, errors) for n, solution in zip(numbers, solutions, strict=True)}
     return [fits[number] for number in range(len(given))]

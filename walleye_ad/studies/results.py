@@ -13,7 +13,7 @@ from ..errors import InputError, counted, refuse_unknown
 from ..io.files import PathLike, csv_text, write_text
 from ..report import plots
 from ..report.chart import Chart
-from ..report.html import Section, study_html
+from ..report.html import Section, page_html
 from .scenario import STATISTICS
 from .statistics import Statistic, interquartile_range, quantile, rate
 from .store import Store
@@ -205,7 +205,7 @@ class StudyResults:
                 if means[each].notna().any()
             ]
             parts[name.replace("_", " ").capitalize()] = [Section("Means over its cells", charts, means)]
-        write_text(folder / "report.html", study_html(title, repr(self), parts))
+        write_text(folder / "report.html", page_html(title, repr(self), parts, True))
         write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
 
     def __repr__(self) -> str:

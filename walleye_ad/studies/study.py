@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..errors import InputError, refuse_unknown
+from ..errors import InputError, refuse_unknown, whole_number
 from ..inference.batch import Batching, Method
 from ..inference.fit import Fit
-from ..inference.model import AbstractModel, whole_number
+from ..inference.model import AbstractModel
 from ..io.digest import digest
 from ..io.files import PathLike
 from .results import RESERVED, StudyResults

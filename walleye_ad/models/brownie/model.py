@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, refuse_unknown
 from ...inference.compile import jit
 from ...inference.design import Design, Source
-from ...inference.model import Rules
+from ...inference.model import Rules, some
 from ...inference.problem import Problem
 from ...io.table import TableLike
 from ...labels import Dimension, Label, Layout, distinct
@@ -18,7 +18,7 @@ from ...observation.tags import TagCohorts
 from ...parameters.links import Link
 from ...parameters.mapping import CellMap
 from ...parameters.resolve import Quantity, Resolved, resolve
-from ...parameters.rules import Estimate, Fixed, RulesLike
+from ...parameters.rules import Estimate, Fixed, Rule, RulesLike
 from ...parameters.space import build_space
 from ..builtin import BuiltInModel
 from .data import OWN, TagData, read_tags
@@ -68,6 +68,7 @@ class Brownie(BuiltInModel):
     KEY, TITLE = "brownie", "Brownie tag-return model"
     TABLES = ("releases", "recoveries")
     QUANTITIES = (*_DYNAMICS, "reporting", *_RETENTION)
+    HEADLINE = ("natural_mortality", "fishing_mortality")
 
     def __init__(
         self,
@@ -162,8 +163,31 @@ class Brownie(BuiltInModel):
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
         returns = drawn["recoveries"].returns
         recoveries = source._data.layout.only(returns > 0).frame(recovered=returns.astype(np.int64))
-        settings = source._ranges() | self._settings | {"simulated": True}
+        settings = source._ranges() | self._settings | self._rules_within() | {"simulated": True}
         return self.replace(releases=source._tables["releases"], recoveries=recoveries, **settings)
+
+    def _rules_of(self, name: str) -> tuple[Rule, ...]:
+        return {**_WHEN_ABSENT, **self._rules}.get(name, ())
+
+    def _years(self) -> Sequence[int]:
+        return self._data.year.array.tolist()
+
+    def _peeled(self, year: int) -> Self:
+        return self.replace(**self._ranges() | {"last_year": year})
+
+    def _omissible(self) -> list[dict[str, Any]]:
+        regions = self._data.marks["release_region"][0].array[np.unique(self._data.of_cohorts("release_region"))]
+        return [{"release_region": region} for region in regions.tolist() if len(regions) > 1]
+
+    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+        """Whole cohorts go. They keep their rows, with no tags, so that rules can still name them."""
+        refuse_unknown(where, self._data.marks, "column of releases")
+        releases, recoveries = self._tables["releases"], self._tables["recoveries"]
+        gone = some(releases.matching({name.removeprefix("release_"): levels for name, levels in where.items()}), where)
+        releases = releases.with_column("released", np.where(gone, 0, releases.numbers("released")))
+        return self.replace(
+            releases=releases, recoveries=recoveries.subset(~recoveries.matching(where)), **self._ranges()
+        )
 
 
 def _grouped(data: TagData, marks: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,6 @@ from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNo
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, survival, total_mortality
 
-
 COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 
 
@@ -41,7 +40,9 @@ class CatchKernel(AbstractKernel):
         dispersion, size = values["composition_dispersion"][None], jnp.nansum(counts, axis=0, keepdims=True)
         if self.composition == "dirichlet_multinomial":
             return DirichletMultinomial(weights, dispersion, axis=0)
-        return LogisticNormal(weights, jnp.sqrt(jnp.where(size > 0, dispersion, 1.0) / jnp.where(size > 0, size, 1.0)), axis=0)
+        return LogisticNormal(
+            weights, jnp.sqrt(jnp.where(size > 0, dispersion, 1.0) / jnp.where(size > 0, size, 1.0)), axis=0
+        )
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural = self.fisheries, values["natural_mortality"]

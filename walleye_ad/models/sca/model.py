@@ -1,7 +1,7 @@
 """The catch-at-age model's arguments, quantities and assembly."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -9,18 +9,21 @@ import pandas as pd
 from ...errors import InputError, counted, refuse_unknown
 from ...inference.by_year import ByYear
 from ...inference.design import Design, Source
-from ...inference.model import Rules
+from ...inference.model import Rules, some
 from ...inference.problem import Problem
-from ...io.table import TableLike
+from ...io.table import Table, TableLike
 from ...labels import Dimension, Layout
 from ...parameters.links import Link
-from ...parameters.resolve import Quantity, resolve
+from ...parameters.resolve import Quantity, covered_cells, resolve
 from ...parameters.rules import Estimate, Fixed, RulesLike
 from ...parameters.space import build_space
+from ...report.analysis import Analysis
 from ..builtin import BuiltInModel
 from .data import CatchData, read_catches
 from .kernel import COMPOSITIONS, CatchKernel, Error
 from .padding import with_spare_years
+from .reweighting import reweighted
+from .series import FISHERY
 from .start import guesses
 
 _COLUMNS = ("year", "fleet", "region", "age")
@@ -78,6 +81,7 @@ class SCA(BuiltInModel):
         "composition_dispersion",
         "weight_at_age",
     )
+    HEADLINE = ("total_abundance", "biomass", "recruitment")
     _spare_years = 0
 
     def __init__(
@@ -133,7 +137,14 @@ class SCA(BuiltInModel):
                 observed[name] = each.value[part]
                 errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
                 layout = Layout.of(data.series.axis(part), data.year, order=_COLUMNS).only(each.seen[part])
-                sources[name] = Source(layout, "series", _CAPTIONS[name], each.table, each.rows[part], prior=name == "effort")
+                sources[name] = Source(
+                    layout,
+                    "series",
+                    _CAPTIONS[name],
+                    each.table,
+                    each.rows[part],
+                    prior="effort_deviation" * (name == "effort"),
+                )
         oldest: Any = None
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if aged := data.composition:
@@ -141,12 +152,20 @@ class SCA(BuiltInModel):
             oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
             layout = Layout.of(data.age, data.series.axis(), data.year, order=_COLUMNS).only(~np.isnan(aged.counts))
             size = int(layout.present.sum() - layout.present.any(axis=0).sum())
-            sources["age_composition"] = Source(layout, "composition", "Share of the sample", aged.table, aged.rows, size)
+            sources["age_composition"] = Source(
+                layout, "composition", "Share of the sample", aged.table, aged.rows, size
+            )
             if family == "logistic_normal" and (zeros := (aged.counts == 0).sum()):
-                notes.append(f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused.")
+                notes.append(
+                    f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused."
+                )
         notes += [
             f"{name} has no effect, as the model has no {lack}."
-            for name, lack in (("sigma", "weights"), ("survey_timing", "survey"), ("composition_dispersion", "overdispersed age samples"))
+            for name, lack in (
+                ("sigma", "weights"),
+                ("survey_timing", "survey"),
+                ("composition_dispersion", "overdispersed age samples"),
+            )
             if name in rules and name not in resolved
         ]
         notes += [
@@ -223,12 +242,66 @@ class SCA(BuiltInModel):
                 tables[name] = listed.frame(
                     count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9)
                 )
-        ranges = {
-            "first_year": data.year.levels[0],
-            "last_year": data.year.levels[-1],
-            "ages": list(data.age.levels),
-        }
-        return self.replace(**tables, **ranges, simulated=True)
+        return self.replace(**tables, **self._ranges(), **self._rules_within(), simulated=True)
+
+    def _ranges(self) -> dict[str, Any]:
+        """The settings that keep this model's years and ages whatever its tables show."""
+        years = self._years()
+        return {"first_year": years[0], "last_year": years[-1], "ages": list(self._data.age.levels)}
+
+    def _years(self) -> Sequence[int]:
+        return self._data.year.array.tolist()
+
+    def _peeled(self, year: int) -> Self:
+        peel = self.replace(**self._ranges() | {"last_year": year})
+        peel._spare_years, peel._room = self._spare_years + self._years()[-1] - year, len(self._design.space.start)
+        peel._build()
+        return peel
+
+    def _omissible(self) -> list[dict[str, Any]]:
+        tables = {name: each.layout.frame() for name, each in self._design.sources.items() if name not in FISHERY}
+        return [
+            {"source": name} | ({} if fleet is None else {"fleet": fleet})
+            for name, table in tables.items()
+            for fleet in (table["fleet"].unique().tolist() if "fleet" in table else [None])
+        ]
+
+    def _by_row(self, name: str, cells: np.ndarray) -> tuple[Table, np.ndarray]:
+        """A table as the model has it, and for each row its value in an array by series and year."""
+        table = self._design.sources[name].table
+        assert table is not None
+        return table, cells[self._data.series.of_rows[name], table.whole("year") - self._years()[0]]
+
+    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+        if source == "effort":
+            raise InputError("effort sets the fishing mortality, so it cannot be left out. Give it a large sd.")
+        layout, tables = Layout.of(self._data.series.axis(), self._data.year), {}
+        refuse_unknown(where, layout.dimensions, "dimension")
+        cells = covered_cells(Estimate(where=where), layout, "sources")
+        for name in [source] if source else self._design.sources.keys() - {"effort"}:
+            table, gone = self._by_row(name, cells)
+            column = next(column for column in (name, "count", "proportion") if column in table)
+            if gone.any():
+                tables[name] = table.with_column(column, np.where(gone, np.nan, table.numbers(column)))
+        some(np.array([bool(tables)]), {"source": source, **where})
+        return self.replace(**tables, **self._ranges())
+
+    def _with_sample_sizes(self, sizes: np.ndarray) -> Self:
+        table, by_row = self._by_row("age_composition", sizes)
+        return self.replace(age_composition=table.with_column("sample_size", by_row), **self._ranges())
+
+    def reweight(self, mean: Literal["harmonic", "arithmetic"] = "harmonic") -> Analysis:
+        """Scale each series' sample sizes, and refit, until they match its misfit (McAllister and Ianelli 1997).
+
+        The result's `fit` is the reweighted one. `mean` is how years are averaged: the arithmetic mean is the
+        original, but overstates the sizes, by a half or more where there are six ages or fewer.
+        """
+        refuse_unknown([mean], ["harmonic", "arithmetic"], "mean")
+        if self._data.composition is None or self._settings["composition"] != "multinomial":
+            raise InputError(
+                "reweighting needs multinomial age samples. The other kinds estimate their own dispersion."
+            )
+        return reweighted(self.replace(), mean == "harmonic")
 
 
 def _part(data: CatchData, name: str) -> slice:
@@ -276,11 +349,15 @@ def _quantities(data: CatchData, weights: bool, dispersed: bool) -> list[Quantit
             )
         )
     if any(each.weighted.any() for each in data.measured.values()):
-        quantities.append(Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True))
+        quantities.append(
+            Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True)
+        )
     if dispersed and data.composition:
         aged = by_series(slice(None)).only(~np.isnan(data.composition.counts).all(axis=0))
         default = Estimate(by=["fleet", "region"])
-        quantities.append(Quantity("composition_dispersion", "Dispersion of age samples", aged, Link.LOG, default, variance=True))
+        quantities.append(
+            Quantity("composition_dispersion", "Dispersion of age samples", aged, Link.LOG, default, variance=True)
+        )
     if weights:
         quantities.append(Quantity("weight_at_age", "Mean weight", stock, Link.LOG))
     return quantities

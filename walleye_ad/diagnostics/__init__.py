@@ -1,0 +1,19 @@
+"""Checks of a fit. Each is one call that returns a `wa.Analysis`, and refits with the whole of the fit's model."""
+
+from .changes import leave_out, sensitivity
+from .jitter import jitter
+from .profile import profile
+from .residuals import quantile_residuals
+from .retrospective import retrospective
+from .simulation import bootstrap, self_test
+
+__all__ = [
+    "bootstrap",
+    "jitter",
+    "leave_out",
+    "profile",
+    "quantile_residuals",
+    "retrospective",
+    "self_test",
+    "sensitivity",
+]

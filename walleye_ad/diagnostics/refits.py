@@ -1,0 +1,73 @@
+"""What the diagnostics that refit have in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, refuse_unknown
+from ..inference.fit import Fit
+from ..inference.laplace import joint_entries, marginal
+from ..inference.model import AbstractModel
+from ..inference.objective import Objective
+from ..inference.solve import Solution
+from ..parameters.rules import Fixed
+from ..parameters.space import ParameterSpace
+
+Names = str | Sequence[str] | None
+NUMBERS = ["estimate", "se", "lower", "upper"]
+
+
+def needs_convergence(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"a diagnostic needs a fit, such as model.fit(), not a {type(fit).__name__}.")
+    if not fit.converged:
+        raise InputError(f"this diagnostic needs a fit to set others beside, but this one has {fit.status}")
+
+
+def chosen(fit: Fit, quantities: Names) -> list[str]:
+    """The quantities named, or else the model's chief ones."""
+    if quantities is not None:
+        names = [quantities] if isinstance(quantities, str) else list(quantities)
+        refuse_unknown(names, fit.quantities, "quantity")
+        return names
+    space = fit._live.design.space
+    varying = [name for name, kind in fit.quantities.items() if kind != "known"]
+    plain = [name for name in varying if name not in space.entries or not space.latent[space.entries[name]].any()]
+    return [name for name in fit.model.HEADLINE if name in varying] or plain or varying
+
+
+def labels_of(table: pd.DataFrame) -> list[str]:
+    return [column for column in table.columns if column not in NUMBERS]
+
+
+def failures(fits: Mapping[Any, Fit]) -> str:
+    """A sentence on the fits that did not converge, if any."""
+    failed = [label for label, fit in fits.items() if not fit.converged]
+    return f" Not converged, and so left out: {listing(failed)}. Each of `fits` has its status." if failed else ""
+
+
+def near(solution: Solution, space: ParameterSpace) -> np.ndarray:
+    """A start at the estimates. A parameter at its limit would stay there, so it goes back to the data's guess."""
+    unusable = (solution.side != 0) | ((space.share_set >= 0) & (solution.free != space.free))
+    unusable |= (space.share_set >= 0) & np.isin(space.share_set, space.share_set[unusable])
+    return np.where(unusable, space.start, solution.theta)
+
+
+def informed(model: AbstractModel, like: AbstractModel) -> AbstractModel:
+    """The model with the parameters that none of its data bear on made known, and padded to share a compilation."""
+    model = model._with_room(len(like._design.space.start))
+    space, objective = model._design.space, Objective(marginal(model._design))
+    moved = np.random.default_rng(0).uniform(0.01, 0.05, len(objective.space.start))
+    gradient = objective.point(objective.space.inside(objective.space.start + moved), objective.space.free).gradient
+    entries, idle = joint_entries(model._design), np.zeros(len(space.start), bool)
+    idle[entries] = (np.abs(gradient) < 1e-9)[: len(entries)] & (space.phase[entries] > 0)
+    changes = {}
+    for name, part in space.entries.items():
+        resolved = space.quantities[name]
+        if idle[part].any():
+            layout = resolved.layout.only(np.append(idle[part], False)[resolved.slot])
+            values = layout.frame(value=space.values(name, space.start))
+            changes[name] = (*model._rules_of(name), Fixed(values if layout.shown else values["value"].item()))
+    return model.replace(**changes)._with_room(len(space.start)) if changes else model

@@ -1,0 +1,73 @@
+"""Residuals that are independent and standard normal if the model is right, whatever its families."""
+
+import zlib
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..errors import InputError, listing, whole_number
+from ..inference.compile import jit
+from ..inference.fit import Fit
+from ..inference.laplace import with_drawn_effects
+from ..inference.problem import Problem, Vector
+from ..report import overlays
+from ..report.analysis import Analysis
+
+
+@jit
+def _cumulative(problem: Problem, theta: Vector) -> dict:
+    return {name: family.cumulative(problem.observed[name]) for name, family in problem.predict(theta).data.items()}
+
+
+def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
+    """Randomised quantile residuals (Dunn and Smyth 1996), with a table for each source of data.
+
+    The bins of a composition, and a cohort's tag returns, are taken in turn, each given those before it, so the last
+    has none. Random effects are drawn once from their distribution given the data, as their modes fit too well.
+    """
+    from scipy.stats import kstest
+
+    results, seed = fit._live, whole_number(seed, "seed")
+    if not fit.sources:
+        raise InputError("the model has no residuals, as its function returns no distribution of any data.")
+    theta = with_drawn_effects(results.design, fit._solution, np.random.default_rng(seed))
+    try:
+        chances = _cumulative(results.objective.problem, theta)
+    except NotImplementedError as error:
+        raise InputError(f"{error}, which quantile residuals need.") from None
+    tables, rows = {}, []
+    for name, source in results.design.sources.items():
+        frame = source.layout.frame(below=np.asarray(chances[name][0]), within=np.asarray(chances[name][1]))
+        below, within = frame.pop("below"), frame.pop("within")
+        place = below + np.random.default_rng([seed, zlib.crc32(name.encode())]).uniform(size=len(frame)) * (
+            within - below
+        )
+        tables[name] = (
+            frame.assign(residual=ndtri(place.clip(1e-15, 1 - 1e-15))).dropna(subset="residual").reset_index(drop=True)
+        )
+        if len(values := tables[name]["residual"]):
+            rows.append(
+                (
+                    name,
+                    len(values),
+                    values.mean(),
+                    values.std(),
+                    (values.abs() > 1.96).mean(),
+                    kstest(values, "norm").pvalue,
+                )
+            )
+    summary = pd.DataFrame(rows, columns=["source", "n", "mean", "sd", "beyond_1.96", "p_value"])
+    doubtful = summary.loc[summary["p_value"] < 0.01, "source"]
+    finding = (
+        (
+            f"The residuals of {listing(doubtful)} are not standard normal"
+            if len(doubtful)
+            else "No source's residuals depart from standard normal"
+        )
+        + ", by a Kolmogorov-Smirnov test at 1%. Estimation makes residuals a little smaller than true errors, and "
+        "much smaller where a parameter serves only a few observations."
+        + ("" if fit.converged else " The fit has not converged.")
+    )
+    chart = overlays.normal_quantiles({name: tables[name]["residual"].to_numpy() for name in summary["source"]})
+    return Analysis("Quantile residuals", finding, fit.simulated, {"summary": summary, **tables}, {"quantiles": chart})

@@ -1,0 +1,37 @@
+"""What two fits must have in common for their likelihoods to be compared."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..io.digest import digest
+from .design import Design
+
+
+def _fingerprint(observed: Any) -> str:
+    """Of the values alone, so that the order of rows does not matter."""
+    values = np.asarray(jax.tree.leaves(observed)[0], np.float32).ravel()
+    return digest(np.sort(values[np.isfinite(values) & (values != 0)]))
+
+
+def basis(design: Design) -> dict[str, Any]:
+    space, sources, problem = design.space, design.sources, design.problem
+    families = jax.eval_shape(problem.predict, space.start).data
+    sizes = {name: int(each.layout.present.sum()) if each.size is None else each.size for name, each in sources.items()}
+    marks = sorted(
+        (f"{_fingerprint(problem.observed[name])} {sizes[name]}", families[name].measure) for name in sources
+    )
+    restricted = np.flatnonzero(space.restricted)
+    columns = (
+        None if design.rows is None else np.sort(np.abs(design.rows[:, restricted]).sum(axis=0)).astype(np.float32)
+    )
+    return {
+        "data": [mark for mark, _ in marks],
+        "measures": [measure for _, measure in marks],
+        "inputs": {name: digest(values) for name, values in design.inputs.items()},
+        "size": 0 if design.inputs else sum(sizes.values()),
+        "reml": digest([sorted(space.names(restricted)), columns]) if len(restricted) else "",
+        "deviations": [bool(space.latent[space.entries[each.prior]].any()) for each in sources.values() if each.prior],
+        "priors": bool(space.priors),
+    }

@@ -1,0 +1,161 @@
+"""Rank fits to the same data, and average their estimates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..report import overlays
+from ..report.analysis import Analysis
+from .fit import Fit, with_limits
+from .posterior import Posterior
+
+_CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaic": "QAIC", "qaicc": "QAICc", "dic": "DIC"}
+_NUMBERS = ("estimate", "se", "lower", "upper", "r_hat", "ess")
+_DIFFERENCES = {
+    "data": "were fitted to different data",
+    "measures": "have likelihoods of different kinds, such as of logs and of the values themselves",
+    "reml": "differ in what REML integrates out. Use maximum likelihood to compare fixed effects",
+    "deviations": "differ in whether their deviations are integrated out",
+}
+
+
+def aicc_penalty(parameters: Any, size: int) -> Any:
+    """Twice the number of parameters, with the correction for small samples. Infinite if there are too many."""
+    room = size - np.asarray(parameters, float) - 1
+    return np.where(room > 0, 2.0 * parameters * size / np.where(room > 0, room, 1.0), np.inf)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Analysis):
+    """Models in order of merit. `fit` is the best of them."""
+
+    _given: Mapping[Any, Fit | Posterior] = field(default_factory=dict)
+    _overdispersion: float = 1.0
+
+    def average(self, name: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
+        """A quantity averaged by the models' weights, with errors that include the choice of model.
+
+        The error is the root of the weighted mean of se^2 + (estimate - average)^2 (Burnham and Anderson 2004).
+        `within` keeps the models that are that close to the best. Only cells that all of them have are given.
+        """
+        ranks = self._tables["comparison"]
+        ranks = ranks[(ranks["delta"] <= within) & (ranks["weight"] > 0)]
+        if ranks.empty:
+            raise InputError("no model that converged is within that distance of the best.")
+        members, labels = [self._given[model] for model in ranks["model"]], dict[str, None]()
+        for model, member in zip(ranks["model"], members, strict=True):
+            refuse_unknown([name], member.quantities, "quantity", f"model {model!r}")
+            labels |= dict.fromkeys(column for column in self.fits[model].table(name).columns if column not in _NUMBERS)
+        tables = [member.table(name, full=True) for member in members]
+        for model, table in zip(ranks["model"], tables, strict=True):
+            refuse_unknown(labels, table.columns, f"dimension of {name}", f"model {model!r}")
+        keys = [column for column in tables[0] if column in labels]
+        tables = [table.drop_duplicates(keys) if keys else table.head(1) for table in tables]
+        cells = tables[0][keys]
+        for table in tables[1:] if keys else ():
+            cells = cells.merge(table[keys])
+        both = np.array([(cells.merge(table) if keys else table)[["estimate", "se"]].to_numpy() for table in tables])
+        weights = (ranks["weight"] / ranks["weight"].sum()).to_numpy()
+        # A model of no account must not take away the errors by having none.
+        variances = np.where(np.isnan(both[..., 1]) & (weights[:, None] < 1e-3), 0.0, both[..., 1] ** 2)
+        mean = np.where(np.ptp(both[..., 0], axis=0) == 0, both[0, :, 0], weights @ both[..., 0])
+        se = np.sqrt(weights @ (self._overdispersion * variances + (both[..., 0] - mean) ** 2))
+        best = self.fits[ranks["model"].iloc[0]]
+        frame = cells.reset_index(drop=True).assign(estimate=mean, se=se)
+        return best._marked(with_limits(frame, best._results.quantities[name].link, level))
+
+
+def _refuse_unlike(fits: Mapping[Any, Fit], criterion: str) -> None:
+    (first, basis), *others = ((label, fit._basis) for label, fit in fits.items())
+    for label, other in others:
+        shared = basis["inputs"].keys() & other["inputs"].keys()
+        unlike = any(basis["inputs"][name] != other["inputs"][name] for name in shared)
+        unlike |= bool(basis["inputs"] and other["inputs"] and not shared)
+        for key, words in _DIFFERENCES.items():
+            if (key == "data" and unlike) or (
+                basis[key] != other[key] and (criterion != "dic" or key in ("data", "measures"))
+            ):
+                raise InputError(f"{first!r} and {label!r} cannot be compared: they {words}.")
+
+
+def _likelihood_criterion(fits: Mapping[Any, Fit], criterion: str, overdispersion: float, size: int | None) -> dict:
+    parameters = np.array([fit.n_parameters for fit in fits.values()]) + criterion.startswith("q")
+    likelihood = np.array([fit.log_likelihood for fit in fits.values()])
+    penalty = 2 * parameters
+    if criterion.endswith("cc"):
+        size = next(iter(fits.values()))._basis["size"] if size is None else whole_number(size, "sample_size", 1)
+        if not size:
+            raise InputError("the model's likelihood is written by hand, so give its sample_size.")
+        penalty = aicc_penalty(parameters, size)
+    return {"K": parameters, "log_likelihood": likelihood, criterion: penalty - 2 * likelihood / overdispersion}
+
+
+def compare(
+    models: Mapping[Any, Fit | Posterior] | Sequence[Fit | Posterior],
+    criterion: str | None = None,
+    *,
+    overdispersion: float | None = None,
+    sample_size: int | None = None,
+) -> Comparison:
+    """Rank fits by an information criterion, and give each its weight. Fits to different data are refused.
+
+    Args:
+        models: Fits, or for DIC the results of `fit.sample`, by name.
+        criterion: "aic", "aicc", "qaic", "qaicc" or "dic". By default DIC for posteriors, QAIC if `overdispersion`
+            is given, and otherwise AIC.
+        overdispersion: The variance inflation factor, 1 or more. It counts as a parameter, and widens the errors
+            of averages.
+        sample_size: For the small-sample correction. By default the number of observations, or of tags released.
+    """
+    given = dict(models) if isinstance(models, Mapping) else dict(enumerate(models, start=1))
+    if not given or not all(isinstance(each, Fit | Posterior) for each in given.values()):
+        raise InputError("compare needs fits by name, as in wa.compare({'by age': fit, 'constant': other}).")
+    posteriors = [each for each in given.values() if isinstance(each, Posterior)]
+    criterion = (criterion or ("dic" if posteriors else "aic" if overdispersion is None else "qaic")).lower()
+    refuse_unknown([criterion], _CRITERIA, "criterion")
+    if len(posteriors) != len(given) * (criterion == "dic"):
+        raise InputError("DIC needs the result of fit.sample for every model, and the other criteria need fits.")
+    if criterion.startswith("q") != (overdispersion is not None):
+        raise InputError("overdispersion goes with the criteria qaic and qaicc, and they need it.")
+    if overdispersion is not None and not (isinstance(overdispersion, Real) and 1 <= overdispersion < np.inf):
+        raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}. Take a smaller estimate as 1.")
+    fits = {label: each.fit if isinstance(each, Posterior) else each for label, each in given.items()}
+    _refuse_unlike(fits, criterion)
+    if posteriors:
+        names = {"K": "effective_parameters", "dic": "dic", "dic_error": "dic_error"}
+        columns = {column: [getattr(each, name) for each in posteriors] for column, name in names.items()}
+    else:
+        columns = _likelihood_criterion(fits, criterion, overdispersion or 1.0, sample_size)
+    table = pd.DataFrame({"model": list(given), **columns, "converged": [each.converged for each in given.values()]})
+    # Chains that are only too short still say roughly what the DIC is, and its error shows how roughly.
+    counts = (table["converged"] | bool(posteriors)) & np.isfinite(table[criterion])
+    delta = table[criterion].where(counts) - table[criterion].where(counts).min()
+    table.insert(len(table.columns) - 1, "delta", delta)
+    table.insert(len(table.columns) - 1, "weight", np.exp(-delta / 2) / np.exp(-delta / 2).sum())
+    table, name = table.sort_values("delta", kind="stable", ignore_index=True), _CRITERIA[criterion]
+    ranked, failed = table.dropna(subset="delta"), table.loc[~table["converged"], "model"]
+    finding = "No model can be ranked."
+    if len(ranked):
+        finding = f"The best is {ranked['model'].iloc[0]!s}, with a weight of {ranked['weight'].iloc[0]:.3f}."
+    if len(failed):
+        finding += f" Not converged, {'so their DIC is in doubt' if posteriors else 'and so left unranked'}: {listing(failed)}."
+    if not posteriors and any(fit._basis["priors"] for fit in fits.values()):
+        finding += f" Some parameters have priors, and {name} counts each as if it were free."
+    return Comparison(
+        f"Comparison by {name}",
+        finding,
+        any(fit.simulated for fit in fits.values()),
+        {"comparison": table},
+        {"ranking": overlays.ranked(list(ranked["model"]), ranked["delta"], f"{name} above the best")}
+        if len(ranked)
+        else {},
+        fits,
+        fits[ranked["model"].iloc[0]] if len(ranked) else None,
+        given,
+        overdispersion or 1.0,
+    )

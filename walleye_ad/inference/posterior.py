@@ -1,0 +1,265 @@
+"""Draws from a model's posterior, and what follows from them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, counted, listing, refuse_unknown
+from ..io.archive import write_archive
+from ..io.files import PathLike
+from ..parameters.mapping import ParameterMap
+from ..report import overlays, plots
+from ..report.analysis import Analysis
+from ..report.html import Section
+from .compile import jit
+from .fit import Fit, check_level
+from .problem import Problem, Vector
+from .results import Results
+from .threads import in_blocks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "walleye-ad posterior", 1
+R_HAT, ESS = 1.01, 400
+_AT_ONCE = 32
+Function = Callable[[Mapping[str, Any]], Any]
+
+
+def _predicted(problem: Problem, theta: Vector) -> tuple[dict[str, Any], dict[str, Any]]:
+    prediction = problem.predict(theta)
+    return prediction.derived, problem.log_likelihoods(prediction)
+
+
+_predictions, _naturals = jit(jax.vmap(_predicted, (None, 0))), jit(jax.vmap(ParameterMap.natural, (None, 0)))
+
+
+def _mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Rank-normalised split R-hat and bulk effective size (Vehtari and others 2021). NaN for what never varies."""
+    from arviz_stats.base import array_stats
+
+    varies = (np.ptp(draws, axis=(0, 1)) > 0) & np.isfinite(draws).all(axis=(0, 1))
+    r_hat, ess = np.full((2, draws.shape[2]), np.nan)
+    if varies.any():
+        chains = (
+            draws[..., varies]
+            if len(draws) > 1
+            else draws[:, : draws.shape[1] // 2 * 2, varies].reshape(2, -1, varies.sum())
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            r_hat[varies], ess[varies] = (
+                f(chains, chain_axis=0, draw_axis=1) for f in (array_stats.rhat, array_stats.ess)
+            )
+    return {"r_hat": r_hat, "ess": ess}
+
+
+def _summary(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    check_level(level)
+    lower, median, upper = np.quantile(draws, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=(0, 1))
+    se = np.where(np.ptp(draws, axis=(0, 1)) == 0, 0.0, draws.std(axis=(0, 1), ddof=1))
+    return {"estimate": median, "se": se, "lower": lower, "upper": upper, **_mixing(draws)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Markov chains from `fit.sample`. In its tables `estimate` is the median and `se` the standard deviation.
+
+    Attributes:
+        fit: The mode that the chains started from.
+        method: "nuts" or "metropolis".
+        notes: What else to know.
+    """
+
+    fit: Fit
+    method: str
+    notes: tuple[str, ...]
+    _record: Mapping[str, np.ndarray]  # by chain and draw: `theta`, and the sampler's statistics
+
+    @property
+    def simulated(self) -> bool:
+        return self.fit.simulated
+
+    @property
+    def quantities(self) -> dict[str, str]:
+        """As for the fit."""
+        return self.fit.quantities
+
+    @property
+    def divergences(self) -> int:
+        """How many NUTS paths broke down after warm-up. Any at all mean that part of the posterior may be missed."""
+        return int(self._record["diverging"].sum())
+
+    @property
+    def _results(self) -> Results:
+        return self.fit._live
+
+    def _each(self, program: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """A program of a block of vectors, for every draw, with its result laid flat."""
+        theta = self._record["theta"]
+        return in_blocks(program, theta.reshape(-1, theta.shape[2]), _AT_ONCE).reshape(*theta.shape[:2], -1)
+
+    def draws(self, quantity: str | Function, *, full: bool = False) -> np.ndarray:
+        """An array by chain, draw and row of the quantity's table. For a function as in `derive`, by element."""
+        results = self._results
+        problem, space = results.objective.problem, results.design.space
+        if callable(quantity):
+            program = jit(jax.vmap(results.evaluator(quantity), (None, 0)))
+            program(problem, np.zeros((_AT_ONCE, len(space.start))))  # so that only one thread compiles it
+            return self._each(lambda block: next(iter(program(problem, block).values())))
+        refuse_unknown([quantity], self.quantities, "quantity")
+        layout = results.layout(quantity, full)
+        if quantity in results.design.derived:
+            return self._each(lambda block: np.asarray(_predictions(problem, block)[0][quantity]))[..., layout.rows]
+        cells = space.cells(quantity)
+
+        def values(block: np.ndarray) -> np.ndarray:
+            found = (cells.values(natural, np) for natural in np.asarray(_naturals(problem.parameters, block)))
+            return np.stack([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in found])
+
+        return self._each(values)
+
+    def table(self, name: str, *, full: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """As `fit.table`, with equal-tailed limits, `r_hat` and the effective sample size `ess`."""
+        columns = _summary(self.draws(name, full=full), level)
+        return self.fit._marked(self._results.layout(name, full).frame().assign(**columns))
+
+    def derive(self, function: Function, *, level: float = 0.95) -> pd.DataFrame:
+        """Any JAX function of the quantities, as for `fit.derive`, with a row for each element."""
+        return self.fit._marked(pd.DataFrame(_summary(self.draws(function), level)))
+
+    @cached_property
+    def _parameters(self) -> pd.DataFrame:
+        space = self._results.design.space
+        entries = np.flatnonzero(self.fit._solution.free | space.latent)
+        return pd.DataFrame({"parameter": space.names(entries), **_summary(self._record["theta"][..., entries], 0.95)})
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter on its scale of estimation, and each random effect in units of its sd."""
+        return self.fit._marked(self._parameters.copy())
+
+    @cached_property
+    def _faults(self) -> list[str]:
+        table, faults = self._parameters, []
+        for bad, column, words in (
+            (~(table["r_hat"] < R_HAT), "r_hat", f"R-hat is not under {R_HAT}"),
+            (~(table["ess"] > ESS), "ess", f"the effective size is not over {ESS}"),
+        ):
+            if bad.any():
+                worst = table[bad].sort_values(column, ascending=column == "ess", na_position="first")
+                faults.append(
+                    f"{words} for {listing(worst['parameter'], 3)} (the worst is {worst[column].iloc[0]:.4g})"
+                )
+        return faults + [f"{counted(self.divergences, 'path')} diverged"] * bool(self.divergences)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter has an R-hat under 1.01 and an effective size over 400, with no divergence."""
+        return not self._faults
+
+    @property
+    def status(self) -> str:
+        """The same in words, naming the parameters concerned."""
+        if self.converged:
+            return "converged"
+        advice = "Raise `acceptance`, or give priors or bounds" if self.divergences else "Take more draws"
+        return f"not converged: {'; '.join(self._faults)}. {advice}."
+
+    @cached_property
+    def _deviance(self) -> tuple[np.ndarray, float]:
+        """At each draw, and at the mode."""
+        problem, sources = self._results.objective.problem, self._results.design.sources
+
+        def deviance(block: np.ndarray) -> np.ndarray:
+            parts = _predictions(problem, block)[1].items()
+            return -2 * sum(np.asarray(part) for name, part in parts if not (name in sources and sources[name].prior))
+
+        at_mode = float(deviance(np.tile(self.fit._solution.theta, (_AT_ONCE, 1)))[0])
+        return self._each(deviance), at_mode
+
+    @property
+    def effective_parameters(self) -> float:
+        """The mean deviance, less that at the posterior mode."""
+        return float(self._deviance[0].mean() - self._deviance[1])
+
+    @property
+    def dic(self) -> float:
+        """The mean deviance plus `effective_parameters`. Priors, effort deviations' too, are no part of a deviance."""
+        return float(self._deviance[0].mean() + self.effective_parameters)
+
+    @property
+    def dic_error(self) -> float:
+        """The Monte Carlo standard error of `dic`."""
+        return float(2 * self._deviance[0].std() / np.sqrt(_mixing(self._deviance[0])["ess"][0]))
+
+    def plot(self, name: str) -> "Figure":
+        """A quantity's median with its 95% band."""
+        from ..report.figure import to_figure
+
+        table = self.table(name).drop(columns=["r_hat", "ess"])
+        return to_figure(plots.quantity(table, self._results.quantities[name].caption), self.simulated)
+
+    def plot_chains(self) -> "Figure":
+        """The paths of the six parameters that mixed worst."""
+        return self._analysis.plot()
+
+    def to_arviz(self, quantities: Any = None) -> Any:
+        """The draws for ArviZ, with an axis for each dimension. By default, of every quantity that is not known."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError('this needs ArviZ. Install this package with its extra: ".[arviz]".') from None
+        names = (
+            [name for name, kind in self.quantities.items() if kind != "known"] if quantities is None else quantities
+        )
+        posterior, coords, dims = {}, dict[str, list](), {}
+        for name in [names] if isinstance(names, str) else names:
+            draws, layout = self.draws(name), self._results.layout(name, False)
+            rows = np.full(layout.present.size + 1, -1)
+            rows[layout.rows] = np.arange(len(layout.rows))
+            posterior[name], dims[name] = np.where(layout.grid() < 0, np.nan, draws[..., rows[layout.grid()]]), []
+            for dimension in layout.shown:
+                levels = list(layout.dimensions[dimension].levels)
+                taken = coords.get(dimension, levels) != levels or dimension in (*self.quantities, "chain", "draw")
+                dims[name].append(f"{name}_{dimension}" if taken else dimension)
+                coords[dims[name][-1]] = levels
+        record = {name: values for name, values in self._record.items() if name != "theta"}
+        groups = {"posterior": posterior, "sample_stats": record | {"diverging": record["diverging"] > 0}}
+        export = partial(arviz.from_dict, coords=coords, dims=dims)
+        data = export(**groups) if arviz.__version__.startswith("0.") else export(groups)
+        data.posterior.attrs["simulated"] = int(self.simulated)
+        return data
+
+    def save(self, path: PathLike) -> None:
+        """Save the draws and their fit in one file, which `wa.load_posterior` opens."""
+        content = {"fit": self.fit._content(), "method": self.method, "notes": self.notes, "record": self._record}
+        write_archive(path, FORMAT, VERSION, content)
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        chains, draws = self._record["theta"].shape[:2]
+        worst = self._parameters.sort_values("ess", na_position="first").head(6)
+        entries = np.flatnonzero(self.fit._solution.free | self._results.design.space.latent)[worst.index]
+        paths = dict(zip(worst["parameter"], np.moveaxis(self._record["theta"][..., entries], 2, 0), strict=True))
+        finding = (
+            f"Status: {self.status.removesuffix('.')}. {counted(chains, 'chain')} of {counted(draws, 'draw')} by "
+            f"{'NUTS' if self.method == 'nuts' else 'random-walk Metropolis'}. DIC is {self.dic:,.1f} (Monte Carlo "
+            f"error {self.dic_error:.1f}), with {self.effective_parameters:.1f} effective parameters. "
+            f"{''.join(note + ' ' for note in self.notes)}The table shows the parameters that mixed worst."
+        )
+        chart = overlays.traces(paths, "Value on the scale of estimation")
+        return Analysis(f"Posterior of {self.fit.title}", finding, self.simulated, {"mixing": worst}, {"chains": chart})
+
+    def _sections(self) -> list[Section]:
+        return self._analysis._sections()
+
+    def __repr__(self) -> str:
+        return repr(self._analysis)
+
+    def _repr_html_(self) -> str:
+        return self._analysis._repr_html_()

@@ -1,0 +1,79 @@
+"""From a fit to its posterior: check that there is one, and run the chains."""
+
+from numbers import Real
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..errors import InputError, counted, listing, refuse_unknown, whole_number
+from ..parameters.space import ParameterSpace
+from .chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
+from .fit import Fit
+from .posterior import Posterior
+from .threads import plain_blas
+
+_DEFAULTS = {"nuts": (1, 0.8), "metropolis": (100, 0.234)}  # thinning, and the share of moves to accept
+_MOST_NUMBERS = 1e9
+
+
+def _mode(fit: Fit) -> Fit:
+    if fit.converged and fit._solution.spread is None:
+        fit = fit.model.fit(start=fit)
+    if not fit.converged:
+        raise InputError(f"sampling starts from a mode, but the fit has {fit.status}")
+    space, side = fit._live.design.space, fit._solution.side
+    if (open_ := ((side < 0) & np.isinf(space.lower)) | ((side > 0) & np.isinf(space.upper))).any():
+        raise InputError(
+            f"there is no posterior to sample: {listing(space.names(np.flatnonzero(open_)))} fit best at the end of "
+            "their range, where a flat prior has infinite weight. Give them a prior or bounds, or fix them."
+        )
+    if not (fit._solution.free | space.latent).any():
+        raise InputError("there is nothing to sample, as every quantity is known.")
+    return fit
+
+
+def _unheld_variances(space: ParameterSpace) -> list[str]:
+    loose = space.free & np.isinf(space.lower)
+    for numbers in space.priors.values():
+        loose &= np.isnan(numbers[0])
+    sds = np.zeros(0, int) if space.effects is None else np.unique(space.effects.log_sd.slot)
+    if not len(sds := sds[(sds >= 0) & loose[sds]]):
+        return []
+    return [
+        f"A flat prior on the log of {listing(space.names(sds))} has infinite weight near 0, where a long chain can "
+        "stray. Give it a prior or a lower bound."
+    ]
+
+
+def sample(
+    fit: Fit,
+    chains: int,
+    draws: int,
+    warmup: int,
+    seed: int,
+    method: str,
+    thin: int | None,
+    acceptance: float | None,
+    progress: bool,
+) -> Posterior:
+    refuse_unknown([method], _DEFAULTS, "method")
+    thin, acceptance = (_DEFAULTS[method][i] if given is None else given for i, given in enumerate((thin, acceptance)))  # type: ignore[assignment]
+    if not (isinstance(acceptance, Real) and 0 < acceptance < 1):
+        raise InputError(f"acceptance must lie between 0 and 1, not {acceptance!r}.")
+    chains, seed = whole_number(chains, "chains", 1), whole_number(seed, "seed")
+    counts = whole_number(warmup, "warmup"), whole_number(draws, "draws", 10), whole_number(thin, "thin", 1)
+    plan, fit = Plan(method, *counts, float(acceptance)), _mode(fit)
+    design = fit._live.design
+    if (numbers := chains * plan.draws * len(design.space.start)) > _MOST_NUMBERS:
+        raise InputError(f"these draws would take {8 * numbers / 1e9:.0f} GB. Keep fewer, and raise thin.")
+    with (
+        plain_blas(),
+        tqdm(total=chains * (plan.warmup + plan.draws), unit="draw", disable=not progress, mininterval=1) as bar,
+    ):
+        record = run_chains(design.problem, frame_of(design.space, fit._solution), plan, seed, chains, bar.update)
+    notes = _unheld_variances(design.space)
+    if method == "nuts" and (cut := (record["n_steps"] >= plan.thin * (2**MOST_DOUBLINGS - 1)).sum()):
+        notes.append(
+            f"{counted(cut, 'path')} reached the longest allowed, so the Hessian describes this posterior poorly."
+        )
+    return Posterior(fit, method, tuple(notes), record)

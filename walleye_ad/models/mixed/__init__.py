@@ -1,0 +1,1 @@
+"""Generalised linear mixed models, from a formula."""

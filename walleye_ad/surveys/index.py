@@ -1,0 +1,199 @@
+"""Standardised indices of abundance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtri
+
+from ..errors import InputError, counted, listing, refuse_unknown
+from ..inference.fit import Fit, check_level
+from ..io.table import TableLike, column_name
+from ..models.mixed.formula import read_survey
+from ..models.mixed.model import MixedModel
+from ..report import overlays
+from ..report.analysis import Analysis
+from .reference import linear_predictor, reference_rows
+from .selection import select_terms
+
+# The response and family of the part that says how many are caught.
+_METHODS = {
+    "delta_lognormal": ("log({})", "gaussian"),
+    "delta_gamma": ("{}", "gamma"),
+    "log_plus_one": ("log({} + 1)", "gaussian"),
+    "poisson": ("{}", "poisson"),
+    "negative_binomial": ("{}", "negative_binomial"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SurveyIndex(Analysis):
+    """A standardised index beside the nominal one. `fits` has its "amount" part, and for a delta model "presence"."""
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.fits.values())
+
+    def for_sca(self, fleet: str = "survey") -> pd.DataFrame:
+        """The index as `wa.SCA` takes it, with `sd` on the log scale. A second column of `by` becomes `region`."""
+        if not self.converged:
+            raise InputError(f"this index cannot be used. {self.finding}")
+        table = self.table()
+        labels = {name: column_name(name) for name in table.columns[: table.columns.get_loc("sets")]}
+        others = [name for name, plain in labels.items() if plain != "year"]
+        if len(others) > 1 or len(others) == len(labels):
+            raise InputError(
+                f"an assessment needs an index by year, or by year and a region, not by {listing(labels)}."
+            )
+        names = labels | dict.fromkeys(others, "region") | {"estimate": "index", "log_se": "sd"}
+        return table[list(names)].rename(columns=names).assign(fleet=fleet)
+
+
+def _parts(formula: str, data: TableLike, method: str, presence: str | None, simulated: bool) -> dict[str, MixedModel]:
+    survey, (response, family) = read_survey(formula, data), _METHODS[method]
+    right, caught = formula.split("~")[1], survey.response > 0
+    if not caught.any():
+        raise survey.table.fault(f"{survey.left} is never above 0.")
+    if presence is not None and not method.startswith("delta"):
+        raise InputError("presence goes with the delta methods.")
+    if survey.offsets and method == "log_plus_one":
+        raise InputError("log_plus_one cannot have an offset. Divide the catch by its effort first.")
+    rows = survey.table.subset(caught) if method.startswith("delta") else survey.table
+    amount = f"{response.format(survey.left)} ~{right}"
+    models = {"amount": MixedModel(amount, rows, family, family == "gaussian", simulated=simulated)}
+    if len(rows) < len(survey.table):
+        terms = survey.written(list(survey.terms), survey.groups, offsets=False) if presence is None else presence
+        present = f"I({survey.left} > 0) ~ {terms.split('~')[-1].strip()}"
+        models["presence"] = MixedModel(present, survey.table, "binomial", simulated=simulated)
+    return models
+
+
+def _estimates(
+    fits: Mapping[str, Fit], rows: pd.DataFrame, by: list[str], method: str, correction: str, level: float
+) -> dict:
+    centre, error = linear_predictor(fits["amount"], rows, by)
+    if _METHODS[method][1] == "gaussian" and correction != "none":
+        centre = (
+            centre
+            + (error if correction == "standard_error" else fits["amount"].table("residual_sd")["estimate"].item()) ** 2
+            / 2
+        )
+    columns = {}
+    if "presence" in fits:
+        odds, doubt = linear_predictor(fits["presence"], rows, by)
+        centre, error = centre + np.log(expit(odds)), np.hypot(expit(-odds) * doubt, error)
+        columns["probability"] = expit(odds)
+    reach, added = ndtri(0.5 + level / 2) * error, 1.0 * (method == "log_plus_one")
+    estimate, se = np.exp(centre) - added, np.exp(centre) * error
+    limits = {"lower": np.maximum(np.exp(centre - reach) - added, 0.0), "upper": np.exp(centre + reach) - added}
+    return {
+        "estimate": estimate,
+        "se": se,
+        **limits,
+        "log_se": se / np.where(estimate > 0, estimate, np.nan),
+        **columns,
+    }
+
+
+def standardise(
+    formula: str,
+    data: TableLike,
+    by: str | Sequence[str] = "year",
+    *,
+    method: str = "delta_lognormal",
+    presence: str | None = None,
+    select: bool = False,
+    at: Mapping[str, Any] | None = None,
+    correction: Literal["standard_error", "residual_sd", "none"] = "standard_error",
+    level: float = 0.95,
+    simulated: bool = False,
+) -> SurveyIndex:
+    """An index of abundance from survey sets, free of the effects of when, where and how they were made.
+
+    Args:
+        formula: Such as `cpe ~ C(year) * basin + depth + (1 | year:week)`, with the catch rate itself on the left.
+        data: A DataFrame or file with a row for each set, those that caught nothing included.
+        by: The factors that the index is for, such as `["year", "basin"]`.
+        method: "delta_lognormal", "delta_gamma", "log_plus_one", "poisson" or "negative_binomial".
+        presence: The terms for the chance of a catch in a delta model, if they differ from those of `formula`.
+        select: Whether to choose each part's terms first, by `wa.select_terms`.
+        at: Values for the other variables. By default a number is at its mean, and a factor at its first level.
+        correction: The s in exp(mean + s^2 / 2), for a model of logs: the mean's standard error, as in the paper;
+            the residual sd, which gives the mean catch rate; or none.
+        level: Of the limits.
+        simulated: Whether the data are simulated, so that every output says so.
+    """
+    refuse_unknown([method], _METHODS, "method")
+    refuse_unknown([correction], ["standard_error", "residual_sd", "none"], "correction")
+    check_level(level)
+    by, survey = [by] if isinstance(by, str) else list(by), read_survey(formula, data)
+    refuse_unknown(by, sorted(survey.variables), "variable of the fixed terms", "by")
+    models = _parts(formula, survey.table, method, presence, simulated)
+    described = [survey, *(model._data for model in models.values())]
+    whole = [survey, *([models["presence"]._data] if "presence" in models else [])]
+    sets = pd.DataFrame({name: each.frame[name] for each in whole for name in sorted(each.variables)})
+    counts = sets[by].assign(catch=survey.response, effort=np.exp(survey.offset), positive=survey.response > 0)
+    table = counts.groupby(by, as_index=False).agg(
+        sets=("catch", "size"), **{n: (n, "sum") for n in ("positive", "catch", "effort")}
+    )
+    nominal = table.pop("catch") / table.pop("effort")
+    factors = frozenset().union(*(each.categorical for each in described))
+    rows = reference_rows(table[by], sets, models["amount"]._data.frame, factors, at or {})
+    selections = {part: select_terms(model, by) for part, model in models.items()} if select else {}
+    fits = {part: (select and selections[part].fit) or model.fit() for part, model in models.items()}
+    table = table.assign(**_estimates(fits, rows, by, method, correction, level))
+    empty = (table["positive"] == 0) & (method != "log_plus_one")
+    table.loc[empty, ["estimate", "se", "lower", "upper", "log_se"]] = [0.0, np.nan, np.nan, np.nan, np.nan]
+    table = table.assign(nominal=nominal, ratio=nominal / table["estimate"].replace(0, np.nan))
+    held = {name: rows[name].unique() for name in rows if name not in by}
+    words = [
+        f"{name} {listing(f'{v:.4g}' if isinstance(v, float) else v for v in values)}" for name, values in held.items()
+    ]
+    finding = [f"The index is at {'; '.join(words)}."] * bool(words) + list(survey.notes)
+    finding += [
+        f"The {part} part has {fit.status}" if not fit.converged else f"The {part} part {fit.status.removesuffix('.')}."
+        for part, fit in fits.items()
+    ]
+    if method.startswith("delta") and "presence" not in fits:
+        finding.append("Every set caught something, so there is no presence part.")
+    for bad, cause in (
+        (empty, "caught nothing, and so have an index of 0 with no error"),
+        (table["estimate"].isna(), "cannot be told from the other terms, and so have no index"),
+    ):
+        if bad.any():
+            finding.append(f"{counted(bad.sum(), 'row')} of the table {cause}.")
+    tables = {"index": table} | {
+        f"{name}_{part}": each.table(name) for part, each in selections.items() for name in each.tables
+    }
+    return SurveyIndex(
+        f"Standardised index ({method.replace('_', ' ')})",
+        " ".join(finding),
+        simulated,
+        tables,
+        _charts(table, by, survey.left, level),
+        fits,
+    )
+
+
+def _charts(table: pd.DataFrame, by: list[str], response: str, level: float) -> dict:
+    labels = table[by].rename(columns=column_name)
+
+    def bare(values: pd.Series) -> pd.DataFrame:
+        return labels.assign(estimate=values, se=0.0, lower=np.nan, upper=np.nan)
+
+    scale = table["estimate"].mean() / table["nominal"].mean()
+    both = {
+        "standardised": labels.join(table[["estimate", "lower", "upper"]]),
+        "nominal, scaled to the same mean": bare(table["nominal"] * scale),
+    }
+    ratio = overlays.overlaid(
+        {"nominal / standardised": bare(table["ratio"])},
+        "Ratio",
+        note="A trend means that the two indices tell different stories.",
+    )
+    return {
+        "index": overlays.overlaid(both, f"Index of {response}", note=f"The band is the {100 * level:g}% interval."),
+        "ratio": ratio,
+    }

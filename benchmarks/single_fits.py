@@ -6,7 +6,7 @@ import tempfile
 import time
 from typing import Any
 
-from peers import CASES, best_of, in_new_process, model_file, run, show, tmb
+from peers import best_of, in_new_process, model_file, run, show, tmb
 
 NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
 

@@ -127,5 +127,7 @@ def gillnets(seed=5):
     linear = sets["level"] - 0.12 * (sets["depth"] - sets["depth"].mean()) + weekly
     sets["weight"] = np.exp(linear) * random.gamma(4, 0.25, size)
     sets["count"] = random.poisson(sets["weight"] * sets["hours"] / 3)
-    sets["cpe"] = np.exp(linear + random.normal(0, 0.5, size)) * (random.uniform(size=size) < 1 / (1 + np.exp(1 - linear)))
+    sets["cpe"] = np.exp(linear + random.normal(0, 0.5, size)) * (
+        random.uniform(size=size) < 1 / (1 + np.exp(1 - linear))
+    )
     return sets

@@ -7,6 +7,8 @@ import pytest
 from tests.support import CASES, ROOT, python
 from walleye_ad.cli import main
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):

@@ -58,7 +58,10 @@ def test_leaving_out_an_index_is_giving_it_no_weight(berger):
     weights = {"weight": index["weight"].where(index["fleet"] != "us_survey"), "sd": 1e5}
     index = index.assign(**weights).assign(sd=lambda table: table["sd"].where(table["weight"].isna()))
     rules = [*berger.model._rules["catchability"], wa.Fixed(1e-6, where={"fleet": "us_survey"})]
-    plain, without = berger.model.replace(index=index, catchability=rules).fit(), runs.fits["without index, fleet us_survey"]
+    plain, without = (
+        berger.model.replace(index=index, catchability=rules).fit(),
+        runs.fits["without index, fleet us_survey"],
+    )
     assert without.n_parameters == plain.n_parameters
     pd.testing.assert_frame_equal(without.table("total_abundance"), plain.table("total_abundance"), rtol=1e-5)
     with pytest.raises(wa.InputError, match="effort sets the fishing mortality"):
@@ -96,7 +99,10 @@ def test_a_tagging_study_loses_whole_cohorts_and_has_valid_residuals():
     fit = tag_study().simulate(TAG_TRUTH, seed=1).fit()
     without = leave_out(fit, [{"release_year": 2003}]).fits["without release_year 2003"]
     data = fit.model.data
-    cut = {"releases": data["releases"].query("year != 2003"), "recoveries": data["recoveries"].query("release_year != 2003")}
+    cut = {
+        "releases": data["releases"].query("year != 2003"),
+        "recoveries": data["recoveries"].query("release_year != 2003"),
+    }
     assert without.objective == pytest.approx(fit.model.replace(**cut).fit(errors=False).objective, abs=1e-5)
     assert fit.model._peeled(2004).data["releases"].equals(data["releases"])
     assert fit.model._peeled(2004)._years()[-1] == 2004

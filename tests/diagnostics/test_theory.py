@@ -28,7 +28,9 @@ def test_a_profile_of_a_parameter_or_derived_quantity_has_its_closed_form(fit, n
 
 
 def test_a_rate_of_zero_has_a_profile_interval_where_it_has_no_error():
-    model = wa.Model(lambda p, data: {"y": wa.likelihood.Poisson(p["rate"])}, {"rate": wa.Parameter(scale="log")}, {"y": np.zeros(4)})
+    model = wa.Model(
+        lambda p, data: {"y": wa.likelihood.Poisson(p["rate"])}, {"rate": wa.Parameter(scale="log")}, {"y": np.zeros(4)}
+    )
     interval = profile(model.fit(), "rate").table("interval").iloc[0]
     assert interval[["lower", "upper"]].tolist() == pytest.approx([0, stats.chi2.ppf(0.95, 1) / 8], rel=1e-3)
 
@@ -36,8 +38,12 @@ def test_a_rate_of_zero_has_a_profile_interval_where_it_has_no_error():
 def test_the_self_test_and_bootstrap_find_the_bias_of_a_maximum_likelihood_sd(fit):
     tested = self_test(fit, 400, progress=False).table().set_index("quantity")
     sd, slope = tested.loc["sd"], tested.loc["slope"]
-    assert sd["median_relative_error"] == pytest.approx(stats.chi(28).median() / 30**0.5 - 1, abs=3 * sd["median_relative_error_mc_se"])
-    assert slope["coverage"] == pytest.approx(1 - 2 * stats.t.sf(1.96 * (28 / 30) ** 0.5, 28), abs=3 * slope["coverage_mc_se"])
+    assert sd["median_relative_error"] == pytest.approx(
+        stats.chi(28).median() / 30**0.5 - 1, abs=3 * sd["median_relative_error_mc_se"]
+    )
+    assert slope["coverage"] == pytest.approx(
+        1 - 2 * stats.t.sf(1.96 * (28 / 30) ** 0.5, 28), abs=3 * slope["coverage_mc_se"]
+    )
     drawn = bootstrap(fit, 1000, progress=False)
     assert drawn.table("at_ten")["se"].item() == pytest.approx(one(fit, "at_ten", "se"), rel=0.07)
     due = stats.chi(28, scale=one(fit, "sd") / 30**0.5)

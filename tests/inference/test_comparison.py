@@ -35,7 +35,9 @@ def test_an_average_has_the_error_of_choosing_too(fits):
     slopes, errors = (np.array([one(fit, "slope", column) for fit in fits.values()]) for column in ("estimate", "se"))
     mean = weights @ slopes
     found = comparison.average("slope").iloc[0]
-    assert (found["estimate"], found["se"]) == pytest.approx((mean, np.sqrt(weights @ (errors**2 + (slopes - mean) ** 2))))
+    assert (found["estimate"], found["se"]) == pytest.approx(
+        (mean, np.sqrt(weights @ (errors**2 + (slopes - mean) ** 2)))
+    )
     assert comparison.average("slope", within=0).iloc[0].tolist() == [0.47, 0, 0.47, 0.47]
 
 

@@ -10,6 +10,8 @@ from tests.support import ROOT, STOCK_TRUTH, regression, stock_study
 from walleye_ad.inference import compile as compiling
 from walleye_ad.inference.objective import Objective
 
+pytestmark = pytest.mark.optimised
+
 YEARS, AGES = 53, 6
 NATURAL = np.random.default_rng(0).uniform(0.2, 0.4, (YEARS, AGES))
 

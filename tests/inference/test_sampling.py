@@ -37,7 +37,9 @@ def test_a_regression_with_flat_priors_has_students_t_and_its_dic(fit, posterior
     (beta, covariance, sd), n = least_squares(fit.model), 30
     at_ten = np.array([1, 10])
     assert follows(posterior, "slope", stats.t(n - 2, beta[1], np.sqrt(covariance[1, 1] * n / (n - 2))))
-    assert follows(posterior, "at_ten", stats.t(n - 2, at_ten @ beta, np.sqrt(at_ten @ covariance @ at_ten * n / (n - 2))))
+    assert follows(
+        posterior, "at_ten", stats.t(n - 2, at_ten @ beta, np.sqrt(at_ten @ covariance @ at_ten * n / (n - 2)))
+    )
     assert follows(posterior, lambda q: q["sd"] ** 2, stats.invgamma((n - 2) / 2, scale=n * sd**2 / 2))
     effective = n * (np.log(n / 2) - special.digamma((n - 2) / 2))
     assert posterior.dic == pytest.approx(2 * effective - 2 * fit.log_likelihood, abs=4 * posterior.dic_error)

@@ -124,6 +124,7 @@ def test_simulating_needs_a_true_value_for_every_estimated_cell():
         tag_study().simulate(TAG_TRUTH, natural_mortality=wa.Fixed(0.3, where={"age": 2}), seed=1)
 
 
+@pytest.mark.optimised
 def test_intervals_cover_the_truth_95_times_in_100():
     study, replicates = tag_study(), 400
     truth = {

@@ -9,6 +9,8 @@ import pytest
 import walleye_ad as wa
 from tests.support import BERGER, CASES, ROOT, SHARED
 
+pytestmark = pytest.mark.optimised
+
 MODELS = {name: CASES / name for name in ("brownie_erie", "brownie_reward")} | {
     "sca_berger": BERGER,
     "lake_erie_2004": ROOT / "walleye_ad/datasets/lake_erie_2004",

@@ -34,6 +34,7 @@ def part(tows, name):
     return wa.MixedModel(f"log(density) ~ {TERMS}", tows.query("present == 1"), reml=name.endswith("reml"))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["binomial_laplace", "lognormal_ml", "lognormal_reml"])
 def test_the_pacific_cod_survey(pcod, name):
     modes = pd.read_csv(PCOD / "random_effect_modes.csv")
@@ -54,9 +55,12 @@ def test_the_pacific_cod_survey(pcod, name):
             np.testing.assert_allclose(ours["estimate"], rows["mode"], atol=1e-3)
         if name == "lognormal_ml":  # for which lme4 takes the variances as known
             known = fit.model.replace(**{f"{g}_sd": one(fit, f"{g}_sd") for g in ("block", "year_stratum")}).fit()
-            np.testing.assert_allclose(known.table("coefficient").query("se > 0")["se"], due["lme4"]["beta_se"], rtol=0.01)
+            np.testing.assert_allclose(
+                known.table("coefficient").query("se > 0")["se"], due["lme4"]["beta_se"], rtol=0.01
+            )
 
 
+@pytest.mark.optimised
 def test_the_pacific_cod_index(pcod):
     index = wa.standardise(f"density ~ {TERMS}", pcod[0], at={"depth_scaled": 0}, correction="residual_sd")
     table, due = index.table(), pcod[1]["crossed"]["index"]
@@ -72,7 +76,11 @@ COUNTS = "count ~ basin + depth + offset(log(hours)) + (1 | year:week)"
 GLMMTMB = {
     "poisson": (COUNTS, [-1285.03813, -0.13822485, 0.00713920, 0.4500910], None),
     "truncated_negative_binomial": (COUNTS, [-1028.32000, -0.13371020, 0.01234063, 0.4319798], 1 / 3.897313),
-    "gamma": ("weight ~ basin + depth + (1 | year:week)", [-1479.1983, -0.13315258, 0.00787568, 0.4002561], 0.5017227**2),
+    "gamma": (
+        "weight ~ basin + depth + (1 | year:week)",
+        [-1479.1983, -0.13315258, 0.00787568, 0.4002561],
+        0.5017227**2,
+    ),
 }
 
 
@@ -91,7 +99,9 @@ def test_the_other_families_match_glmmtmb_on_simulated_sets(family):
 def test_nested_effects_and_slopes_match_glmmtmb_from_a_model_file(tmp_path):
     gillnets().rename(columns={"depth": "Depth"}).to_csv(tmp_path / "sets.csv", index=False)
     formula = "log(weight) ~ basin + (1 | year/week) + Depth + (0 + secchi | net)"
-    (tmp_path / "model.toml").write_text(f'model = "mixed"\ndata = "sets.csv"\nreml = true\nformula = "{formula}"\nsimulated = true\n')
+    (tmp_path / "model.toml").write_text(
+        f'model = "mixed"\ndata = "sets.csv"\nreml = true\nformula = "{formula}"\nsimulated = true\n'
+    )
     fit = wa.load(tmp_path / "model.toml").fit()
     assert fit.on_boundary == ("secchi_by_net_sd",)
     found = [fit.log_likelihood, *(one(fit, f"{name}_sd") for name in ("year", "year_week", "residual"))]
@@ -156,6 +166,8 @@ def test_repeated_columns_and_missing_responses_are_noted():
 )
 def test_bad_input_is_named(formula, changes, message):
     sets = gillnets()
-    sets = sets.assign(gappy=sets["depth"].mask(sets.index == 7), typed=sets["net"].astype(str).mask(sets.index == 7, "1O"))
+    sets = sets.assign(
+        gappy=sets["depth"].mask(sets.index == 7), typed=sets["net"].astype(str).mask(sets.index == 7, "1O")
+    )
     with pytest.raises(wa.InputError, match=message):
         wa.MixedModel(formula, sets, **changes)

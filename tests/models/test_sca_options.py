@@ -25,7 +25,9 @@ def test_curves_are_recovered_with_their_delta_method_errors():
     shape, rate = (fit.table(f"selectivity_{part}")["estimate"][0] for part in ("shape", "rate"))
     net, rod = (fit.table("selectivity").query(f"fleet == '{fleet}'") for fleet in ("net", "rod"))
     peak = shape / rate
-    np.testing.assert_allclose(net["estimate"], AGES**shape * np.exp(-rate * AGES) / (peak**shape * np.exp(-rate * peak)))
+    np.testing.assert_allclose(
+        net["estimate"], AGES**shape * np.exp(-rate * AGES) / (peak**shape * np.exp(-rate * peak))
+    )
     midpoint, slope = one(fit, "selectivity_midpoint"), one(fit, "selectivity_slope")
     curve = 1 / (1 + np.exp(-slope * (AGES - midpoint)))
     np.testing.assert_allclose(rod["estimate"], curve)
@@ -35,7 +37,9 @@ def test_curves_are_recovered_with_their_delta_method_errors():
 
 
 def test_a_gamma_curve_that_peaks_beyond_the_ages_is_1_at_the_oldest():
-    np.testing.assert_allclose(wa.population.gamma_selectivity(AGES * 1.0, 2.0, 0.1), (AGES / 5) ** 2 * np.exp(0.1 * (5 - AGES)))
+    np.testing.assert_allclose(
+        wa.population.gamma_selectivity(AGES * 1.0, 2.0, 0.1), (AGES / 5) ** 2 * np.exp(0.1 * (5 - AGES))
+    )
 
 
 @pytest.mark.parametrize("family", ["dirichlet_multinomial", "logistic_normal"])
@@ -65,7 +69,9 @@ def test_reweighting_finds_the_sample_size_that_was_drawn(berger):
 
 def test_integrating_the_effort_deviations_takes_the_bias_out_of_sigma():
     years, fleets = range(1991, 2006), ["net", "rod"]
-    tables = {name: table.drop(columns="sd").assign(weight=1.0) for name, table in stock_study().data.items() if "sd" in table}
+    tables = {
+        name: table.drop(columns="sd").assign(weight=1.0) for name, table in stock_study().data.items() if "sd" in table
+    }
     models = [stock_study(**tables).simulate(STOCK_TRUTH, sigma=0.25, seed=seed) for seed in range(24)]
     assert len(models[0].data["effort"]) == len(grid(year=years, fleet=fleets))
     joint = wa.fit_all(models, errors=False)
@@ -79,12 +85,16 @@ def test_integrating_the_effort_deviations_takes_the_bias_out_of_sigma():
         wa.compare([joint[0], integrated[0]])
 
 
+@pytest.mark.optimised
 def test_the_example_ranks_the_model_that_was_simulated_first(tmp_path, capsys):
     assert main(["example", "berger-models", "--out", str(tmp_path), "--draws", "20"]) == 1  # too few to converge
     assert "Simulated data" in capsys.readouterr().out
     ranks, runs = pd.read_csv(tmp_path / "comparison.csv"), pd.read_csv(tmp_path / "sensitivity.csv")
     assert (len(ranks), ranks["model"].nunique(), ranks["paper_delta"][0]) == (12, 12, 0)
-    assert json.loads((tmp_path / "summary.json").read_text())["best_model"] == "selectivity free by basin; q in blocks by basin"
+    assert (
+        json.loads((tmp_path / "summary.json").read_text())["best_model"]
+        == "selectivity free by basin; q in blocks by basin"
+    )
     assert len(runs) == 11
     assert (runs["delta"] > 7).all()
     assert runs["abundance_spatial"].iloc[-2] > runs["abundance_spatial"][0] > runs["abundance_spatial"].iloc[-1]

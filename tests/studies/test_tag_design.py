@@ -82,6 +82,7 @@ def test_what_a_design_cannot_determine_has_no_error(design):
     np.testing.assert_array_equal(design.errors(TARGET, only_old)["se"].isna(), [True, False])
 
 
+@pytest.mark.optimised
 def test_the_example_runs_the_papers_80_scenarios_and_gives_its_costs(tmp_path):
     assert main(["example", "tag-design", "--out", str(tmp_path), "--replicates", "2"]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())

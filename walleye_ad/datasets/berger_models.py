@@ -115,7 +115,8 @@ def run(out: Path, draws: int = 1000) -> bool:
         "The paper's differences are for the real data, which it does not print, so they are not expected to match."
     )
     second = (
-        "The best spatial and aggregate models, with one source's weights, or natural mortality, at a percentage of the "
+        "The best spatial and aggregate models, with one source's weights, or natural mortality, at a "
+        "percentage of the "
         "usual. Abundance is that of 2008, at the mode. A delta above 7 favours the spatial model."
     )
     sections = [

@@ -54,7 +54,8 @@ class Pinned:
                 self.entry, self.bounds = entry, (space.lower[entry], space.upper[entry])
         if self.entry < 0 and space.integrated.any():
             raise InputError(
-                f"{name} depends on what is integrated out, so it has no profile. Use fit.sample, or profile a parameter."
+                f"{name} depends on what is integrated out, so it has no profile. Use fit.sample, or profile "
+                "a parameter."
             )
         self.link = self.link.for_limits
 

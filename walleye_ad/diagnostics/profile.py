@@ -181,7 +181,10 @@ def profile(
     table = pd.DataFrame({"value": link.natural(grid), "converged": ok, "total": total}).join(parts - parts.min())
     wald = base.table(quantity, level=level).iloc[line.row]
     limits = {"lower": lower, "upper": upper, "wald_lower": wald["lower"], "wald_upper": wald["upper"]}
-    finding = f"The estimate is {wald['estimate']:.4g}, with a {100 * level:g}% profile interval of {lower:.4g} to {upper:.4g}."
+    finding = (
+        f"The estimate is {wald['estimate']:.4g}, with a {100 * level:g}% profile interval of {lower:.4g} to "
+        f"{upper:.4g}."
+    )
     if base is not fit:
         finding += " The model takes it as known, so it was freed for this profile."
     if failed := sorted(value for value, each in line.solutions.items() if each.failure):

@@ -143,7 +143,10 @@ def compare(
     if len(ranked):
         finding = f"The best is {ranked['model'].iloc[0]!s}, with a weight of {ranked['weight'].iloc[0]:.3f}."
     if len(failed):
-        finding += f" Not converged, {'so their DIC is in doubt' if posteriors else 'and so left unranked'}: {listing(failed)}."
+        finding += (
+            f" Not converged, {'so their DIC is in doubt' if posteriors else 'and so left unranked'}: "
+            f"{listing(failed)}."
+        )
     if not posteriors and any(fit._basis["priors"] for fit in fits.values()):
         finding += f" Some parameters have priors, and {name} counts each as if it were free."
     return Comparison(

@@ -5,13 +5,14 @@ import platform
 import zlib
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache, cached_property, update_wrapper
+from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any
 
 import jax
 import platformdirs
 
+from ..errors import refuse_unknown
 from .unfuse import KEEP_BARRIERS, unfused
 
 _CPU_OPTIONS = {
@@ -69,15 +70,27 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
 
 
+def quick() -> bool:
+    """Whether the user would have programs compile about three times as fast, and run as much slower."""
+    chosen = os.environ.get("WALLEYE_AD_COMPILE", "full")
+    if chosen != "full":
+        refuse_unknown([chosen], ["full", "quick"], "value", "WALLEYE_AD_COMPILE")
+    return chosen == "quick"
+
+
 class Compiled:
     def __init__(self, function: Callable, settings: dict[str, Any], cpu_options: dict[str, Any]) -> None:
         update_wrapper(self, function)
         self.function, self._settings, self._cpu_options = function, settings, cpu_options
+        self._programs: dict[bool, Any] = {}
 
-    @cached_property
+    @property
     def program(self) -> Any:
-        options = compiler_options() | (self._cpu_options if jax.default_backend() == "cpu" else {})
-        return jax.jit(self.function, compiler_options=options, **self._settings)
+        if (hasty := quick()) not in self._programs:
+            own = self._cpu_options | ({"xla_backend_optimization_level": 0} if hasty else {})
+            options = compiler_options() | (own if jax.default_backend() == "cpu" else {})
+            self._programs.setdefault(hasty, jax.jit(self.function, compiler_options=options, **self._settings))
+        return self._programs[hasty]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]

@@ -61,7 +61,7 @@ class _Newton(NamedTuple):
     fresh: Array  # whether the factor was formed at these effects
     step: Inner
     length: Array
-    count: Array
+    taken: Array
     done: Array
 
 
@@ -135,7 +135,7 @@ class Marginal(eqx.Module):
             )
             step = -last.factor.solve(gradient)
             left = -gradient @ step
-            gaining = left < jnp.where(last.count == 0, jnp.inf, distance / 10)
+            gaining = left < jnp.where(last.taken == 0, jnp.inf, distance / 10)
             # Rounding error sets a floor, which a true Newton step from close by has reached.
             done = accept & ((left < _EXACT) | ((left < _FOUND) & ~gaining & (last.fresh | (left < 1e-19))))
             refresh = ~done & jnp.where(accept, ~gaining, ~last.fresh)
@@ -147,11 +147,11 @@ class Marginal(eqx.Module):
             factor, step = jax.lax.cond(refresh, afresh, lambda: (last.factor, step))
             length = jnp.where(accept | refresh, 1.0, last.length / 4)
             fresh = refresh | (last.fresh & ~accept)
-            return _Newton(effects, value, gradient, factor, fresh, step, length, last.count + 1, done)
+            return _Newton(effects, value, gradient, factor, fresh, step, length, last.taken + 1, done)
 
         def going(last: _Newton) -> Array:
-            alive = (jnp.isfinite(last.value) & (last.length > 1e-12)) | (last.count == 0)
-            return alive & ~last.done & (last.count < _MOST_STEPS)
+            alive = (jnp.isfinite(last.value) & (last.length > 1e-12)) | (last.taken == 0)
+            return alive & ~last.done & (last.taken < _MOST_STEPS)
 
         zeros, no = jnp.zeros_like(start.effects), jnp.array(False)
         first = _Newton(

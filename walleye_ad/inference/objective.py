@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..parameters.links import Link
 from . import by_year
-from .compile import jit, jit_serial, on_device, shape_of
+from .compile import jit, jit_serial, jit_unfused, on_device, quick, shape_of
 from .design import Design
 from .marginal import Marginal
 from .optimise import Bounds, Point, Search, minimise
@@ -43,6 +43,7 @@ def curvatures(problem: Problem, theta: Vector, memory: Any, directions: Float[A
 
 
 _compiled_parts, _compiled_curvatures = jit(_parts), jit(curvatures)
+_marginal_curvatures = jit_unfused(curvatures)
 _compiled_minimise = jit_serial(minimise, static_argnames="optimiser")
 
 
@@ -68,7 +69,7 @@ class Objective:
 
     @cached_property
     def shape(self) -> Hashable:
-        return shape_of(self.problem)
+        return shape_of(self.problem), quick()
 
     @cached_property
     def width(self) -> int:
@@ -142,7 +143,8 @@ class Objective:
 
     def products(self, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian times each row."""
-        return in_blocks(partial(_compiled_curvatures, self.problem, theta, self._memory), directions, self.width)
+        program = _compiled_curvatures if self._memory is None else _marginal_curvatures
+        return in_blocks(partial(program, self.problem, theta, self._memory), directions, self.width)
 
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         if self.design.by_year is not None:

@@ -177,7 +177,7 @@ class Posterior:
 
         def deviance(block: np.ndarray) -> np.ndarray:
             parts = _predictions(problem, block)[1].items()
-            return -2 * sum(np.asarray(part) for name, part in parts if not (name in sources and sources[name].prior))
+            return -2 * np.sum([part for name, part in parts if not (name in sources and sources[name].prior)], axis=0)
 
         at_mode = float(deviance(np.tile(self.fit._solution.theta, (_AT_ONCE, 1)))[0])
         return self._each(deviance), at_mode
@@ -217,7 +217,7 @@ class Posterior:
         names = (
             [name for name, kind in self.quantities.items() if kind != "known"] if quantities is None else quantities
         )
-        posterior, coords, dims = {}, dict[str, list](), {}
+        posterior, coords, dims = {}, dict[str, list](), dict[str, list]()
         for name in [names] if isinstance(names, str) else names:
             draws, layout = self.draws(name), self._results.layout(name, False)
             rows = np.full(layout.present.size + 1, -1)
@@ -230,7 +230,7 @@ class Posterior:
                 coords[dims[name][-1]] = levels
         record = {name: values for name, values in self._record.items() if name != "theta"}
         groups = {"posterior": posterior, "sample_stats": record | {"diverging": record["diverging"] > 0}}
-        export = partial(arviz.from_dict, coords=coords, dims=dims)
+        export: Any = partial(arviz.from_dict, coords=coords, dims=dims)
         data = export(**groups) if arviz.__version__.startswith("0.") else export(groups)
         data.posterior.attrs["simulated"] = int(self.simulated)
         return data

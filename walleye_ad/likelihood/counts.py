@@ -159,8 +159,9 @@ class ZeroTruncated(AbstractDistribution):
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
         whole, positive = self._whole(observed)
-        mean = whole.mean / positive
-        return observed, mean, standardise(observed - mean, mean * (1 + whole.mean * (1 + self.dispersion) - mean))
+        mean = jnp.divide(whole.mean, positive)
+        variance = mean * (1 - mean + mean * positive * (1 + self.dispersion))
+        return observed, mean, standardise(observed - mean, variance)
 
     def cumulative(self, observed: Array) -> tuple[Array, Array]:
         whole, positive = self._whole(observed)

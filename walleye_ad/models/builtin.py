@@ -85,7 +85,9 @@ class BuiltInModel(AbstractModel):
         cut = {name: dimension.cut for layout in layouts for name, dimension in layout.dimensions.items()}
         if not any(cut.values()):
             return {}
-        return {name: [kept for rule in rules if (kept := without_labels(rule, cut))] for name, rules in self._rules.items()}
+        return {
+            name: [kept for rule in rules if (kept := without_labels(rule, cut))] for name, rules in self._rules.items()
+        }
 
     def _files(self) -> set[Path]:
         """The files that the model was read from."""

@@ -82,7 +82,7 @@ def mean_variance(
         Mark("line", np.log10(means), np.log10(_variance(f, means, d)), c)
         for (f, d, _), c in zip(rows, colours, strict=True)
     ]
-    marks.append(Mark("points", *np.log10(groups[["mean", "variance"]].to_numpy()).T, INK))
+    marks.append(Mark("points", np.log10(groups["mean"].to_numpy()), np.log10(groups["variance"].to_numpy()), INK))
     legend = [(row[0].replace("_", " "), colour, "line") for row, colour in zip(rows, colours, strict=True)]
     chart = Chart(
         Axis(f"Mean of {response} (log10)"),
@@ -92,8 +92,10 @@ def mean_variance(
         "A point for each group.",
     )
     finding = (
-        f"The variances of {len(groups)} groups follow {families['family'][0]} most closely; {len(every) - len(groups)} "
-        "others were too small or did not vary. Covariates and random effects add to these variances, so take it as a guide."
+        f"The variances of {len(groups)} groups follow {families['family'][0]} most closely; "
+        f"{len(every) - len(groups)} "
+        "others were too small or did not vary. Covariates and random effects add to these variances, so take "
+        "it as a guide."
     )
     return Analysis(
         "Mean and variance", finding, simulated, {"families": families, "groups": groups}, {"variance": chart}

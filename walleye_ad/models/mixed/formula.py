@@ -52,7 +52,7 @@ class Regression:
     def rows_for(self, frame: pd.DataFrame) -> np.ndarray:
         """The fixed terms' matrix at other values of their variables."""
         with _blaming_the_formula():
-            whole = frame.assign(**{name: self.frame[name].iloc[0] for name in self.frame if name not in frame})
+            whole = frame.assign(**{name: self.frame[name].iloc[0] for name in self.frame.columns if name not in frame})
             return _without_offsets(self._common, self._common.evaluate_new_data(whole).design_matrix)
 
     def written(self, terms: Sequence[str], groups: Sequence[Group], offsets: bool = True) -> str:

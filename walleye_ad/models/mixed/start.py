@@ -21,7 +21,7 @@ def null_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns that earlier ones determine, and for each a combination of columns that is 0 in every row."""
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
-    scaled = np.linalg.qr(matrix / lengths, mode="r") if len(matrix) else matrix
+    scaled = np.asarray(np.linalg.qr(matrix / lengths, mode="r")) if len(matrix) else matrix
     basis, repeats = np.zeros((len(scaled), 0)), np.zeros(matrix.shape[1], bool)
     for number, column in enumerate(scaled.T):
         for _ in range(2):  # twice is enough for orthogonality

@@ -49,7 +49,10 @@ def reweighted(model: "SCA", harmonic: bool) -> Analysis:
     table = pd.DataFrame(
         {"series": names, "given_size": given, "multiplier": multiplier, "effective_size": given * multiplier}
     )
-    finding = f"After {counted(len(fits) - 1, 'refit')} the sample sizes match the misfit to within {_SETTLED:.0%}. Sizes are means over years."
+    finding = (
+        f"After {counted(len(fits) - 1, 'refit')} the sample sizes match the misfit to within {_SETTLED:.0%}. "
+        "Sizes are means over years."
+    )
     if not settled:
         cause = (
             "A series may have parameters enough to fit its samples exactly."

@@ -62,12 +62,13 @@ def main() -> None:
                 output, _, memory = run(["Rscript", HERE / "tmb/mixed.R", path, formula, family, reml, runs])
                 theirs, found = json.loads(output), in_new_process(__file__, path, name, runs)
             assert abs(theirs["log_likelihood"] - found["log_likelihood"]) < 1e-3, (theirs, found)
+            ratio = theirs["seconds"] / found["seconds"]
             rows.append({
                 "Model": name,
                 "Rows": f"{len(used):,}",
                 "Levels": f"{used['block'].nunique()} + {used['year_stratum'].nunique()}",
                 "glmmTMB": f"{theirs['seconds']:.2f} s, {memory:.2f} GB",
-                "This library": f"{found['seconds']:.2f} s ({theirs['seconds'] / found['seconds']:.1f}x), {found['memory']:.2f} GB",
+                "This library": f"{found['seconds']:.2f} s ({ratio:.1f}x), {found['memory']:.2f} GB",
                 "First fit": f"{found['first']:.1f} s",
             })  # fmt: skip
     show("Mixed models, from the table to standard errors", rows)

@@ -12,7 +12,7 @@ from . import __version__
 from .datasets import EXAMPLES
 from .errors import InputError
 
-_DIAGNOSTICS = ("retrospective", "jitter", "quantile-residuals", "self-test", "bootstrap", "leave-out")
+_DIAGNOSTICS = ("retrospective", "jitter", "quantile-residuals", "self-test", "bootstrap", "leave-out", "goodness-of-fit")
 _EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
 
 

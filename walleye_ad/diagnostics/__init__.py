@@ -1,6 +1,7 @@
 """Checks of a fit. Each is one call that returns a `wa.Analysis`, and refits with the whole of the fit's model."""
 
 from .changes import leave_out, sensitivity
+from .goodness import goodness_of_fit
 from .jitter import jitter
 from .profile import profile
 from .residuals import quantile_residuals
@@ -9,7 +10,7 @@ from .simulation import bootstrap, self_test
 
 __all__ = [
     "bootstrap",
-    "jitter",
+    "goodness_of_fit", "jitter",
     "leave_out",
     "profile",
     "quantile_residuals",

@@ -161,6 +161,7 @@ def profile(
     dimensions = {name for source in fit._live.design.sources.values() for name in source.layout.shown} - {"age"}
     refuse_unknown([by] if by else [], dimensions, "dimension to split by")
     check_level(level)
+    fit._refuse_inflated("a profile")
     base = _freed(fit, quantity, where)
     line, design = _Profile(base, quantity, where), base._live.design
     link, bounds = line.pinned.link, line.pinned.bounds

@@ -18,6 +18,7 @@ from .refits import Names, chosen, labels_of, needs_convergence
 def _study(
     fit: Fit, names: list[str], replicates: int, seed: int, errors: bool, progress: bool
 ) -> tuple[StudyResults, str]:
+    fit._refuse_inflated("simulation")
     study = Study(fit, replicates=whole_number(replicates, "replicates", 2), seed=seed, errors=errors, quantities=names)
     results = study.run(progress=progress)
     outcomes = results.fits()

@@ -103,7 +103,7 @@ def _advance(
     def move(number: Array, step: Array, state: Any) -> tuple[Any, Array]:
         subkey = jax.random.fold_in(key, number)
         if method == "nuts":
-            # On a posterior this round, paths of one length only flip the signs, and distances from the mode mix slowly.
+            # On a posterior this round, paths of one length only flip signs, and distances mix slowly.
             subkey, other = jax.random.split(subkey)
             step *= jax.random.uniform(other, minval=0.7, maxval=1.3)
             state, info = nuts.build_kernel()(subkey, state, log_density, step, chain.variances, MOST_DOUBLINGS)

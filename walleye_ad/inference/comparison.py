@@ -1,21 +1,22 @@
 """Rank fits to the same data, and average their estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..io.digest import digest
 from ..report import overlays
 from ..report.analysis import Analysis
-from .fit import Fit, with_limits
+from .carrying import narrowed, with_errors
+from .fit import Fit, check_overdispersion, with_limits
 from .posterior import Posterior
 
 _CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaic": "QAIC", "qaicc": "QAICc", "dic": "DIC"}
-_NUMBERS = ("estimate", "se", "lower", "upper", "r_hat", "ess")
 _DIFFERENCES = {
     "data": "were fitted to different data",
     "measures": "have likelihoods of different kinds, such as of logs and of the values themselves",
@@ -37,37 +38,61 @@ class Comparison(Analysis):
     _given: Mapping[Any, Fit | Posterior] = field(default_factory=dict)
     _overdispersion: float = 1.0
 
+    def _weights(self, within: float) -> pd.Series:
+        ranks = self._tables["comparison"].set_index("model")
+        weights = ranks.loc[(ranks["delta"] <= within) & (ranks["weight"] > 0), "weight"]
+        if weights.empty:
+            raise InputError("no model that converged is within that distance of the best.")
+        return weights / weights.sum()
+
+    def _aligned(self, name: str, models: Iterable, whole: Callable[[Any], pd.DataFrame]) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+        """The cells that all have, over the dimensions that any varies by, and each model's `whole` table for them."""
+        labels, tables = dict[str, None](), {}
+        for model in models:
+            refuse_unknown([name], self.fits[model].quantities, "quantity", f"model {model!r}")
+            labels |= dict.fromkeys(self.fits[model].table(name).columns[:-4])
+            tables[model] = whole(model)
+        for model, table in tables.items():
+            refuse_unknown(labels, table.columns, f"dimension of {name}", f"model {model!r}")
+        keys = [column for column in next(iter(tables.values())).columns if column in labels]
+        if not keys:
+            return pd.DataFrame(index=[0]), [table.head(1) for table in tables.values()]
+        unique = [table.drop_duplicates(keys) for table in tables.values()]
+        cells = reduce(pd.merge, (table[keys] for table in unique)).reset_index(drop=True)
+        return cells, [cells.merge(table) for table in unique]
+
+    def _inflation(self, model: Any) -> float:
+        """What a model's variances still lack of the overdispersion."""
+        return max(self._overdispersion / self.fits[model].overdispersion, 1.0)
+
     def average(self, name: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
         """A quantity averaged by the models' weights, with errors that include the choice of model.
 
         The error is the root of the weighted mean of se^2 + (estimate - average)^2 (Burnham and Anderson 2004).
         `within` keeps the models that are that close to the best. Only cells that all of them have are given.
         """
-        ranks = self._tables["comparison"]
-        ranks = ranks[(ranks["delta"] <= within) & (ranks["weight"] > 0)]
-        if ranks.empty:
-            raise InputError("no model that converged is within that distance of the best.")
-        members, labels = [self._given[model] for model in ranks["model"]], dict[str, None]()
-        for model, member in zip(ranks["model"], members, strict=True):
-            refuse_unknown([name], member.quantities, "quantity", f"model {model!r}")
-            labels |= dict.fromkeys(column for column in self.fits[model].table(name).columns if column not in _NUMBERS)
-        tables = [member.table(name, full=True) for member in members]
-        for model, table in zip(ranks["model"], tables, strict=True):
-            refuse_unknown(labels, table.columns, f"dimension of {name}", f"model {model!r}")
-        keys = [column for column in tables[0] if column in labels]
-        tables = [table.drop_duplicates(keys) if keys else table.head(1) for table in tables]
-        cells = tables[0][keys]
-        for table in tables[1:] if keys else ():
-            cells = cells.merge(table[keys])
-        both = np.array([(cells.merge(table) if keys else table)[["estimate", "se"]].to_numpy() for table in tables])
-        weights = (ranks["weight"] / ranks["weight"].sum()).to_numpy()
+        chosen = self._weights(within)
+        cells, tables = self._aligned(name, chosen.index, lambda model: self._given[model].table(name, full=True))
+        estimates, weights = np.array([table["estimate"] for table in tables]), chosen.to_numpy()
+        variances = np.array([self._inflation(m) * t["se"] ** 2 for m, t in zip(chosen.index, tables, strict=True)])
         # A model of no account must not take away the errors by having none.
-        variances = np.where(np.isnan(both[..., 1]) & (weights[:, None] < 1e-3), 0.0, both[..., 1] ** 2)
-        mean = np.where(np.ptp(both[..., 0], axis=0) == 0, both[0, :, 0], weights @ both[..., 0])
-        se = np.sqrt(weights @ (self._overdispersion * variances + (both[..., 0] - mean) ** 2))
-        best = self.fits[ranks["model"].iloc[0]]
-        frame = cells.reset_index(drop=True).assign(estimate=mean, se=se)
-        return best._marked(with_limits(frame, best._results.quantities[name].link, level))
+        variances[np.isnan(variances) & (weights[:, None] < 1e-3)] = 0
+        mean = np.where((estimates == estimates[0]).all(axis=0), estimates[0], weights @ estimates)
+        frame = cells.assign(estimate=mean, se=np.sqrt(weights @ (variances + (estimates - mean) ** 2)))
+        entry = (best := self.fits[chosen.index[0]])._results.quantities[name]
+        return best._marked(with_limits(frame, entry.link, level, entry.floor))
+
+    def carry(self, name: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True) -> pd.DataFrame:
+        """As `fit.carry`, for the average. Its errors are those of every model, and of the choice among them."""
+        average, chosen = self.average(name, within=within), self._weights(within)
+        parts = [average.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})]
+        if errors:
+            tables = self._aligned(name, chosen.index, lambda model: with_errors(self.fits[model], name, True))[1]
+            for (model, weight), table in zip(chosen.items(), tables, strict=True):
+                own = table.filter(regex="^error_") * np.sqrt(self._inflation(model))
+                choice = {f"error_{digest(self.fits[model]._solution.theta)[:6]}_choice": table["value"] - average["estimate"]}
+                parts.append(np.sqrt(weight) * own.assign(**choice).add_suffix(f"_{len(parts)}"))
+        return self.fits[chosen.index[0]]._marked(narrowed(pd.concat(parts, axis=1), where))
 
 
 def _refuse_unlike(fits: Mapping[Any, Fit], criterion: str) -> None:
@@ -122,15 +147,14 @@ def compare(
         raise InputError("DIC needs the result of fit.sample for every model, and the other criteria need fits.")
     if criterion.startswith("q") != (overdispersion is not None):
         raise InputError("overdispersion goes with the criteria qaic and qaicc, and they need it.")
-    if overdispersion is not None and not (isinstance(overdispersion, Real) and 1 <= overdispersion < np.inf):
-        raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}. Take a smaller estimate as 1.")
+    factor = 1.0 if overdispersion is None else check_overdispersion(overdispersion)
     fits = {label: each.fit if isinstance(each, Posterior) else each for label, each in given.items()}
     _refuse_unlike(fits, criterion)
     if posteriors:
         names = {"K": "effective_parameters", "dic": "dic", "dic_error": "dic_error"}
         columns = {column: [getattr(each, name) for each in posteriors] for column, name in names.items()}
     else:
-        columns = _likelihood_criterion(fits, criterion, overdispersion or 1.0, sample_size)
+        columns = _likelihood_criterion(fits, criterion, factor, sample_size)
     table = pd.DataFrame({"model": list(given), **columns, "converged": [each.converged for each in given.values()]})
     # Chains that are only too short still say roughly what the DIC is, and its error shows how roughly.
     counts = (table["converged"] | bool(posteriors)) & np.isfinite(table[criterion])
@@ -160,5 +184,5 @@ def compare(
         fits,
         fits[ranked["model"].iloc[0]] if len(ranked) else None,
         given,
-        overdispersion or 1.0,
+        factor,
     )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from ..errors import InputError
 from ..parameters.links import Link
 from ..parameters.mapping import ParameterMap
 from ..parameters.space import ParameterSpace
@@ -21,16 +22,24 @@ from .solve import Solution
 from .threads import in_blocks, plain_blas
 
 
+# A derived array with this ending is variance that its namesake has besides that of the parameters.
+OWN_VARIANCE = ", own variance"
+
+
 class Cells(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray  # 0 for a known cell; NaN where there is none
 
-    def columns(self, link: Link, level: float) -> dict[str, np.ndarray]:
-        """With limits that are symmetric on the link's scale."""
+    def columns(self, link: Link, level: float, floor: Any = None) -> dict[str, np.ndarray]:
+        """With limits that are symmetric on the link's scale, or lognormal above a `floor` (Chao 1987)."""
         link = link.for_limits
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = ndtri(0.5 + level / 2) * self.se / link.slope(self.estimate)
             lower, upper = (link.natural(link.scaled(self.estimate) + sign * reach) for sign in (-1, 1))
+            if floor is not None:
+                unseen = self.estimate - floor
+                reach = ndtri(0.5 + level / 2) * np.sqrt(np.log1p((self.se / unseen) ** 2))
+                lower, upper = (floor + unseen * np.exp(sign * reach) for sign in (-1, 1))
         lower, upper = (np.where(self.se == 0, self.estimate, limit) for limit in (lower, upper))
         return {"estimate": self.estimate, "se": self.se, "lower": lower, "upper": upper}
 
@@ -87,6 +96,20 @@ def ruled_cells(name: str, space: ParameterSpace, solution: Solution) -> Cells:
     return Cells(estimate, np.where(estimated, np.where(held, np.nan, scaled * link.slope(estimate)), 0.0))
 
 
+def changes_along(name: str, objective: Objective, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """How far each cell of any quantity moves along each direction."""
+    space = objective.space
+    if name not in space.quantities:
+        return in_blocks(lambda b: model_derived(objective.problem, theta, b)[1][name], directions, directions_at_once(objective))
+    cells = space.cells(name)
+    if cells.shares:
+        raise InputError(f"{name} is made of shares, which cannot carry errors.")
+    if cells.slot is None:
+        return np.zeros((len(directions), *cells.fixed.shape))
+    natural = in_blocks(lambda block: _natural(space.mapping({}), theta, block)[1], directions, 16)
+    return natural[:, cells.slot] * (cells.slot >= 0)
+
+
 def _derived(problem: Problem, theta: Vector) -> dict[str, Any]:
     return problem.predict(theta).derived
 
@@ -120,7 +143,7 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
     def lengths(directions: np.ndarray, more: Iterable[np.ndarray] = ()) -> dict[str, np.ndarray]:
         sums = in_blocks(squares, directions, width, join=False) if len(directions) else {}
         for block in more:
-            sums = {name: sums.get(name, 0.0) + total for name, total in squares(block).items()}
+            sums = {name: sums.get(name, 0.0) + solution.inflation * total for name, total in squares(block).items()}
         return {name: np.sqrt(sums.get(name, np.zeros(value.shape)))[None] for name, value in values.items()}
 
     spread, flat = lengths(solution.spread, band_directions(objective.design, solution, width)), lengths(solution.flat)
@@ -128,7 +151,7 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
     ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
     cells = {}
     for name, value in values.items():
-        se = standard_errors(spread[name], flat[name])
+        se = np.sqrt(standard_errors(spread[name], flat[name]) ** 2 + solution.inflation * values.get(name + OWN_VARIANCE, 0.0))
         with np.errstate(invalid="ignore"):
             miss = np.abs((ahead[name] - behind[name]) / (2 * h) - probed[name][1])
         wrong = miss > 1e-3 * spread[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)

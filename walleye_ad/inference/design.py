@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,15 @@ from ..parameters.space import ParameterSpace
 from .by_year import ByYear
 from .problem import Problem
 
-Kind = Literal["series", "composition", "returns", "other"]
+Kind = Literal["series", "composition", "returns", "monthly", "histories", "other"]
+
+
+class Sampling(NamedTuple):
+    """How the cells of tag returns fall into independent samples."""
+
+    sample: np.ndarray  # each cell's
+    fixed: bool  # whether each sample's total is given
+    released: np.ndarray | None = None  # that total, if it includes tags that were never returned
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class Source:
     rows: np.ndarray | None = None  # each cell's row of `table`, or -1
     size: int | None = None  # how many independent observations it holds, if not one for each cell
     prior: str = ""  # the deviations that it stands as a prior for, if any. It is then no part of the deviance.
+    sampling: Sampling | None = None
 
 
 @dataclass(frozen=True, eq=False)

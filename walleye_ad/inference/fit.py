@@ -3,8 +3,9 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -20,6 +21,7 @@ from ..report import plots
 from ..report.chart import Chart
 from ..report.html import Section, report_html, summary_html
 from ..report.text import summary_text
+from .carrying import narrowed, with_errors
 from .delta import Cells
 from .laplace import searching_from
 from .results import Entry, Results, StoredResults
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from .posterior import Posterior
 
 FORMAT, VERSION = "walleye-ad fit", 1
+_INFLATED = "For overdispersion, the variances are multiplied by"
 Scale = Literal["identity", "log", "logit"]
 
 
@@ -46,9 +49,15 @@ def check_level(level: float) -> None:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def with_limits(frame: pd.DataFrame, link: Link, level: float) -> pd.DataFrame:
+def check_overdispersion(factor: Any) -> float:
+    if isinstance(factor, bool) or not (isinstance(factor, Real) and 1 <= float(factor) < math.inf):
+        raise InputError(f"overdispersion must be 1 or more, not {factor!r}. Take a smaller estimate as 1.")
+    return float(factor)
+
+
+def with_limits(frame: pd.DataFrame, link: Link, level: float, floor: Any = None) -> pd.DataFrame:
     check_level(level)
-    columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level)
+    columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level, floor)
     frame["lower"], frame["upper"] = columns["lower"], columns["upper"]
     return frame
 
@@ -70,6 +79,7 @@ class Fit:
         unidentified: The names of parameters that the data cannot determine or tell apart.
         notes: What else to know: data left out, closures, barely determined parameters.
         simulated: Whether the data were simulated.
+        overdispersion: The factor by which its variances have been inflated; 1 unless it came from `inflated`.
     """
 
     title: str
@@ -93,6 +103,10 @@ class Fit:
         """Akaike's information criterion, from `log_likelihood` and `n_parameters`."""
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
+    @property
+    def overdispersion(self) -> float:
+        return self._solution.inflation
+
     @cached_property
     def model(self) -> "AbstractModel":
         """The model that was fitted, with its data."""
@@ -108,14 +122,38 @@ class Fit:
         """The names that `residuals` takes."""
         return tuple(self._results.sources)
 
-    def table(self, name: str, *, full: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def table(self, name: str, *, full: bool = False, level: float = 0.95, cv: bool = False) -> pd.DataFrame:
         """A quantity's cells: their labels, then `estimate`, `se`, `lower` and `upper` on the natural scale.
 
         Known cells have `se` 0; it is NaN where there is none. `full` keeps the dimensions over which the
-        quantity does not vary, so that variants of a model line up. `level` is that of the limits.
+        quantity does not vary, so that variants of a model line up. `level` is that of the limits, and `cv` adds
+        a column of se / estimate.
         """
         refuse_unknown([name], self._results.quantities, "quantity")
-        return self._marked(with_limits(self._results.table(name, full), self._results.quantities[name].link, level))
+        entry = self._results.quantities[name]
+        table = with_limits(self._results.table(name, full), entry.link, level, entry.floor)
+        return self._marked(table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table)
+
+    def inflated(self, overdispersion: float) -> "Fit":
+        """The same fit with every variance multiplied by this factor, so every standard error by its root."""
+        solution, scale = self._solution, math.sqrt(check_overdispersion(overdispersion) / self.overdispersion)
+        wider = {name: scale * rows for name in ("spread", "conditional") if (rows := getattr(solution, name)) is not None}
+        solution = replace(solution, inflation=float(overdispersion), **wider)
+        notes = [note for note in self.notes if not note.startswith(_INFLATED)]
+        notes.append(f"{_INFLATED} {overdispersion:.3g}, and the standard errors by its root.")
+        return replace(self, notes=tuple(notes), _solution=solution, _results=Results(self._live.design, solution))
+
+    def carry(self, name: str, where: Mapping[str, Any] | None = None, *, errors: bool = True) -> pd.DataFrame:
+        """A quantity as a table of known values for another model, as in `shedding=fit.carry("shedding")`.
+
+        With `errors` it has further columns, by which the other model's errors allow for this one's. `where` chooses
+        rows, and drops a column that it narrows to one label.
+        """
+        table = self.table(name)
+        if not self.converged:
+            raise InputError(f"these estimates cannot be carried, as the fit has {self.status}")
+        plain = table.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})
+        return self._marked(narrowed(with_errors(self, name, False) if errors else plain, where))
 
     def residuals(self, name: str) -> pd.DataFrame:
         """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
@@ -214,7 +252,7 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The headline results, as `summary.json` holds them. An undefined number is None."""
-        found = {name: getattr(self, name) for name in _PUBLIC} | {"aic": self.aic, "version": __version__}
+        found = {name: getattr(self, name) for name in _PUBLIC} | {"aic": self.aic, "overdispersion": self.overdispersion, "version": __version__}
         found["components"] = self.components.to_dict("records")
         return _plain(found)
 
@@ -236,8 +274,8 @@ class Fit:
             "release": __version__,
             "fit": {name: getattr(self, name) for name in _PUBLIC},
             "solution": asdict(self._solution),
-            "quantities": {name: [e.caption, e.kind, e.link.name] for name, e in stored.quantities.items()},
-            "sources": {name: [e.caption, e.kind, e.link.name] for name, e in stored.sources.items()},
+            "quantities": {name: [e.caption, e.kind, e.link.name, e.floor] for name, e in stored.quantities.items()},
+            "sources": {name: [e.caption, e.kind, e.link.name, e.floor] for name, e in stored.sources.items()},
             "frames": stored.frames,
             "basis": stored.basis,
             "model": self._specification or self.model._written(),
@@ -253,6 +291,10 @@ class Fit:
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in texts.items():
             write_text(folder / name, text)
+
+    def _refuse_inflated(self, what: str) -> None:
+        if self.overdispersion != 1:
+            raise InputError(f"{what} would take no account of the inflation. Use the plain fit, or an overdispersed likelihood.")
 
     def _chart(self, name: str) -> Chart:
         return plots.quantity(self.table(name), self._results.quantities[name].caption)
@@ -311,7 +353,7 @@ def _plain(value: Any) -> Any:
 def restored(content: Mapping[str, Any], model: "AbstractModel | Callable[[Mapping[str, Any]], AbstractModel]") -> Fit:
     """A saved fit, given its model or a way to rebuild that from what was saved."""
     quantities, sources = (
-        {name: Entry(caption, kind, Link[link]) for name, (caption, kind, link) in content[part].items()}
+        {name: Entry(caption, kind, Link[link], floor) for name, (caption, kind, link, floor) in content[part].items()}
         for part in ("quantities", "sources")
     )
     public: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in content["fit"].items()}

@@ -20,7 +20,7 @@ from .solve import Solution
 from .sparsity import Ordering, find_pattern, order
 from .threads import in_blocks, plain_blas
 
-_FEW = 24  # so few effects are taken as dense
+_SMALL = 1024  # in a vector no longer than this, independent effects are padded to its length, to share compilations
 _MOST_WORK = 2e8  # a problem's numbers x the probes of its Hessian; memory is some hundred bytes for each
 _WIDTH = 16
 
@@ -55,8 +55,6 @@ def _squares(rows: sparse.csr_array, ordering: Ordering) -> Squares:
 
 
 def _pattern(design: Design, inner: np.ndarray) -> sparse.csr_array:
-    if len(inner) <= _FEW:
-        return sparse.csr_array(np.ones((len(inner), len(inner)), bool))
     objective, space = Objective(design), design.space
     # Away from the start, where an entry could be 0 by chance, as when a correlation is.
     theta = space.inside(space.start + space.free * np.random.default_rng(0).uniform(0.01, 0.05, len(space.free)))
@@ -82,6 +80,8 @@ def _plan(design: Design) -> _Plan:
     else:
         pattern = _pattern(design, inner)
     ordering = order(pattern, forced, [family for family in families if family.any()], each)
+    if ordering.shape[1:] == (1, 0, False) and len(space.start) <= _SMALL:
+        ordering = ordering._replace(shape=ordering.shape._replace(blocks=len(space.start)))
     if each * ordering.shape.colours > 30 * _MOST_WORK:
         raise InputError(
             f"the {len(inner):,} random effects are tied to too many others, in a model this large, to integrate out "

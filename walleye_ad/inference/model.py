@@ -12,6 +12,7 @@ import optax
 import pandas as pd
 
 from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..parameters.carried import NAME as CARRIED
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
 from ..parameters.rules import Estimate, Rule, RulesLike, as_rules
@@ -198,6 +199,7 @@ class AbstractModel(ABC):
         truth = self._assemble(rules)
         space = truth.space
         lacking = (space.phase > 0) & ~space.latent
+        lacking[space.entries.get(CARRIED, slice(0))] = False  # the values as given are the truth
         if unknown := [name for name, entries in space.entries.items() if lacking[entries].any()]:
             raise InputError(
                 f"to simulate, give true values for {listing(unknown)}; the first without one is "

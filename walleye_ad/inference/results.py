@@ -16,7 +16,7 @@ from ..parameters.links import Link
 from .basis import basis
 from .compile import jit
 from .curvature import standard_errors
-from .delta import Cells, at_limits, derived_cells, differentiator, directions_at_once, model_derived, ruled_cells
+from .delta import Cells, at_limits, changes_along, derived_cells, differentiator, directions_at_once, model_derived, ruled_cells
 from .design import Design
 from .objective import Objective
 from .problem import Problem, Vector
@@ -34,6 +34,7 @@ class Entry:
     caption: str
     kind: str  # "estimated", "known" or "derived" for a quantity; a source's own kind for data
     link: Link = Link.IDENTITY
+    floor: Any = None  # as for a Quantity, by row
 
 
 def begin_compiling_tables(design: Design) -> None:
@@ -61,7 +62,7 @@ class Results:
             for name, each in self.design.space.quantities.items()
             if name not in self.design.hidden
         }
-        return ruled | {name: Entry(each.caption, "derived", each.link) for name, each in self.design.derived.items()}
+        return ruled | {name: Entry(each.caption, "derived", each.link, each.floor) for name, each in self.design.derived.items()}
 
     @cached_property
     def sources(self) -> dict[str, Entry]:
@@ -83,6 +84,11 @@ class Results:
             self._derived[name] if name in self.design.derived else ruled_cells(name, self.design.space, self.solution)
         )
         return self.layout(name, full).frame(**cells._asdict())
+
+    def changes(self, name: str, directions: np.ndarray, full: bool) -> np.ndarray:
+        """By direction and row of the table."""
+        layout, moved = self.layout(name, full), changes_along(name, self.objective, self.solution.theta, directions)
+        return np.array([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in moved]).reshape(-1, len(layout.rows))
 
     @cached_property
     def compared(self) -> dict[str, Any]:

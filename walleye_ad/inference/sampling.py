@@ -17,6 +17,7 @@ _MOST_NUMBERS = 1e9
 
 
 def _mode(fit: Fit) -> Fit:
+    fit._refuse_inflated("sampling")
     if fit.converged and fit._solution.spread is None:
         fit = fit.model.fit(start=fit)
     if not fit.converged:

@@ -42,6 +42,7 @@ class Solution:
     detail: str  # which derivative was wrong
     # Where effects are too many for `spread`: the standard error that each has left along all other directions.
     conditional: np.ndarray | None = None
+    inflation: float = 1.0  # by which the variances in `spread` and `conditional` have been multiplied
 
     @property
     def own_spread(self) -> np.ndarray | None:

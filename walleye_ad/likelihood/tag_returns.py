@@ -27,6 +27,7 @@ class TagCounts(eqx.Module):
     by_capture: Float[Array, "fleet region group age year"]
     by_tag: Float[Array, "step tag"]
     unreturned: Float[Array, " cohort"]
+    by_first: Float[Array, "fleet region group age year"] | None  # if the first year differs, it is not in `by_capture`
 
 
 def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts) -> TagCounts:
@@ -35,12 +36,18 @@ def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts
     path, capture = cohorts.cells()
     grid = (cohorts.age.shape[1], cohorts.origin.shape[1], cohorts.followed.shape[1])
     by_cohort = returns.sum(axis=(1, 2))
+    later = 1.0 * (jnp.arange(steps) > 0)[:, None, None, None]
+
+    def by_capture(counts: Array) -> Array:
+        return jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(counts, 0, 2))
+
     return TagCounts(
         returns,
         jnp.zeros((steps, regions, paths, *grid)).at[:, :, *path].add(returns.sum(axis=1)),
-        jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(returns, 0, 2)),
+        by_capture(returns * later if cohorts.first_year_differs else returns),
         jnp.zeros((steps, tags)).at[:, cohorts.tag].add(by_cohort),
         cohorts.released - by_cohort.sum(axis=0),
+        by_capture(returns * (1 - later)) if cohorts.first_year_differs else None,
     )
 
 
@@ -61,6 +68,7 @@ class TagReturns(AbstractDistribution):
     capture: Float[Array, "fleet region group age year"]  # exploitation x reporting
     retention: Float[Array, "step tag"]
     cohorts: TagCohorts
+    first: Float[Array, "fleet region group age year"] | None = None  # in place of `capture` in the year of release
     measure = "a probability without its multinomial coefficient"
 
     def probabilities(self) -> Float[Array, "step fleet region cohort"]:
@@ -68,21 +76,29 @@ class TagReturns(AbstractDistribution):
         path, capture = cohorts.cells()
         tagged = self.retention[:, cohorts.tag] * cohorts.followed[:, cohorts.release_year]
         alive = self.paths[:, :, *path] * tagged[:, None]
-        return alive[:, None] * jnp.moveaxis(self.capture[:, :, *capture], 2, 0)
+        caught = jnp.moveaxis(self.capture[:, :, *capture], 2, 0)
+        if self.first is not None:
+            caught = jnp.concatenate([jnp.moveaxis(self.first[:, :, *capture], 2, 0)[:1], caught[1:]])
+        return alive[:, None] * caught
 
-    def _ever_returned(self) -> Float[Array, " cohort"]:
+    def ever_returned(self) -> Float[Array, " cohort"]:
         cohorts = self.cohorts
-        capture = cohorts.by_step(self.capture.sum(axis=0))  # 0 after the last year
+        first = None if self.first is None else self.first.sum(axis=0)
+        capture = cohorts.with_first(self.capture.sum(axis=0), first)  # 0 after the last year
         by_tag = jnp.tensordot(self.retention, (self.paths * capture).sum(axis=1), axes=(0, 0))
         return by_tag[cohorts.tag, cohorts.group, cohorts.release_age, cohorts.release_region, cohorts.release_year]
 
-    def log_density(self, observed: TagCounts) -> Array:
+    def of_returns(self, observed: TagCounts) -> Array:
+        """The part of the log-likelihood that is for the tags that came back."""
         return (
             jnp.vdot(observed.by_path, quick_log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
             + count_times_log(observed.by_capture, self.capture).sum()
             + count_times_log(observed.by_tag, self.retention).sum()
-            + count_times_log(observed.unreturned, 1 - self._ever_returned()).sum()
+            + (0.0 if self.first is None or observed.by_first is None else count_times_log(observed.by_first, self.first).sum())
         )
+
+    def log_density(self, observed: TagCounts) -> Array:
+        return self.of_returns(observed) + count_times_log(observed.unreturned, 1 - self.ever_returned()).sum()
 
     def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
         """How many of each cohort come back, and then where each does. Most cells are empty, so this is far

@@ -15,6 +15,11 @@ def tag_retention(
     return initial * jnp.exp(-shedding * years)
 
 
+def _after(first: Array, later: Array) -> Array:
+    shape = jnp.broadcast_shapes(first.shape[1:], later.shape[1:])
+    return jnp.concatenate([jnp.broadcast_to(steps, (len(steps), *shape)) for steps in (first, later)])
+
+
 class TagCohorts(eqx.Module):
     """Release cohorts, placed on a grid of paths.
 
@@ -35,6 +40,7 @@ class TagCohorts(eqx.Module):
     # The lengths of the group axis of paths (1 if all groups live alike) and of capture, and of the tag axis.
     sizes: tuple[int, int, int] = eqx.field(static=True)
     calendar: tuple[int, int] = eqx.field(static=True)  # the numbers of ages and years
+    first_year_differs: bool = eqx.field(static=True, default=False)  # whether new tags meet rates of their own
 
     def by_step(self, rates: Float[Array, "*lead #age #year"]) -> Float[Array, "step *lead release_age 1 release_year"]:
         """The rates that each path meets, year by year. The axis of length 1 is the release region's."""
@@ -49,12 +55,22 @@ class TagCohorts(eqx.Module):
         window = (*lead, 1, span if years > 1 else 1)
         return jax.lax.gather(rates, jnp.stack([age, start], -1), axes, window, mode="promise_in_bounds")[..., None, :]
 
+    def with_first(self, rates: Array, first: Array | None) -> Array:
+        """As `by_step`, with `first` in place of `rates` in the year of release."""
+        steps = self.by_step(rates)
+        return steps if first is None else _after(self.by_step(first)[:1], steps[1:])
+
     def paths(
         self,
         movement: Float[Array, "region to_region #group #age #year"],
         survival: Float[Array, "region #group age year"],
+        first_survival: Float[Array, "region #group age year"] | None = None,
+        moves_first: bool = True,
     ) -> Float[Array, "step region #group release_age release_region release_year"]:
-        """The share of a release that is alive in each region at the start of each year's fishing."""
+        """The share of a release that is alive in each region at the start of each year's fishing.
+
+        Fish move before each year's fishing, or else after it, at the rates of the age and year that are ending.
+        """
         shape = (
             len(self.origin),
             self.sizes[0],
@@ -63,7 +79,10 @@ class TagCohorts(eqx.Module):
             self.followed.shape[1],
         )
         released = jnp.broadcast_to(self.origin[:, None, None, :, None], shape)
-        return follow_cohorts(released, self.by_step(movement), self.by_step(survival))
+        moving = self.by_step(movement)
+        if not moves_first:
+            moving = _after(jnp.eye(len(self.origin)).reshape(1, len(self.origin), -1, 1, 1, 1, 1), moving[:-1])
+        return follow_cohorts(released, moving, self.with_first(survival, first_survival))
 
     def cells(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""

@@ -1,4 +1,4 @@
-"""Random effects and curves inside compiled code. Every array is as long as the parameter vector."""
+"""Random effects, curves and carried errors inside compiled code. Every array is as long as the parameter vector."""
 
 import math
 from types import ModuleType
@@ -95,3 +95,15 @@ class Curves(eqx.Module):
         )
         logistic = logistic_selectivity(self.at, self.midpoint(natural), self.slope(natural))
         return jnp.where(self.gamma, gamma, jnp.where(self.logistic, logistic, natural))
+
+
+class Carried(eqx.Module):
+    """Entries that are known but for errors, which other entries measure in standard deviations."""
+
+    follows: Bool[Array, " parameter"]
+    centre: Vector
+    loadings: Float[Array, "parameter error"]
+    errors: Int[Array, " error"]
+
+    def realised(self, theta: Vector) -> Vector:
+        return jnp.where(self.follows, self.centre + self.loadings @ theta[self.errors], theta)

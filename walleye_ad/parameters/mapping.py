@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import Curves, Effects
+from .forms import Carried, Curves, Effects
 from .links import Link
 from .priors import FAMILIES
 
@@ -50,8 +50,10 @@ class ParameterMap(eqx.Module):
     priors: dict[str, Float[Array, "2 parameter"]]  # by family: its two numbers, NaN where it does not apply
     effects: Effects | None = None
     curves: Curves | None = None
+    carried: Carried | None = None
 
     def natural(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        theta = theta if self.carried is None else self.carried.realised(theta)
         theta = theta if self.effects is None else self.effects.realised(theta)
         logged = (self.link == int(Link.LOG)) | (self.link == int(Link.SHARE))
         others = jnp.where(self.link == int(Link.LOGIT), jax.nn.sigmoid(theta), theta)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -11,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import InputError, counted, refuse_unknown
 from ..io.table import Table
 from ..labels import Layout, combine, distinct, spans
+from .carried import Carrying, carrying
 from .links import Link
-from .rules import Estimate, Fixed, Rule, rule_place
+from .rules import Estimate, Fixed, Rule, is_error, rule_place
 
 _ROUNDING = 1e-6  # how far fixed shares may miss a sum of 1
 
@@ -29,6 +31,7 @@ class Quantity:
     share_axes: tuple[str, ...] = ()  # for shares: dimensions that always vary; the last sums to 1
     reached: np.ndarray | None = None  # the cells that can bear on the data, if not all can
     variance: bool = False  # whether it describes spread, so that REML does not integrate it out
+    floor: Any = None  # for an abundance: the animals seen, above which its limits are lognormal
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ class Resolved:
         given = [rule.start if rule.start is not None else rule.prior and rule.prior.moments[0] for rule in self.rules]
         values = np.array([*given, None], float)[self.slot]
         usable = (values > self.quantity.link.support[0]) & (values < self.quantity.link.support[1])
-        return np.where(self.slot < 0, self.fixed, np.where(usable, values, guess))
+        known = np.array([*(isinstance(rule, Carrying) for rule in self.rules), True])[self.slot]
+        return np.where(known, self.fixed, np.where(usable, values, guess))
 
     @cached_property
     def names(self) -> list[str]:
@@ -116,7 +120,7 @@ def _named(rule: Rule, quantity: Quantity) -> list[str]:
 def _check(rule: Rule, quantity: Quantity, place: str) -> None:
     layout, link = quantity.layout, quantity.link
     if isinstance(rule, Fixed) and isinstance(rule.value, Table):
-        rule.value.expect(["value"], layout.dimensions)
+        rule.value.expect(["value"], [*layout.dimensions, *filter(is_error, rule.value.columns)])
     refuse_unknown(_named(rule, quantity), layout.dimensions, "dimension", place)
     low, high = link.support
     if isinstance(rule, Fixed):
@@ -154,12 +158,12 @@ def covered_cells(rule: Rule, layout: Layout, place: str) -> np.ndarray:
     return covered
 
 
-def _table_values(table: Table, layout: Layout, link: Link, notes: list[str]) -> np.ndarray:
-    """The table's value for each cell, or NaN."""
+def _table_rows(table: Table, layout: Layout, link: Link, notes: list[str]) -> np.ndarray:
+    """The table's row for each cell, or -1."""
     values = table.numbers("value", negative=True)
     low, high = link.support
     table.refuse((values < low) | (values > high), lambda row: f"value is {values[row]:g}, but must be {link.range}.")
-    columns = [name for name in table.columns if name != "value"]
+    columns = [name for name in table.columns if name != "value" and not is_error(name)]
     outside = np.zeros(len(table), bool)
     for name in columns:
         dimension = layout.dimensions[name]
@@ -170,13 +174,13 @@ def _table_values(table: Table, layout: Layout, link: Link, notes: list[str]) ->
             outside |= np.array([label in dimension.cut for label in labels])[codes]
     if outside.any():
         notes.append(f"{table.name}: {counted(outside.sum(), 'row')} outside the model's years went unused.")
-    table, values = table.subset(~outside), values[~outside]
+    table = table.subset(~outside)
     rows = [table.positions(name, layout.dimensions[name]) for name in columns]
     table.refuse_duplicates(rows, columns)
     cells = np.arange(layout.present.size)
     both = [np.concatenate([row, layout.at(name, cells)]) for name, row in zip(columns, rows, strict=True)]
     first, member = distinct(both, len(table) + len(cells))
-    return np.append(values, np.nan)[np.minimum(first[member[len(table) :]], len(table))].reshape(layout.shape)
+    return np.append(np.flatnonzero(~outside), -1)[np.minimum(first[member[len(table) :]], len(table))].reshape(layout.shape)
 
 
 def sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:
@@ -248,11 +252,14 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
         _check(rule, quantity, place)
     layout = quantity.layout.collapse([*quantity.share_axes, *(n for rule in rules for n in _named(rule, quantity))])
     winner, fixed, notes = np.full(layout.shape, -1), np.zeros(layout.shape), list[str]()
+    rows: dict[int, np.ndarray] = {}  # for the rules that are tables
     for number, (rule, place) in enumerate(zip(rules, places, strict=True)):
         covered = covered_cells(rule, layout, place)
         if isinstance(rule, Fixed):
-            table = isinstance(rule.value, Table)
-            values = _table_values(rule.value, layout, quantity.link, notes) if table else rule.value
+            values = rule.value
+            if isinstance(rule.value, Table):
+                rows[number] = _table_rows(rule.value, layout, quantity.link, notes)
+                values = np.append(rule.value.numbers("value", negative=True), np.nan)[rows[number]]
             covered = covered & ~np.isnan(values)
             np.copyto(fixed, values, where=covered)
         if layout.present.any() and not covered.any():
@@ -282,6 +289,12 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
             keys, member = np.unique(shared, return_inverse=True)
             slot.flat[cells] = len(owners) + member
             owners += [rule] * len(keys)
+        elif number in rows and any(map(is_error, rule.value.columns)):
+            cells = np.flatnonzero(winner == number)
+            keys, member = np.unique(rows[number].flat[cells], return_inverse=True)
+            carrier, used = carrying(rule.value, place, quantity.link, keys)
+            slot.flat[cells] = np.where(used, len(owners) + np.cumsum(used) - 1, -1)[member]
+            owners += [carrier] * int(used.sum())
     shares = quantity.link is Link.SHARE and owners
     sets = _share_sets(slot, len(owners)) if shares else np.full(len(owners), -1)
     described = known | (slot >= 0)

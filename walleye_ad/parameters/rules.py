@@ -24,6 +24,11 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
+def is_error(column: str) -> bool:
+    """Whether a column of a table of known values holds errors: see carried.py."""
+    return column == "se" or column.startswith("error_")
+
+
 def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | Mapping | pd.DataFrame)
 
@@ -63,8 +68,9 @@ def _groups(given: Any) -> dict[str, tuple]:
 class Fixed:
     """A rule for known cells.
 
-    `value` is a number, or a DataFrame or file with dimension columns and `value`. `where` narrows the cells
-    covered, as in `{"fleet": "sport", "age": [2, 3]}`.
+    `value` is a number, or a DataFrame or file with dimension columns and `value`. Such a table may also have
+    errors, as `se` or from `fit.carry`, which then widen those of the fit. `where` narrows the cells covered, as in
+    `{"fleet": "sport", "age": [2, 3]}`.
     """
 
     value: Any
@@ -81,7 +87,7 @@ class Fixed:
     def dimensions(self) -> list[str]:
         """The dimensions that the rule names."""
         columns = self.value.columns if isinstance(self.value, Table) else ()
-        return [*self.where, *(column for column in columns if column != "value")]
+        return [*self.where, *(column for column in columns if column != "value" and not is_error(column))]
 
     def written(self) -> dict[str, Any]:
         """The rule as a model file gives it."""

@@ -5,12 +5,15 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from .forms import Curves, Effects
+from ..labels import Dimension, Layout
+from .carried import NAME, Carrying, carried_form, error_names
+from .forms import Carried, Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
 from .parts import Assembly, Formed, formed, resolve_parts
-from .resolve import Resolved
-from .rules import Rule
+from .resolve import Quantity, Resolved, resolve
+from .priors import Normal
+from .rules import Estimate, Rule
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
 _PADDED_WITH_ZEROS = ("link", "start", "phase", "information", "free", "latent", "restricted", "endless")
@@ -55,14 +58,15 @@ class ParameterSpace:
     endless: np.ndarray  # -1 or 1 where the data show, before any fit, that the best value is infinite
     effects: Effects | None = None
     curves: Curves | None = None
+    carried: Carried | None = None
 
     @property
     def integrated(self) -> np.ndarray:
         return self.latent | self.restricted
 
     def is_formed(self, name: str) -> bool:
-        """Whether any of a quantity's cells are random effects or points on a curve."""
-        return any(rule.form for rule, _ in self.quantities[name].by_rule)
+        """Whether any of a quantity's cells are random effects, points on a curve, or carry errors."""
+        return any(rule.form or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule)
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
         """Some entries as a space of their own, without their names."""
@@ -95,7 +99,7 @@ class ParameterSpace:
         ]
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
-        if self.effects is not None or self.curves is not None:
+        if any(form is not None for form in (self.effects, self.curves, self.carried)):
             return np.asarray(self.mapping({}).natural(theta))  # type: ignore[arg-type]
         values = theta.copy()
         for name, entries in self.entries.items():
@@ -113,7 +117,7 @@ class ParameterSpace:
         return np.asarray(self.cells(name).values(self.natural(theta), np))
 
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
-        return ParameterMap(self.link, dict(cells), dict(self.priors), self.effects, self.curves)  # type: ignore[arg-type]
+        return ParameterMap(self.link, dict(cells), dict(self.priors), self.effects, self.curves, self.carried)  # type: ignore[arg-type]
 
     def sole_level(self, dimension: str) -> np.ndarray:
         """For each parameter, the one position along a dimension that its cells have, or -1."""
@@ -176,6 +180,10 @@ def build_space(
     for each in resolved:
         groups += (own := formed(each))
         quantities |= {one.quantity.name: one for one in (each, *resolve_parts(own, rules or {}))}
+    carriers = [(name, *each) for name in quantities for each in quantities[name].by_rule if isinstance(each[0], Carrying)]
+    if errors := error_names(rule for _, rule, _ in carriers):  # type: ignore[misc]
+        shifts = Quantity(NAME, "Shift in standard errors", Layout.of(Dimension("error", errors)), Link.IDENTITY)
+        quantities[NAME] = resolve(shifts, [Estimate(by="error", prior=Normal(0.0, 1.0))])
     size = max(room, padded_size(sum(each.size for each in quantities.values())))
     link, phase, share_set = np.zeros(size, np.int32), np.zeros(size, int), np.full(size, -1)
     start, information = np.zeros(size), np.zeros(size)
@@ -203,9 +211,14 @@ def build_space(
                 numbers[:, at] = np.array(astuple(rule.prior))[:, None]
                 centre, spread = rule.prior.moments
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
-    none = np.zeros(size, bool)
+    none, carried = np.zeros(size, bool), None
+    if errors:
+        placed: list = [(rule, entries[name].start + members) for name, rule, members in carriers]
+        carried = carried_form(placed, entries[NAME], size)
+        phase[carried.follows] = 0
+        information[entries[NAME]] += information @ np.square(carried.loadings)
     arrays = link, start, lower, upper, phase, information, share_set, phase > 0
-    space = ParameterSpace(quantities, entries, *arrays, priors, none, none, np.zeros(size, int))
+    space = ParameterSpace(quantities, entries, *arrays, priors, none, none, np.zeros(size, int), carried=carried)
     if groups:
         return _with_forms(space, groups, told)
     start[:], space.free[:] = space.rebased(space.inside(start), space.free)

@@ -89,7 +89,7 @@ def traces(draws: Mapping[str, np.ndarray], caption: str) -> Chart:
     return Chart(Axis("Draw", whole=True), Axis(caption), panels, legend, "Chains that have mixed overlap throughout.")
 
 
-def normal_quantiles(residuals: Mapping[str, np.ndarray]) -> Chart:
+def normal_quantiles(residuals: Mapping[str, np.ndarray], caption: str = "Quantile residual") -> Chart:
     from scipy.special import ndtri
 
     panels = []
@@ -100,7 +100,7 @@ def normal_quantiles(residuals: Mapping[str, np.ndarray]) -> Chart:
         panels.append(Panel(title, [line, Mark("points", due[shown], found[shown], COLOURS[0])]))
     return Chart(
         Axis("Normal quantile"),
-        Axis("Quantile residual"),
+        Axis(caption),
         panels,
         note="If the model is right, the points follow the line.",
     )

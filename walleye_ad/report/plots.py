@@ -188,6 +188,10 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
         return _against(table, "year", y, "")
     if kind == "returns":
         return _against(_summed(table, ["fleet", "region", "year"]), "year", y, "Summed over release cohorts.")
+    if kind == "monthly":
+        return _against(_summed(table, ["fleet", "region", "month"]), "month", y, "Summed over tag groups and years.")
+    if kind == "histories":
+        return _against(_summed(table, ["occasion"]), "occasion", y, "Each expectation is given the captures before it.")
     if kind == "composition":
         pooled = _summed(table, ["fleet", "region", "age"])
         series = [pooled[name] for name in ("fleet", "region") if name in pooled] or np.zeros(len(pooled))
@@ -203,7 +207,10 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
 def residuals(table: pd.DataFrame, kind: str) -> Chart:
     """A source's residuals, in standard deviations."""
     note = "The area of a bubble is in proportion to its Pearson residual; the largest is {:.1f}."
-    if kind == "returns":
+    if kind == "histories":
+        table, kind = _summed(table, ["occasion"]).query("expected > 1e-9"), "other"
+        table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
+    if kind in ("returns", "monthly"):
         table = _summed(table, ["release_region", "release_year", "year"]).query("expected > 0")
         table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])
         note += " Returns are summed over ages, tags, fleets and regions of recovery."

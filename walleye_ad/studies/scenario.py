@@ -22,6 +22,7 @@ from ..inference.solve import Solution
 from ..inference.status import status
 from ..io.digest import digest
 from ..labels import Layout
+from ..parameters.carried import NAME as CARRIED
 from .truth import ProcessError, Truth, perturbed, truth_of
 
 PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
@@ -114,7 +115,7 @@ class Scenario:
             name for name in (*ours.space.quantities, *ours.derived) if name in (*true.space.quantities, *true.derived)
         ]
         names = self.settings.quantities or [
-            n for n in estimated if n in both and n not in self.template._truth_by_default()
+            n for n in estimated if n in both and n not in (*self.template._truth_by_default(), CARRIED)
         ]
         refuse_unknown(names, both, "quantity", "quantities")
         matches = {}
@@ -170,14 +171,14 @@ class Scenario:
             ours = derived_cells(model_derived, objective.problem, objective, solution)
         for name, cell, true, nominal in self._compared:
             cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
-            link = design.derived[name].link if name in ours else design.space.quantities[name].quantity.link
+            quantity = design.derived[name] if name in ours else design.space.quantities[name].quantity
             if nominal is None:
                 truth = np.ravel(derived[name])[true]
             elif _NATURAL in derived and self.truth.design.space.is_formed(name):
                 truth = self.truth.design.space.cells(name).values(np.asarray(derived[_NATURAL]), np).ravel()[true]
             else:
                 truth = nominal
-            columns.append([truth, *(values.ravel()[cell] for values in cells.columns(link, 0.95).values())])
+            columns.append([truth, *(values.ravel()[cell] for values in cells.columns(quantity.link, 0.95, quantity.floor).values())])
         return {
             "converged": not solution.failure,
             "status": status(solution, design.space, self.settings.errors),

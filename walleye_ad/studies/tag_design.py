@@ -40,7 +40,8 @@ def _expecting(problem: Problem, theta: Vector, released: Any) -> Problem:
     """The problem with these releases, and with their expected returns as its data."""
     problem = eqx.tree_at(lambda p: p.kernel.cohorts.released, problem, released)
     family = problem.predict(theta).data["recoveries"]
-    assert isinstance(family, TagReturns)
+    if not isinstance(family, TagReturns):
+        raise InputError("a design is worked out for the multinomial likelihood. Inflate its errors for any other.")
     return replace(problem, observed={"recoveries": tally(family.probabilities() * released, family.cohorts)})
 
 

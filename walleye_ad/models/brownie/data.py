@@ -78,7 +78,12 @@ def _named(name: str, kept: FirstRow, every: FirstRow, given: tuple | None = Non
 
 
 def _ages(releases: Table, settings: Mapping[str, Any]) -> Dimension:
+    stages = levels_setting(settings, "ages")
+    if stages and all(isinstance(stage, str) and not stage.endswith("+") for stage in stages):
+        return Dimension("age", stages)
     given = ages_setting(settings)
+    if "age" in releases and all(str(label)[:1].isalpha() for label in releases.labels("age")[1]):
+        raise releases.fault('its ages are names, so list them from the youngest, as in ages = ["young", "adult"].')
     if "age" not in releases:
         return Dimension("age", given) if given else Dimension.implied("age")
     age = Dimension("age", given) if given else span("age", [(releases, "age")])
@@ -181,7 +186,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
         dimension("fleet", levels_setting(settings, "fleets")),
     )
     age = _ages(early_releases, settings)
-    if "age" in releases:
+    if "age" in releases and age.array.dtype != object:
         age = replace(age, cut=frozenset(releases.whole("age").tolist()) - set(age.levels))
     tagging = in_order(early_releases.whole("year").tolist())
     marks = {

@@ -1,34 +1,64 @@
-"""The Brownie model's predictions (Vandergoot 2014, equations 1-3 and 6 of chapter 3)."""
+"""The Brownie model's predictions (Vandergoot 2014, equations 1-3 and 6 of chapter 3), and its variants'."""
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...inference.problem import AbstractKernel, Prediction
+from ...likelihood import AbstractDistribution
 from ...likelihood.tag_returns import TagReturns, tally
+from ...likelihood.tag_variants import ClumpedReturns, ConditionalReturns
 from ...observation.tags import TagCohorts, tag_retention
 from ...population import exploitation, survival, total_mortality
 
+LIKELIHOODS = ("multinomial", "conditional", "dirichlet_multinomial")
+
+
+def _year(fishing: Array, natural: Array, reporting: Array) -> tuple[Array, Array]:
+    """The share of tags that outlive a year, and the share that each fleet catches and reports."""
+    return survival(total_mortality(fishing, natural)), exploitation(fishing, natural) * reporting
+
 
 class BrownieKernel(AbstractKernel):
-    """Rates have the axes (fleet,) region, group, age, year; movement has to_region after those."""
+    """Rates have the axes (fleet,) region, group, age, year; movement has to_region after those.
+
+    The quantities that `values` has say which form and options the model takes.
+    """
 
     cohorts: TagCohorts
+    likelihood: str = eqx.field(static=True)
+    moves_first: bool = eqx.field(static=True)
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        cohorts = self.cohorts
-        fishing, natural = values["fishing_mortality"] * values["selectivity"], values["natural_mortality"]
-        paths = cohorts.paths(jnp.moveaxis(values["movement"], -1, 1), survival(total_mortality(fishing, natural)))
-        capture = exploitation(fishing, natural) * values["reporting"]
-        mid_year = jnp.arange(len(cohorts.age))[:, None] + 0.5
-        retention = tag_retention(values["initial_retention"][None], values["shedding"][None], mid_year)
-        return Prediction({"recoveries": TagReturns(paths, capture, retention, cohorts)}, {}, {})
+        cohorts, derived, first = self.cohorts, {}, (None, None)
+        if "survival" in values:
+            surviving, capture = values["survival"], values["recovery_rate"]
+        else:
+            if "effort" in values:
+                derived["fishing_mortality"] = values["catchability"] * values["effort"]
+            fishing = (values | derived)["fishing_mortality"] * values["selectivity"]
+            natural = values["natural_mortality"]
+            surviving, capture = _year(fishing, natural, values["reporting"])
+            if "catch_mortality" in values:
+                derived["total_mortality"] = total_mortality(fishing * values["catch_mortality"], natural)
+            if cohorts.first_year_differs:
+                left = 1 - values["release_timing"]
+                first = _year(fishing * values["mixing"] * left[None], natural * left, values["reporting"])
+        paths = cohorts.paths(jnp.moveaxis(values["movement"], -1, 1), surviving, first[0], self.moves_first)
+        at_large = jnp.arange(len(cohorts.age))[:, None] + 0.5  # at the middle of each year's fishing
+        if cohorts.first_year_differs:
+            at_large -= values["tag_timing"][None] * jnp.where(at_large < 1, 0.5, 1.0)
+        retention = tag_retention(values["initial_retention"][None], values["shedding"][None], at_large)
+        whole = TagReturns(paths, capture, retention, cohorts, first[1])
+        returns: AbstractDistribution = whole
+        if self.likelihood != "multinomial":
+            clumped = self.likelihood == "dirichlet_multinomial"
+            returns = ClumpedReturns(whole, values["dispersion"]) if clumped else ConditionalReturns(whole)
+        return Prediction({"recoveries": returns}, derived, {})
 
     def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
         returns = drawn["recoveries"].returns
-        return (
-            {"recoveries": tally(returns, self.cohorts)}
-            if returns.shape == observed["recoveries"].returns.shape
-            else None
-        )
+        same = returns.shape == observed["recoveries"].returns.shape
+        return {"recoveries": tally(returns, self.cohorts)} if same else None

@@ -1,37 +1,26 @@
 """The Brownie model's arguments, quantities and assembly."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from ...errors import InputError, refuse_unknown
 from ...inference.compile import jit
-from ...inference.design import Design, Source
+from ...inference.design import Design, Sampling, Source
 from ...inference.model import Rules, some
 from ...inference.problem import Problem
 from ...io.table import TableLike
-from ...labels import Dimension, Label, Layout, distinct
+from ...labels import Label
 from ...likelihood.tag_returns import tally
-from ...observation.tags import TagCohorts
-from ...parameters.links import Link
-from ...parameters.mapping import CellMap
-from ...parameters.resolve import Quantity, Resolved, resolve
 from ...parameters.rules import Estimate, Fixed, Rule, RulesLike
 from ...parameters.space import build_space
 from ..builtin import BuiltInModel
-from .data import OWN, TagData, read_tags
-from .kernel import BrownieKernel
+from .data import read_tags
+from .kernel import LIKELIHOODS, BrownieKernel
+from .quantities import CLASSICAL, INSTANTANEOUS, RETENTION, Rates
 from .start import guesses
-
-_DYNAMICS = ("fishing_mortality", "selectivity", "natural_mortality", "movement")
-_RETENTION = ("initial_retention", "shedding")
-_WHEN_ABSENT: Rules = {
-    "fishing_mortality": (Estimate(by=["year", "region", "fleet"]),),
-    "natural_mortality": (Estimate(),),
-    "movement": (Estimate(),),
-}
 
 _tally = jit(tally)
 
@@ -49,15 +38,25 @@ class Brownie(BuiltInModel):
         fishing_mortality: Per year, when fully selected. By default estimated by year, region and fleet.
         natural_mortality: Per year. By default one estimate.
         selectivity: From 0 to 1; by default 1.
-        movement: The share of fish that go from `region` to `to_region` at the start of each year, the first
-            included. By default estimated.
+        movement: The share of fish that go from `region` to `to_region` each year. By default estimated.
         initial_retention: The share of tags that survive tagging; by default 1.
         shedding: The instantaneous annual rate of tag loss; by default 0.
+        effort: year, region, fleet, `effort`. With it, fishing mortality is catchability x effort.
+        catchability: Per unit of effort. By default estimated by region and fleet.
+        release_timing: The share of the year that has passed at release; by default 0.
+        mixing: Fishing mortality in the year of release, as a multiple of that on tags that have mixed; by default 1.
+        catch_mortality: The share of a fleet's fish that die, where some are let go without their tags. It changes
+            no fit, and gives the `total_mortality` of fish.
+        survival: Annual survival. This or `recovery_rate` gives the classical form, with no instantaneous rates.
+        recovery_rate: The share of tags alive at the start of a year that are caught and reported in it.
+        movement_timing: "before_fishing", in every year including that of release, or "after_fishing".
+        likelihood: "multinomial"; "conditional" on each cohort's number of returns; or "dirichlet_multinomial".
+        dispersion: Of the last: returns have about 1 + dispersion times the multinomial variance.
         follow_up: How many years a cohort is observed, its release year included.
         last_year: The last year of releases and recoveries; by default that of the data.
         regions: All of the regions, where the tables do not show them all.
         fleets: Likewise the fleets.
-        ages: Likewise the ages. The oldest is a plus group.
+        ages: Likewise the ages, or names of stages that last a year each. The oldest is a plus group.
         integrate: Quantities to integrate out by the Laplace approximation, with no density but the model's own.
         reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
@@ -66,9 +65,9 @@ class Brownie(BuiltInModel):
     """
 
     KEY, TITLE = "brownie", "Brownie tag-return model"
-    TABLES = ("releases", "recoveries")
-    QUANTITIES = (*_DYNAMICS, "reporting", *_RETENTION)
-    HEADLINE = ("natural_mortality", "fishing_mortality")
+    TABLES = ("releases", "recoveries", "effort")
+    QUANTITIES = (*INSTANTANEOUS, *CLASSICAL, "movement", *RETENTION, "dispersion")
+    HEADLINE = ("natural_mortality", "fishing_mortality", "survival")
 
     def __init__(
         self,
@@ -82,11 +81,21 @@ class Brownie(BuiltInModel):
         movement: RulesLike = None,
         initial_retention: RulesLike = None,
         shedding: RulesLike = None,
+        effort: TableLike | None = None,
+        catchability: RulesLike = None,
+        release_timing: RulesLike = None,
+        mixing: RulesLike = None,
+        catch_mortality: RulesLike = None,
+        survival: RulesLike = None,
+        recovery_rate: RulesLike = None,
+        movement_timing: str = "before_fishing",
+        likelihood: str = "multinomial",
+        dispersion: RulesLike = None,
         follow_up: int | None = None,
         last_year: int | None = None,
         regions: Sequence[Label] | None = None,
         fleets: Sequence[Label] | None = None,
-        ages: Sequence[int] | None = None,
+        ages: Sequence[Label] | None = None,
         integrate: Sequence[str] | None = None,
         reml: bool | Sequence[str] = False,
         title: str | None = None,
@@ -96,13 +105,23 @@ class Brownie(BuiltInModel):
         self._take(locals())
 
     def _read(self) -> None:
-        if "releases" not in self._tables:
+        given, settings = self._rules.keys() | self._tables.keys(), self._settings
+        if "releases" not in given:
             raise InputError("a Brownie model needs a table of releases.")
-        if "reporting" not in self._rules:
+        refuse_unknown([settings["likelihood"]], LIKELIHOODS, "likelihood")
+        refuse_unknown([settings["movement_timing"]], ["before_fishing", "after_fishing"], "movement_timing")
+        classical = given & set(CLASSICAL)
+        for one, other in (*product(classical, given & {*INSTANTANEOUS, "effort"}), ("effort", "fishing_mortality")):
+            if {one, other} <= given:
+                raise InputError(f"{one} and {other} describe the same thing in different ways. Give one.", word=other)
+        for name, needed, met in (("catchability", "a table of effort", "effort" in given), ("dispersion", 'likelihood = "dirichlet_multinomial"', settings["likelihood"] == "dirichlet_multinomial")):
+            if name in given and not met:
+                raise InputError(f"{name} needs {needed}.", word=name)
+        if "reporting" not in given and not classical and settings["likelihood"] != "conditional":
             raise InputError(
                 "a Brownie model needs reporting: the share of caught tags that are reported, or a rule to estimate it."
             )
-        self._data = read_tags(self._tables["releases"], self._tables.get("recoveries"), self._settings)
+        self._data = read_tags(self._tables["releases"], self._tables.get("recoveries"), settings)
 
     def _refuse_unfittable(self) -> None:
         if not self._data.returns.any():
@@ -114,45 +133,31 @@ class Brownie(BuiltInModel):
             )
 
     def _assemble(self, rules: Rules) -> Design:
-        data, rules = self._data, {**_WHEN_ABSENT, **rules}
-        named = {
-            dimension
-            for name in (*_DYNAMICS, "reporting")
-            for rule in rules.get(name, ())
-            for dimension in rule.dimensions
-        }
-        marks = [name for name in data.marks if name in named or name not in OWN]
-        leaders, cohort_group = _grouped(data, marks)
-        resolved = {
-            each.name: resolve(each, rules.get(each.name, ()))
-            for each in _quantities(data, marks, leaders, cohort_group)
-        }
-        space = build_space(resolved.values(), guesses(data, resolved, cohort_group), rules, self._room)
-
-        # Cohorts that no rule tells apart share their arithmetic.
-        rated, rate_group = _grouped(data, _varying(data, resolved, (*_DYNAMICS, "reporting")))
-        tagged, tag = _grouped(data, _varying(data, resolved, _RETENTION))
-        lives = len(rated) if _varying(data, resolved, _DYNAMICS) else 1
-        fleets, regions, ages, years = len(data.fleet), len(data.region), len(data.age), len(data.year)
-        shapes = {
-            "fishing_mortality": (fleets, regions, lives, 1, years),
-            "selectivity": (fleets, 1, 1, ages, 1),
-            "natural_mortality": (regions, lives, ages, years),
-            "movement": (regions, 1, ages, 1, regions),
-            "reporting": (1, 1, len(rated), 1, 1),
-        }
-        cells = {
-            name: _laid_out(
-                space.cells(name), cohort_group[rated], 1 + (name not in ("natural_mortality", "movement")), shape
-            )
-            for name, shape in shapes.items()
-        }
-        cells |= {name: _laid_out(space.cells(name), tagged, 0, tagged.shape) for name in _RETENTION}
-        cohorts = _cohorts(data, rate_group, tag, (lives, len(rated), len(tagged)))
-        problem = Problem(space.mapping(cells), BrownieKernel(cohorts), {"recoveries": _tally(data.returns, cohorts)})
-        source = Source(data.layout, "returns", "Tags returned", data.table, data.rows, int(data.released.sum()))
+        data, likelihood = self._data, self._settings["likelihood"]
+        rules, moves_first = {**self._when_absent(), **rules}, self._settings["movement_timing"] == "before_fishing"
+        rates = Rates(data, rules, self._tables.get("effort"), likelihood, moves_first)
+        resolved, cohorts = rates.resolved, rates.cohorts()
+        space = build_space(resolved.values(), guesses(data, resolved, rates.group), rules, self._room)
+        cells, kernel = rates.cells(space), BrownieKernel(cohorts, likelihood, moves_first)
+        problem = Problem(space.mapping(cells), kernel, {"recoveries": _tally(data.returns, cohorts)})
+        totals = None if likelihood == "conditional" else data.released
+        size = int(data.returns.sum() if totals is None else totals.sum())
+        sampling = Sampling(np.arange(len(data.released)), True, totals)
+        source = Source(data.layout, "returns", "Tags returned", data.table, data.rows, size, sampling=sampling)
         notes = (*data.notes, *(note for each in resolved.values() for note in each.notes))
-        return Design(problem, space, {}, {"recoveries": source}, notes)
+        return Design(problem, space, rates.derived(cells), {"recoveries": source}, notes)
+
+    def _when_absent(self) -> Rules:
+        if self._rules.keys() & set(CLASSICAL):
+            yearly = {"survival": ["year", "age", "region"], "recovery_rate": ["year", "age", "region", "fleet"]}
+            return {name: (Estimate(by=by),) for name, by in yearly.items()} | {"movement": (Estimate(),)}
+        return {
+            "fishing_mortality": (Estimate(by=["year", "region", "fleet"]),),
+            "catchability": (Estimate(by=["region", "fleet"]),),
+            "natural_mortality": (Estimate(),),
+            "movement": (Estimate(),),
+            "reporting": (Fixed(1.0),),  # only given the number of returns, where it cancels
+        }
 
     def _ranges(self) -> dict[str, Any]:
         """The settings that keep this model's years, regions and fleets whatever its recoveries show."""
@@ -161,13 +166,15 @@ class Brownie(BuiltInModel):
         return {"last_year": data.year.levels[-1], **levels}
 
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        if source._settings["likelihood"] == "conditional" and not source._data.returns.any():
+            raise InputError("a conditional model keeps each cohort's number of returns. Simulate the multinomial one.")
         returns = drawn["recoveries"].returns
-        recoveries = source._data.layout.only(returns > 0).frame(recovered=returns.astype(np.int64))
+        recoveries = source._data.layout.only(returns > 0).frame(recovered=returns.round().astype(np.int64))
         settings = source._ranges() | self._settings | self._rules_within() | {"simulated": True}
         return self.replace(releases=source._tables["releases"], recoveries=recoveries, **settings)
 
     def _rules_of(self, name: str) -> tuple[Rule, ...]:
-        return {**_WHEN_ABSENT, **self._rules}.get(name, ())
+        return {**self._when_absent(), **self._rules}.get(name, ())
 
     def _years(self) -> Sequence[int]:
         return self._data.year.array.tolist()
@@ -190,70 +197,3 @@ class Brownie(BuiltInModel):
         )
 
 
-def _grouped(data: TagData, marks: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The first cohort of each group that agrees in these columns, and each cohort's group."""
-    return distinct([data.of_cohorts(name) for name in marks], len(data.released))
-
-
-def _varying(data: TagData, resolved: Mapping[str, Resolved], names: Iterable[str]) -> list[str]:
-    """The columns of releases over which any of these quantities varies."""
-    return [mark for mark in data.marks if any(mark in resolved[name].layout.dimensions for name in names)]
-
-
-def _quantities(data: TagData, marks: list[str], leaders: np.ndarray, cohort_group: np.ndarray) -> list[Quantity]:
-    group = [(data.marks[name][0], data.of_cohorts(name)[leaders]) for name in marks]
-    to_region = Dimension("to_region", data.region.levels, data.region.shown, data.region.cut)
-    order = [*marks, "year", "age", "region", "to_region", "fleet"]
-
-    def layout(before: list[Dimension], after: list[Dimension]) -> Layout:
-        grid = Layout.of(*before, data.region, group, data.age, data.year, *after, order=order)
-        if "release_year" not in marks:
-            return grid
-        since = (
-            data.year.array[grid.positions["year"]]
-            - data.marks["release_year"][0].array[grid.positions["release_year"]]
-        )
-        return grid.only((since >= 0) & (since < len(data.returns)))
-
-    at_large = np.zeros((len(leaders), len(data.age), len(data.year)), bool)
-    at_large.flat[data.calendar(cohort_group)[data.layout.present[:, 0, 0]]] = True
-    fished, tags = layout([data.fleet], []), Layout.of(list(data.marks.values()))
-    return [
-        Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG, reached=at_large),
-        Quantity("natural_mortality", "Natural mortality (per year)", layout([], []), Link.LOG, reached=at_large),
-        Quantity("selectivity", "Selectivity", fished, Link.LOGIT, Fixed(1.0), reached=at_large),
-        Quantity("reporting", "Share of caught tags reported", fished, Link.LOGIT, reached=at_large),
-        Quantity(
-            "movement",
-            "Share moving each year",
-            layout([], [to_region]),
-            Link.SHARE,
-            None,
-            ("region", "to_region"),
-            at_large[..., None],
-        ),
-        Quantity("initial_retention", "Share of tags retained at first", tags, Link.LOGIT, Fixed(1.0)),
-        Quantity("shedding", "Tag shedding (per year)", tags, Link.LOG, Fixed(0.0)),
-    ]
-
-
-def _laid_out(cells: CellMap, groups: np.ndarray, axis: int, shape: tuple[int, ...]) -> CellMap:
-    """A quantity's map with these groups along `axis`, and at least this shape whatever its rules name."""
-    return jax.tree.map(lambda array: array.take(groups, axis) if array.shape[axis] > 1 else array, cells).widened(
-        shape
-    )
-
-
-def _cohorts(data: TagData, group: np.ndarray, tag: np.ndarray, sizes: tuple[int, int, int]) -> TagCohorts:
-    year = data.marks["release_year"][0].array[data.of_cohorts("release_year")] - data.year.array[0]
-    ages, age = np.unique(data.of_cohorts("release_age"), return_inverse=True)
-    regions, region = np.unique(data.of_cohorts("release_region"), return_inverse=True)
-    step = np.arange(len(data.returns))[:, None]
-    arrays: list[Any] = [
-        data.released,
-        *(codes.astype(np.int32) for codes in (group, age, region, year, tag)),
-        np.eye(len(data.region))[:, regions],
-        np.minimum(ages + step, len(data.age) - 1).astype(np.int32),
-        np.arange(year.max() + 1) + step < len(data.year),
-    ]
-    return TagCohorts(*arrays, sizes=sizes, calendar=(len(data.age), len(data.year)))  # type: ignore[misc]

@@ -40,8 +40,8 @@ def _movement(data: TagData, resolved: Resolved) -> tuple[np.ndarray, np.ndarray
 def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) -> dict[str, Guess]:
     """`group` places each cohort on the group axis of the quantities' layouts."""
     steps = len(data.returns)
-    shape = resolved["reporting"].quantity.layout.shape  # fleet, region, group, age, year
-    value = {name: resolved[name].filled(typical) for name, typical in _TYPICAL.items()}
+    shape = resolved["recovery_rate" if "survival" in resolved else "reporting"].quantity.layout.shape  # fleet, region, group, age, year
+    value = {name: resolved[name].filled(typical) if name in resolved else np.ones(()) for name, typical in _TYPICAL.items()}
     value["movement"], early = _movement(data, resolved["movement"])
 
     step, followed = np.arange(steps)[:, None], data.layout.present[:, 0, 0]
@@ -75,4 +75,13 @@ def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) 
         * (at_large[0] / np.maximum(at_large[0].sum(axis=(1, 2, 3), keepdims=True), 1e-9))[..., None],
     }
     found = {name: Guess(value[name], amount) for name, amount in information.items()}
-    return found | {"fishing_mortality": Guess(fishing, returns * 0.8)}
+    if "effort" in resolved:
+        effort = resolved["effort"].fixed
+        found["catchability"] = Guess(fishing / np.where(effort > 0, effort, np.nan), returns * 0.8)
+    return found | {
+        "fishing_mortality": Guess(fishing, returns * 0.8),
+        "survival": Guess(np.exp(-loss), returns.sum(axis=0) / 4),
+        "recovery_rate": Guess(np.minimum(fishing * np.exp(-loss / 2), 0.5), returns * 0.8),
+        "mixing": Guess(1.0, returns / 4),
+        "dispersion": Guess(0.5, (data.returns > 0).sum(axis=(0, 1, 2)) / 10),
+    }

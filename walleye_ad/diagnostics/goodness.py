@@ -1,0 +1,67 @@
+"""Pearson's test of tag returns, and the overdispersion that it implies."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from ..errors import InputError
+from ..inference.fit import Fit
+from ..report import overlays
+from ..report.analysis import Analysis
+from .refits import needs_convergence
+
+
+def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
+    """A pool for each cell, in order: each closes once it expects `least`. What a sample has left joins its last."""
+    pool, number, total, first = np.zeros(len(sample), int), -1, np.inf, 0
+    for cell, (owner, amount) in enumerate(zip(sample.tolist(), expected.tolist(), strict=True)):
+        starts = cell == 0 or owner != sample[cell - 1]
+        if starts or total >= least:
+            number, total = number + 1, 0.0
+        first = number if starts else first
+        pool[cell], total = number, total + amount
+        if (cell + 1 == len(sample) or sample[cell + 1] != owner) and total < least and number > first:
+            pool[: cell + 1][pool[: cell + 1] == number] -= 1
+    return pool
+
+
+def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
+    """Pearson's chi-squared for a model of tag returns, and the overdispersion factor: chi-squared / df.
+
+    A cohort's cells are pooled through time, within fleet and region and then across them, until each pool expects
+    `least` returns. Take the factor from the most general model, and give it to `fit.inflated` and `wa.compare`.
+    """
+    needs_convergence(fit)
+    if isinstance(least, bool) or not (isinstance(least, Real) and 0 <= least < np.inf):
+        raise InputError(f"least must be a number of returns, 0 or more, not {least!r}.")
+    name, source = next(((n, s) for n, s in fit._live.design.sources.items() if s.sampling), ("", None))
+    if source is None or source.sampling is None:
+        raise InputError("this test is for models of tag returns. For others, see quantile_residuals.")
+    layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit._live.compared[name]
+    cells = np.flatnonzero(layout.present.ravel() & (expected.ravel() > 1e-12))
+    sample = np.broadcast_to(sampling.sample, layout.shape).ravel()[cells]
+    order = np.lexsort([cells, layout.at("region", cells), layout.at("fleet", cells), sample])
+    table = pd.DataFrame({"sample": sample, "observed": observed.flat[cells], "expected": expected.flat[cells]}).iloc[order]
+    pools = table.groupby(_pooled(table["sample"].to_numpy(), table["expected"].to_numpy(), least)).agg(
+        sample=("sample", "first"), observed=("observed", "sum"), expected=("expected", "sum")
+    )
+    pools = pools[pools["expected"] >= least]  # a cohort that expects fewer in all can test nothing
+    if sampling.released is not None:
+        totals = pools.groupby("sample", as_index=False).sum()
+        never = sampling.released[totals["sample"], None] - totals[["observed", "expected"]]
+        pools = pd.concat([pools, never.assign(sample=totals["sample"])], ignore_index=True)
+    pools["residual"] = (pools["observed"] - pools["expected"]) / np.sqrt(pools["expected"])
+    df = len(pools) - sampling.fixed * pools["sample"].nunique() - fit.n_parameters
+    if df < 1:
+        raise InputError(f"{len(pools)} pools leave no degrees of freedom for {fit.n_parameters} parameters. Lower `least`.")
+    statistic = float((pools["residual"] ** 2).sum())
+    row = {"chi_squared": statistic, "df": df, "p_value": chdtrc(df, statistic), "overdispersion": statistic / df}
+    left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
+    finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
+    finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
+    if fit._live.design.space.priors:
+        finding += " Parameters with priors each count as a whole degree of freedom, which overstates the factor."
+    chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
+    return Analysis("Goodness of fit", finding, fit.simulated, {"test": pd.DataFrame([row]), "pools": pools.reset_index(drop=True)}, {"residuals": chart})

@@ -12,12 +12,13 @@ from typing import Any
 
 HERE = Path(__file__).parent
 CASES = HERE.parent / "tests/cases"
-BERGER = HERE.parent / "walleye_ad/datasets/berger_2011"
+DATASETS = HERE.parent / "walleye_ad/datasets"
 NEEDS_TMB = "TMB is needed. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen r-cran-jsonlite r-base-dev"
 
 
 def model_file(case: str) -> Path:
-    return (BERGER if case == "sca_berger" else CASES / case) / "model.toml"
+    bundled = {"sca_berger": DATASETS / "berger_2011", "brownie_erie": DATASETS / "brownie_erie"}
+    return bundled.get(case, CASES / case) / "model.toml"
 
 
 def start(command: Sequence[object], cores: int | None, environment: Mapping[str, str] | None) -> subprocess.Popen[str]:

@@ -14,7 +14,8 @@ import walleye_ad as wa
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/cases"
-BERGER = ROOT / "walleye_ad/datasets/berger_2011"
+DATASETS = ROOT / "walleye_ad/datasets"
+BERGER, ERIE_TAGS = DATASETS / "berger_2011", DATASETS / "brownie_erie"
 SHARED = ROOT.parent / "shared"
 
 

@@ -4,7 +4,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from tests.support import CASES, ROOT, python
+from tests.support import ERIE_TAGS, ROOT, python
 from walleye_ad.cli import main
 
 pytestmark = pytest.mark.optimised
@@ -66,7 +66,7 @@ def test_bad_input_exits_2_with_one_line(tmp_path, capsys):
 
 
 def test_results_never_overwrite_an_input(tmp_path, capsys):
-    folder = shutil.copytree(CASES / "brownie_erie", tmp_path / "case")
+    folder = shutil.copytree(ERIE_TAGS, tmp_path / "case")
     assert main(["fit", str(folder / "model.toml"), "--out", str(folder)]) == 2
     assert "reporting.csv: this is an input" in capsys.readouterr().err
 

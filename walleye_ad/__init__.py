@@ -14,7 +14,11 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from . import diagnostics, likelihood, observation, population
+    from . import diagnostics, likelihood, observation, population, tagging
+    from .abundance.estimate import Abundance
+    from .abundance.many_samples import schnabel
+    from .abundance.pooling import PoolingCorrection, corrected_chapman, fit_pooling_correction
+    from .abundance.two_samples import chapman
     from .errors import InputError
     from .inference.comparison import Comparison, compare
     from .inference.compile import jit
@@ -22,9 +26,13 @@ if TYPE_CHECKING:
     from .inference.posterior import Posterior
     from .models.brownie.model import Brownie
     from .models.custom import Derived, Model, Parameter
+    from .models.distribution.model import TagDistribution
     from .models.files import load, load_fit, load_posterior
+    from .models.histories import CaptureHistories
     from .models.mixed.model import MixedModel
+    from .models.reporting import TagReporting
     from .models.sca.model import SCA
+    from .models.shedding import TagShedding
     from .parameters.priors import Beta, LogNormal, Normal
     from .parameters.rules import Estimate, Fixed
     from .report.analysis import Analysis
@@ -42,9 +50,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SCA",
+    "Abundance",
     "Analysis",
     "Beta",
     "Brownie",
+    "CaptureHistories",
     "Comparison",
     "Derived",
     "Estimate",
@@ -56,16 +66,23 @@ __all__ = [
     "Model",
     "Normal",
     "Parameter",
+    "PoolingCorrection",
     "Posterior",
     "ProcessError",
     "Study",
     "StudyResults",
     "SurveyIndex",
     "TagDesign",
+    "TagDistribution",
     "TagPlan",
+    "TagReporting",
+    "TagShedding",
+    "chapman",
     "compare",
+    "corrected_chapman",
     "diagnostics",
     "fit_all",
+    "fit_pooling_correction",
     "jit",
     "likelihood",
     "load",
@@ -76,11 +93,21 @@ __all__ = [
     "mean_variance",
     "observation",
     "population",
+    "schnabel",
     "select_terms",
     "standardise",
+    "tagging",
 ]
 
 _HOMES = {
+    "abundance.estimate": ["Abundance"],
+    "abundance.many_samples": ["schnabel"],
+    "abundance.pooling": ["PoolingCorrection", "corrected_chapman", "fit_pooling_correction"],
+    "abundance.two_samples": ["chapman"],
+    "models.distribution.model": ["TagDistribution"],
+    "models.histories": ["CaptureHistories"],
+    "models.reporting": ["TagReporting"],
+    "models.shedding": ["TagShedding"],
     "errors": ["InputError"],
     "inference.comparison": ["Comparison", "compare"],
     "inference.compile": ["jit"],

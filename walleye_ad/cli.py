@@ -12,7 +12,15 @@ from . import __version__
 from .datasets import EXAMPLES
 from .errors import InputError
 
-_DIAGNOSTICS = ("retrospective", "jitter", "quantile-residuals", "self-test", "bootstrap", "leave-out", "goodness-of-fit")
+_DIAGNOSTICS = (
+    "retrospective",
+    "jitter",
+    "quantile-residuals",
+    "self-test",
+    "bootstrap",
+    "leave-out",
+    "goodness-of-fit",
+)
 _EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
 
 
@@ -22,7 +30,7 @@ _STUDY_EXIT = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    examples = "examples:\n" + "\n".join(f"  {name:15}{text}" for name, text in EXAMPLES.items())
+    examples = "examples:\n" + "\n".join(f"  {name:18}{text}" for name, text in EXAMPLES.items())
     plain = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         "walleye-ad",

@@ -13,6 +13,7 @@ import pandas as pd
 from .errors import InputError, suggestion
 
 Label = int | str
+RESERVED = ("value", "estimate", "se", "lower", "upper", "observed", "expected", "residual")  # columns of results
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0+)?|[0-9](\.[0-9]+)?E\+0[0-9]")  # the last as spreadsheets write it
 

@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 import walleye_ad as wa
-from tests.support import BERGER, CASES
+from tests.support import BERGER, ERIE_TAGS
 
-TAGS, STOCK = CASES / "brownie_erie", BERGER
+TAGS, STOCK = ERIE_TAGS, BERGER
 FIRST_RETURN = "1990,1,3,OMNR,1990,1,commercial,3"
 FAULTS = [
     (TAGS, "recoveries.csv", FIRST_RETURN, "1990,1,3,OMNR,1990,1,Total,3", "row 2: fleet 'Total'", "count them twice"),

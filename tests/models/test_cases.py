@@ -1,4 +1,4 @@
-"""Against results computed independently with TMB."""
+"""Against results computed independently."""
 
 import json
 
@@ -7,15 +7,20 @@ import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from tests.support import BERGER, CASES, ROOT, SHARED
+from tests.support import BERGER, CASES, DATASETS, ERIE_TAGS, SHARED
 
 pytestmark = pytest.mark.optimised
 
-MODELS = {name: CASES / name for name in ("brownie_erie", "brownie_reward")} | {
-    "sca_berger": BERGER,
-    "lake_erie_2004": ROOT / "walleye_ad/datasets/lake_erie_2004",
-    "lake_trout": SHARED / "cases/lake_trout",
-    "sablefish": SHARED / "cases/sablefish",
+MODELS = {
+    "sca_berger": BERGER / "model.toml",
+    "brownie_erie": ERIE_TAGS / "model.toml",
+    "brownie_reward": CASES / "brownie_reward/model.toml",
+    "lake_erie_2004": DATASETS / "lake_erie_2004/model.toml",
+    "erie_shedding": DATASETS / "erie_shedding/model.toml",
+    "murphy_hilborn": DATASETS / "murphy_2006/model.toml",
+    "murphy_mcgarvey": DATASETS / "murphy_2006/mcgarvey.toml",
+    "lake_trout": SHARED / "cases/lake_trout/model.toml",
+    "sablefish": SHARED / "cases/sablefish/model.toml",
 }
 
 
@@ -23,8 +28,8 @@ MODELS = {name: CASES / name for name in ("brownie_erie", "brownie_reward")} | {
 def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name):
     if not MODELS[name].exists():
         pytest.skip("other people's data, read from ../shared")
-    expected = (CASES / name if (CASES / name).exists() else MODELS[name]) / "expected"
-    fit = wa.load(MODELS[name] / "model.toml").fit()
+    expected = (CASES / name if (CASES / name).exists() else MODELS[name].parent) / "expected"
+    fit = wa.load(MODELS[name]).fit()
     assert fit.status == "converged"
     assert fit.n_parameters == json.loads((expected / "summary.json").read_text())["n_parameters"]
     for file in expected.glob("*.csv"):

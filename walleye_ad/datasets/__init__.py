@@ -10,6 +10,10 @@ from ..io.files import replacing
 EXAMPLES = {
     "lake-erie": "assess Lake Erie walleye, 1978-2004, from the Walleye Task Group's tables",
     "berger-models": "compare Berger's 12 assessment models by DIC, with his sensitivity runs (simulated)",
+    "tag-shedding": "Vandergoot's five models of tag loss in Lake Erie, and their average",
+    "tag-reporting": "reporting rates from his reward tags, and his 11 mixed models (partly simulated)",
+    "brownie-models": "compare his 16 spatial tag-return models by QAIC, with his sensitivity runs (simulated)",
+    "tag-distribution": "Murphy's three models of monthly distribution, under both likelihoods (simulated)",
     "tag-design": "Vandergoot's design study of 80 tagging scenarios, and the best design for the money (simulated)",
 }
 

@@ -12,13 +12,12 @@ from tqdm.auto import tqdm
 from ..errors import whole_number
 from ..inference.comparison import compare
 from ..inference.posterior import Posterior
-from ..io.files import csv_text, write_text
 from ..models.builtin import BuiltInModel
 from ..models.files import load
 from ..parameters.rules import Estimate
 from ..report.html import Section
-from ..report.text import table_text, wrapped
 from . import bundled, put_inputs
+from .showing import publish
 
 _ROOM = 320  # a length of vector that holds every variant, so that they share their compilations
 # Table 2.2, in the order of `VARIANTS`, and Table 2.7, in that of `_changes`.
@@ -119,16 +118,10 @@ def run(out: Path, draws: int = 1000) -> bool:
         "percentage of the "
         "usual. Abundance is that of 2008, at the mode. A delta above 7 favours the spatial model."
     )
-    sections = [
-        Section("Twelve models by DIC", [], ranks, lead),
-        Section("Ranking", list(comparison._charts.values()), small=True),
-        Section("Sensitivity", [], runs, second),
-        *posteriors[_SPATIAL]._sections(),
-    ]
-    fit = posteriors[_SPATIAL].fit
-    fit._write(out, {"best_model": ranks["model"].iloc[0], "chains_converged": converged}, sections)
-    for name, table in (("comparison", ranks), ("sensitivity", runs)):
-        write_text(out / f"{name}.csv", csv_text(table))
-    parts = ["Simulated data.", wrapped(lead), table_text(ranks), wrapped(second), table_text(runs)]
-    print("\n\n".join([*parts, f"Open {out / 'report.html'}"]))
+    sections = {
+        "comparison": Section("Twelve models by DIC", list(comparison._charts.values()), ranks, lead),
+        "sensitivity": Section("Sensitivity", [], runs, second),
+    }
+    summary = {"best_model": ranks["model"].iloc[0], "chains_converged": converged}
+    publish(out, posteriors[_SPATIAL].fit, sections, summary, posteriors[_SPATIAL]._sections())
     return converged

@@ -10,7 +10,8 @@ from .simulation import bootstrap, self_test
 
 __all__ = [
     "bootstrap",
-    "goodness_of_fit", "jitter",
+    "goodness_of_fit",
+    "jitter",
     "leave_out",
     "profile",
     "quantile_residuals",

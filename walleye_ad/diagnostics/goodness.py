@@ -43,7 +43,9 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     cells = np.flatnonzero(layout.present.ravel() & (expected.ravel() > 1e-12))
     sample = np.broadcast_to(sampling.sample, layout.shape).ravel()[cells]
     order = np.lexsort([cells, layout.at("region", cells), layout.at("fleet", cells), sample])
-    table = pd.DataFrame({"sample": sample, "observed": observed.flat[cells], "expected": expected.flat[cells]}).iloc[order]
+    table = pd.DataFrame({"sample": sample, "observed": observed.flat[cells], "expected": expected.flat[cells]}).iloc[
+        order
+    ]
     pools = table.groupby(_pooled(table["sample"].to_numpy(), table["expected"].to_numpy(), least)).agg(
         sample=("sample", "first"), observed=("observed", "sum"), expected=("expected", "sum")
     )
@@ -55,7 +57,9 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     pools["residual"] = (pools["observed"] - pools["expected"]) / np.sqrt(pools["expected"])
     df = len(pools) - sampling.fixed * pools["sample"].nunique() - fit.n_parameters
     if df < 1:
-        raise InputError(f"{len(pools)} pools leave no degrees of freedom for {fit.n_parameters} parameters. Lower `least`.")
+        raise InputError(
+            f"{len(pools)} pools leave no degrees of freedom for {fit.n_parameters} parameters. Lower `least`."
+        )
     statistic = float((pools["residual"] ** 2).sum())
     row = {"chi_squared": statistic, "df": df, "p_value": chdtrc(df, statistic), "overdispersion": statistic / df}
     left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
@@ -64,4 +68,10 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     if fit._live.design.space.priors:
         finding += " Parameters with priors each count as a whole degree of freedom, which overstates the factor."
     chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
-    return Analysis("Goodness of fit", finding, fit.simulated, {"test": pd.DataFrame([row]), "pools": pools.reset_index(drop=True)}, {"residuals": chart})
+    return Analysis(
+        "Goodness of fit",
+        finding,
+        fit.simulated,
+        {"test": pd.DataFrame([row]), "pools": pools.reset_index(drop=True)},
+        {"residuals": chart},
+    )

@@ -45,7 +45,9 @@ class Comparison(Analysis):
             raise InputError("no model that converged is within that distance of the best.")
         return weights / weights.sum()
 
-    def _aligned(self, name: str, models: Iterable, whole: Callable[[Any], pd.DataFrame]) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+    def _aligned(
+        self, name: str, models: Iterable, whole: Callable[[Any], pd.DataFrame]
+    ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
         """The cells that all have, over the dimensions that any varies by, and each model's `whole` table for them."""
         labels, tables = dict[str, None](), {}
         for model in models:
@@ -82,7 +84,9 @@ class Comparison(Analysis):
         entry = (best := self.fits[chosen.index[0]])._results.quantities[name]
         return best._marked(with_limits(frame, entry.link, level, entry.floor))
 
-    def carry(self, name: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True) -> pd.DataFrame:
+    def carry(
+        self, name: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True
+    ) -> pd.DataFrame:
         """As `fit.carry`, for the average. Its errors are those of every model, and of the choice among them."""
         average, chosen = self.average(name, within=within), self._weights(within)
         parts = [average.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})]
@@ -90,7 +94,9 @@ class Comparison(Analysis):
             tables = self._aligned(name, chosen.index, lambda model: with_errors(self.fits[model], name, True))[1]
             for (model, weight), table in zip(chosen.items(), tables, strict=True):
                 own = table.filter(regex="^error_") * np.sqrt(self._inflation(model))
-                choice = {f"error_{digest(self.fits[model]._solution.theta)[:6]}_choice": table["value"] - average["estimate"]}
+                choice = {
+                    f"error_{digest(self.fits[model]._solution.theta)[:6]}_choice": table["value"] - average["estimate"]
+                }
                 parts.append(np.sqrt(weight) * own.assign(**choice).add_suffix(f"_{len(parts)}"))
         return self.fits[chosen.index[0]]._marked(narrowed(pd.concat(parts, axis=1), where))
 

@@ -21,7 +21,6 @@ from .problem import Problem, Vector
 from .solve import Solution
 from .threads import in_blocks, plain_blas
 
-
 # A derived array with this ending is variance that its namesake has besides that of the parameters.
 OWN_VARIANCE = ", own variance"
 
@@ -100,7 +99,9 @@ def changes_along(name: str, objective: Objective, theta: np.ndarray, directions
     """How far each cell of any quantity moves along each direction."""
     space = objective.space
     if name not in space.quantities:
-        return in_blocks(lambda b: model_derived(objective.problem, theta, b)[1][name], directions, directions_at_once(objective))
+        return in_blocks(
+            lambda b: model_derived(objective.problem, theta, b)[1][name], directions, directions_at_once(objective)
+        )
     cells = space.cells(name)
     if cells.shares:
         raise InputError(f"{name} is made of shares, which cannot carry errors.")
@@ -151,7 +152,9 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
     ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
     cells = {}
     for name, value in values.items():
-        se = np.sqrt(standard_errors(spread[name], flat[name]) ** 2 + solution.inflation * values.get(name + OWN_VARIANCE, 0.0))
+        se = np.sqrt(
+            standard_errors(spread[name], flat[name]) ** 2 + solution.inflation * values.get(name + OWN_VARIANCE, 0.0)
+        )
         with np.errstate(invalid="ignore"):
             miss = np.abs((ahead[name] - behind[name]) / (2 * h) - probed[name][1])
         wrong = miss > 1e-3 * spread[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)

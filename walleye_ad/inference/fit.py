@@ -137,7 +137,9 @@ class Fit:
     def inflated(self, overdispersion: float) -> "Fit":
         """The same fit with every variance multiplied by this factor, so every standard error by its root."""
         solution, scale = self._solution, math.sqrt(check_overdispersion(overdispersion) / self.overdispersion)
-        wider = {name: scale * rows for name in ("spread", "conditional") if (rows := getattr(solution, name)) is not None}
+        wider = {
+            name: scale * rows for name in ("spread", "conditional") if (rows := getattr(solution, name)) is not None
+        }
         solution = replace(solution, inflation=float(overdispersion), **wider)
         notes = [note for note in self.notes if not note.startswith(_INFLATED)]
         notes.append(f"{_INFLATED} {overdispersion:.3g}, and the standard errors by its root.")
@@ -252,7 +254,11 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The headline results, as `summary.json` holds them. An undefined number is None."""
-        found = {name: getattr(self, name) for name in _PUBLIC} | {"aic": self.aic, "overdispersion": self.overdispersion, "version": __version__}
+        found = {name: getattr(self, name) for name in _PUBLIC} | {
+            "aic": self.aic,
+            "overdispersion": self.overdispersion,
+            "version": __version__,
+        }
         found["components"] = self.components.to_dict("records")
         return _plain(found)
 
@@ -294,7 +300,9 @@ class Fit:
 
     def _refuse_inflated(self, what: str) -> None:
         if self.overdispersion != 1:
-            raise InputError(f"{what} would take no account of the inflation. Use the plain fit, or an overdispersed likelihood.")
+            raise InputError(
+                f"{what} would take no account of the inflation. Use the plain fit, or an overdispersed likelihood."
+            )
 
     def _chart(self, name: str) -> Chart:
         return plots.quantity(self.table(name), self._results.quantities[name].caption)

@@ -16,7 +16,16 @@ from ..parameters.links import Link
 from .basis import basis
 from .compile import jit
 from .curvature import standard_errors
-from .delta import Cells, at_limits, changes_along, derived_cells, differentiator, directions_at_once, model_derived, ruled_cells
+from .delta import (
+    Cells,
+    at_limits,
+    changes_along,
+    derived_cells,
+    differentiator,
+    directions_at_once,
+    model_derived,
+    ruled_cells,
+)
 from .design import Design
 from .objective import Objective
 from .problem import Problem, Vector
@@ -62,7 +71,9 @@ class Results:
             for name, each in self.design.space.quantities.items()
             if name not in self.design.hidden
         }
-        return ruled | {name: Entry(each.caption, "derived", each.link, each.floor) for name, each in self.design.derived.items()}
+        return ruled | {
+            name: Entry(each.caption, "derived", each.link, each.floor) for name, each in self.design.derived.items()
+        }
 
     @cached_property
     def sources(self) -> dict[str, Entry]:
@@ -88,7 +99,9 @@ class Results:
     def changes(self, name: str, directions: np.ndarray, full: bool) -> np.ndarray:
         """By direction and row of the table."""
         layout, moved = self.layout(name, full), changes_along(name, self.objective, self.solution.theta, directions)
-        return np.array([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in moved]).reshape(-1, len(layout.rows))
+        return np.array([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in moved]).reshape(
+            -1, len(layout.rows)
+        )
 
     @cached_property
     def compared(self) -> dict[str, Any]:

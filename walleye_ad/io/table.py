@@ -44,6 +44,10 @@ class Table:
     _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, repr=False)
     _wholes: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
+    @classmethod
+    def empty(cls, name: str, columns: Iterable[str]) -> "Table":
+        return cls(name, {column: np.zeros(0) for column in columns}, np.zeros(0))
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -75,9 +79,10 @@ class Table:
                 raise self.fault(f"the header has no column {column!r}. It has {listing(self.columns, 20)}.")
 
     def subset(self, keep: np.ndarray) -> "Table":
-        if keep.all():
-            return self
-        return Table(self.name, {name: cells[keep] for name, cells in self.columns.items()}, self.rows[keep], self.path)
+        return self if keep.all() else self.taken(keep)
+
+    def taken(self, rows: np.ndarray) -> "Table":
+        return Table(self.name, {name: cells[rows] for name, cells in self.columns.items()}, self.rows[rows], self.path)
 
     def with_column(self, column: str, cells: np.ndarray) -> "Table":
         return Table(self.name, {**self.columns, column: cells}, self.rows, self.path)
@@ -110,6 +115,16 @@ class Table:
         if not empty:
             self.refuse(np.isnan(values), f"{column} is empty.")
         return values
+
+    def counts(self, column: str) -> np.ndarray:
+        counts = self.numbers(column, empty=False)
+        self.refuse(
+            counts != np.round(counts), lambda row: f"{column} is {counts[row]:g}, which is not a whole number."
+        )
+        return counts
+
+    def blank(self, column: str) -> np.ndarray:
+        return pd.isna(self.columns[column]) if self.columns[column].dtype.kind == "M" else self.numeric(column)[1]
 
     def numeric(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """Which cells hold a number, and which are empty."""

@@ -39,7 +39,9 @@ def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts
     later = 1.0 * (jnp.arange(steps) > 0)[:, None, None, None]
 
     def by_capture(counts: Array) -> Array:
-        return jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(counts, 0, 2))
+        return (
+            jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(counts, 0, 2))
+        )
 
     return TagCounts(
         returns,
@@ -94,7 +96,11 @@ class TagReturns(AbstractDistribution):
             jnp.vdot(observed.by_path, quick_log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
             + count_times_log(observed.by_capture, self.capture).sum()
             + count_times_log(observed.by_tag, self.retention).sum()
-            + (0.0 if self.first is None or observed.by_first is None else count_times_log(observed.by_first, self.first).sum())
+            + (
+                0.0
+                if self.first is None or observed.by_first is None
+                else count_times_log(observed.by_first, self.first).sum()
+            )
         )
 
     def log_density(self, observed: TagCounts) -> Array:

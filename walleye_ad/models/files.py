@@ -18,10 +18,17 @@ from ..io.archive import read_archive
 from ..io.files import PathLike, read_text
 from .brownie.model import Brownie
 from .builtin import BuiltInModel
+from .distribution.model import TagDistribution
+from .histories import CaptureHistories
 from .mixed.model import MixedModel
+from .reporting import TagReporting
 from .sca.model import SCA
+from .shedding import TagShedding
 
-MODELS: dict[str, type[BuiltInModel]] = {model.KEY: model for model in (SCA, Brownie, MixedModel)}
+MODELS: dict[str, type[BuiltInModel]] = {
+    model.KEY: model
+    for model in (SCA, Brownie, TagShedding, TagReporting, TagDistribution, CaptureHistories, MixedModel)
+}
 
 
 def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
@@ -78,7 +85,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def load(path: PathLike) -> BuiltInModel:
-    """Read a model file: TOML with the constructor's arguments and `model = "sca"`, `"brownie"` or `"mixed"`.
+    """Read a model file: TOML with the constructor's arguments, and the kind of model, as in `model = "sca"`.
 
     File names in it are relative to its own folder.
     """

@@ -180,7 +180,9 @@ def _table_rows(table: Table, layout: Layout, link: Link, notes: list[str]) -> n
     cells = np.arange(layout.present.size)
     both = [np.concatenate([row, layout.at(name, cells)]) for name, row in zip(columns, rows, strict=True)]
     first, member = distinct(both, len(table) + len(cells))
-    return np.append(np.flatnonzero(~outside), -1)[np.minimum(first[member[len(table) :]], len(table))].reshape(layout.shape)
+    return np.append(np.flatnonzero(~outside), -1)[np.minimum(first[member[len(table) :]], len(table))].reshape(
+        layout.shape
+    )
 
 
 def sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:

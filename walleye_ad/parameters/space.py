@@ -11,8 +11,8 @@ from .forms import Carried, Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
 from .parts import Assembly, Formed, formed, resolve_parts
-from .resolve import Quantity, Resolved, resolve
 from .priors import Normal
+from .resolve import Quantity, Resolved, resolve
 from .rules import Estimate, Rule
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
@@ -180,7 +180,9 @@ def build_space(
     for each in resolved:
         groups += (own := formed(each))
         quantities |= {one.quantity.name: one for one in (each, *resolve_parts(own, rules or {}))}
-    carriers = [(name, *each) for name in quantities for each in quantities[name].by_rule if isinstance(each[0], Carrying)]
+    carriers = [
+        (name, *each) for name in quantities for each in quantities[name].by_rule if isinstance(each[0], Carrying)
+    ]
     if errors := error_names(rule for _, rule, _ in carriers):  # type: ignore[misc]
         shifts = Quantity(NAME, "Shift in standard errors", Layout.of(Dimension("error", errors)), Link.IDENTITY)
         quantities[NAME] = resolve(shifts, [Estimate(by="error", prior=Normal(0.0, 1.0))])

@@ -22,7 +22,13 @@ def ranked(labels: Sequence[Any], values: Any, caption: str, limits: Any = None,
 
 
 def curves(
-    x: Any, lines: Mapping[str, Any], x_label: str, y_label: str, note: str = "", level: float | None = None
+    x: Any,
+    lines: Mapping[str, Any],
+    x_label: str,
+    y_label: str,
+    note: str = "",
+    level: float | None = None,
+    whole: bool = False,
 ) -> Chart:
     """Several lines on one panel, the first in black, and perhaps a level line."""
     x, colours = np.asarray(x, float), [INK, *palette(len(lines) - 1, black=False)]
@@ -30,7 +36,7 @@ def curves(
     marks += [Mark("line", x, np.asarray(y, float), colour) for y, colour in zip(lines.values(), colours, strict=True)]
     marks.append(Mark("points", x, np.asarray(next(iter(lines.values())), float), INK))
     legend = [(name, colour, "line") for name, colour in zip(lines, colours, strict=True)]
-    return Chart(Axis(x_label), Axis(y_label), [Panel("", marks)], legend, note)
+    return Chart(Axis(x_label, whole=whole), Axis(y_label, from_zero=True), [Panel("", marks)], legend, note)
 
 
 def overlaid(

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..labels import distinct, spans
+from ..labels import RESERVED, distinct, spans
 from .chart import COLOURS, INK, Axis, Chart, Mark, Panel, palette
 
-_NUMBERS = ("estimate", "se", "lower", "upper", "observed", "expected", "residual")
 _FIT_LEGEND = [("observed", INK, "points"), ("expected", COLOURS[0], "line")]
 _SIGN_LEGEND = [("more than expected", COLOURS[0], "points"), ("fewer", COLOURS[1], "points")]
 
@@ -18,7 +17,7 @@ Columns = dict[str, np.ndarray]
 
 def table_columns(table: pd.DataFrame) -> tuple[Columns, list[str]]:
     return {name: table[name].to_numpy() for name in table.columns}, [
-        name for name in table.columns if name not in _NUMBERS
+        name for name in table.columns if name not in RESERVED
     ]
 
 
@@ -51,9 +50,11 @@ def x_axis(columns: Columns, name: str | None) -> Axis:
     if name is None:
         columns["x"] = np.zeros(length)
         return Axis("", ("",))
-    if columns[name].dtype.kind == "i" and not name.endswith(("region", "fleet")):
+    if name == "years_at_liberty":  # labels that are not whole are text
+        columns[name] = pd.to_numeric(columns[name])
+    if columns[name].dtype.kind in "if" and not name.endswith(("region", "fleet", "class")):
         columns["x"] = columns[name].astype(float)
-        return Axis(_words(name).capitalize(), whole=True)
+        return Axis(_words(name).capitalize(), whole=columns[name].dtype.kind == "i")
     codes, levels = pd.factorize(columns[name])
     columns["x"] = codes.astype(float)
     return Axis(_words(name).capitalize(), tuple(map(str, levels)))
@@ -81,14 +82,14 @@ def _choose_x(columns: Columns, dimensions: list[str]) -> str | None:
         periods = max(len(_merged(rows | {"x": rows["age"]}, "year")) for _, rows in split(columns, others))
         if periods <= 3:
             return "age"
-    preferred = [name for name in ("to_region", "year", "age") if name in dimensions]
+    preferred = [name for name in ("to_region", "years_at_liberty", "year", "age", "month") if name in dimensions]
     return (preferred or dimensions[-1:] or [None])[0]
 
 
-def quantity(table: pd.DataFrame, caption: str) -> Chart:
+def quantity(table: pd.DataFrame, caption: str, along: str | None = None) -> Chart:
     """Estimates with their intervals. One dimension runs along x, one may be coloured, and the rest make panels."""
     columns, dimensions = table_columns(table)
-    along = _choose_x(columns, dimensions)
+    along = along or _choose_x(columns, dimensions)
     x, rest = x_axis(columns, along), [name for name in dimensions if name != along]
     colourable: list[str] = [name for name in ("year", "age") if name in rest]
     if len(rest) > 1 and len(split(columns, rest)) > 12:
@@ -191,7 +192,9 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
     if kind == "monthly":
         return _against(_summed(table, ["fleet", "region", "month"]), "month", y, "Summed over tag groups and years.")
     if kind == "histories":
-        return _against(_summed(table, ["occasion"]), "occasion", y, "Each expectation is given the captures before it.")
+        return _against(
+            _summed(table, ["occasion"]), "occasion", y, "Each expectation is given the captures before it."
+        )
     if kind == "composition":
         pooled = _summed(table, ["fleet", "region", "age"])
         series = [pooled[name] for name in ("fleet", "region") if name in pooled] or np.zeros(len(pooled))

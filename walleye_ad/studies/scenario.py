@@ -178,7 +178,12 @@ class Scenario:
                 truth = self.truth.design.space.cells(name).values(np.asarray(derived[_NATURAL]), np).ravel()[true]
             else:
                 truth = nominal
-            columns.append([truth, *(values.ravel()[cell] for values in cells.columns(quantity.link, 0.95, quantity.floor).values())])
+            columns.append(
+                [
+                    truth,
+                    *(values.ravel()[cell] for values in cells.columns(quantity.link, 0.95, quantity.floor).values()),
+                ]
+            )
         return {
             "converged": not solution.failure,
             "status": status(solution, design.space, self.settings.errors),

@@ -88,6 +88,10 @@ class TagDesign:
         releases = truth.model._tables["releases"]
         model = given.replace(releases=releases, recoveries=None, **truth.model._ranges())
         self._design, space = model._design, model._design.space
+        if space.integrated.any() or any(map(space.is_formed, space.quantities)):
+            raise InputError(
+                "a design is worked out for plain rules, with no random effects, curves or carried errors."
+            )
         self._theta = theta = space.start.copy()
         for name, each in space.quantities.items():
             if each.size:

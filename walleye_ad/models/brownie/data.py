@@ -1,14 +1,15 @@
 """Releases and recoveries, checked and laid out by cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, counted, suggestion
+from ...inference.model import some
 from ...io.table import FirstRow, Table
-from ...labels import Dimension, Layout, distinct, in_order
+from ...labels import RESERVED, Dimension, Layout, distinct, in_order
 from ..builtin import ages_setting, levels_setting, span, year_setting
 
 OWN = {
@@ -16,20 +17,7 @@ OWN = {
     "release_region": "region",
     "release_age": "age",
 }  # and their names in releases
-_RESERVED = {
-    *OWN,
-    "fleet",
-    "to_region",
-    "recovered",
-    "value",
-    "estimate",
-    "se",
-    "lower",
-    "upper",
-    "observed",
-    "expected",
-    "residual",
-}
+_RESERVED = {*OWN, *RESERVED, "fleet", "to_region", "recovered"}
 _MOST_CELLS = 200_000_000
 
 
@@ -60,15 +48,6 @@ class TagData:
         return self.marks[name][1]
 
 
-def _counts(table: Table, column: str) -> np.ndarray:
-    counts = table.numbers(column, empty=False)
-    table.refuse(
-        counts != np.round(counts),
-        lambda row: f"{column} is {counts[row]:g}, which is not a whole number of tags.",
-    )
-    return counts
-
-
 def _named(name: str, kept: FirstRow, every: FirstRow, given: tuple | None = None) -> Dimension:
     """A dimension with the levels given, or else those in the tables."""
     levels = given or in_order(kept.labels())
@@ -94,7 +73,7 @@ def _ages(releases: Table, settings: Mapping[str, Any]) -> Dimension:
     return age
 
 
-def _cohort_of(recoveries: Table, releases: Table, marks: Mapping[str, tuple[Dimension, np.ndarray]]) -> np.ndarray:
+def cohort_of(recoveries: Table, releases: Table, marks: Mapping[str, tuple[Dimension, np.ndarray]]) -> np.ndarray:
     """The row of releases that each row of recoveries came from."""
     theirs = [recoveries.find(name, dimension) + 1 for name, (dimension, _) in marks.items()]
     both = [np.concatenate([ours + 1, codes]) for (_, ours), codes in zip(marks.values(), theirs, strict=True)]
@@ -116,7 +95,7 @@ def _cohort_of(recoveries: Table, releases: Table, marks: Mapping[str, tuple[Dim
     return cohort
 
 
-def _refuse_excess(
+def refuse_excess(
     recoveries: Table, releases: Table, cohort: np.ndarray, recovered: np.ndarray, released: np.ndarray
 ) -> None:
     total = np.bincount(cohort, recovered, len(released))
@@ -127,6 +106,16 @@ def _refuse_excess(
             f"{released[excess]:.0f} tags were released ({releases.place(excess)}).",
             int(rows[recovered[rows].argmax()]),
         )
+
+
+def without_cohorts(tables: Mapping[str, Table], where: Mapping[str, Sequence]) -> dict[str, Table]:
+    """Whole cohorts go. They keep their rows of releases, with no tags, so that rules can still name them."""
+    releases, recoveries = tables["releases"], tables["recoveries"]
+    gone = some(releases.matching({OWN.get(name, name): levels for name, levels in where.items()}), where)
+    return {
+        "releases": releases.with_column("released", np.where(gone, 0, releases.counts("released"))),
+        "recoveries": recoveries.subset(~recoveries.matching(where)),
+    }
 
 
 def _check_headers(releases: Table, recoveries: Table | None) -> list[str]:
@@ -150,12 +139,8 @@ def _check_headers(releases: Table, recoveries: Table | None) -> list[str]:
 
 def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, Any]) -> TagData:
     extras = _check_headers(releases, recoveries)
-    table = recoveries or Table(
-        "recoveries",
-        {name: np.zeros(0) for name in ["year", "recovered", *OWN, "region", "fleet", *extras]},
-        np.zeros(0),
-    )
-    released, recovered = _counts(releases, "released"), _counts(table, "recovered")
+    table = recoveries or Table.empty("recoveries", ["year", "recovered", *OWN, "region", "fleet", *extras])
+    released, recovered = releases.counts("released"), table.counts("recovered")
     release_year, recovery_year = releases.whole("year"), table.whole("year")
     if "release_year" in table:
         before = table.whole("release_year")
@@ -206,7 +191,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
     # A table may leave out a column on which all of the cohorts agree.
     matched = {name: mark for name, mark in cohorts.items() if name in early or np.ptp(mark[1])}
     cohort, released, counts = (
-        _cohort_of(early, early_releases, matched),
+        cohort_of(early, early_releases, matched),
         released[released_in],
         recovered[returned_in],
     )
@@ -214,7 +199,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
     early.refuse(step < 0, "a return before its release.")
     cell = (step, early.positions("fleet", fleet), early.positions("region", region), cohort)
     early.refuse_duplicates(cell, [name for name in early.columns if name != "recovered"])
-    _refuse_excess(early, early_releases, cohort, counts, released)
+    refuse_excess(early, early_releases, cohort, counts, released)
 
     follow_up = year_setting(settings, "follow_up")
     if follow_up == 0:
@@ -234,7 +219,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
 
     notes = []
     if not (released_in.all() and returned_in.all()):
-        cut = _counts(releases, "released")[~released_in].sum(), recovered[~returned_in].sum()
+        cut = releases.counts("released")[~released_in].sum(), recovered[~returned_in].sum()
         notes.append(f"last_year = {last} leaves out {counted(cut[0], 'release')} and {counted(cut[1], 'return')}.")
     if late := counts[~followed].sum():
         notes.append(

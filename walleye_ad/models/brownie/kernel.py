@@ -32,7 +32,8 @@ class BrownieKernel(AbstractKernel):
     moves_first: bool = eqx.field(static=True)
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        cohorts, derived, first = self.cohorts, {}, (None, None)
+        cohorts, derived = self.cohorts, {}
+        first: tuple = None, None
         if "survival" in values:
             surviving, capture = values["survival"], values["recovery_rate"]
         else:

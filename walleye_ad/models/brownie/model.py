@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError, refuse_unknown
 from ...inference.compile import jit
 from ...inference.design import Design, Sampling, Source
-from ...inference.model import Rules, some
+from ...inference.model import Rules
 from ...inference.problem import Problem
 from ...io.table import TableLike
 from ...labels import Label
@@ -17,7 +17,7 @@ from ...likelihood.tag_returns import tally
 from ...parameters.rules import Estimate, Fixed, Rule, RulesLike
 from ...parameters.space import build_space
 from ..builtin import BuiltInModel
-from .data import read_tags
+from .data import read_tags, without_cohorts
 from .kernel import LIKELIHOODS, BrownieKernel
 from .quantities import CLASSICAL, INSTANTANEOUS, RETENTION, Rates
 from .start import guesses
@@ -114,7 +114,10 @@ class Brownie(BuiltInModel):
         for one, other in (*product(classical, given & {*INSTANTANEOUS, "effort"}), ("effort", "fishing_mortality")):
             if {one, other} <= given:
                 raise InputError(f"{one} and {other} describe the same thing in different ways. Give one.", word=other)
-        for name, needed, met in (("catchability", "a table of effort", "effort" in given), ("dispersion", 'likelihood = "dirichlet_multinomial"', settings["likelihood"] == "dirichlet_multinomial")):
+        for name, needed, met in (
+            ("catchability", "a table of effort", "effort" in given),
+            ("dispersion", 'likelihood = "dirichlet_multinomial"', settings["likelihood"] == "dirichlet_multinomial"),
+        ):
             if name in given and not met:
                 raise InputError(f"{name} needs {needed}.", word=name)
         if "reporting" not in given and not classical and settings["likelihood"] != "conditional":
@@ -187,13 +190,5 @@ class Brownie(BuiltInModel):
         return [{"release_region": region} for region in regions.tolist() if len(regions) > 1]
 
     def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
-        """Whole cohorts go. They keep their rows, with no tags, so that rules can still name them."""
         refuse_unknown(where, self._data.marks, "column of releases")
-        releases, recoveries = self._tables["releases"], self._tables["recoveries"]
-        gone = some(releases.matching({name.removeprefix("release_"): levels for name, levels in where.items()}), where)
-        releases = releases.with_column("released", np.where(gone, 0, releases.numbers("released")))
-        return self.replace(
-            releases=releases, recoveries=recoveries.subset(~recoveries.matching(where)), **self._ranges()
-        )
-
-
+        return self.replace(**without_cohorts(self._tables, where), **self._ranges())

@@ -17,7 +17,16 @@ from ...parameters.space import ParameterSpace
 from .data import OWN, TagData
 
 CLASSICAL = ("survival", "recovery_rate")
-INSTANTANEOUS = ("fishing_mortality", "catchability", "selectivity", "natural_mortality", "reporting", "catch_mortality", "release_timing", "mixing")
+INSTANTANEOUS = (
+    "fishing_mortality",
+    "catchability",
+    "selectivity",
+    "natural_mortality",
+    "reporting",
+    "catch_mortality",
+    "release_timing",
+    "mixing",
+)
 RETENTION = ("initial_retention", "shedding")
 _CAPTURE = ("reporting", "recovery_rate")  # these leave the paths of fish alone
 _LIFE = tuple(name for name in (*CLASSICAL, *INSTANTANEOUS, "movement") if name not in _CAPTURE)
@@ -39,7 +48,9 @@ class Rates:
 
     def __init__(self, data: TagData, rules: Rules, effort: Table | None, likelihood: str, moves_first: bool) -> None:
         self._data, self._rules = data, rules
-        named = {name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in rule.dimensions}
+        named = {
+            name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in rule.dimensions
+        }
         self._marks = [name for name in data.marks if name in named or name not in OWN]
         leaders, self.group = _grouped(data, self._marks)
         self._fished = self._layout(self._marks, leaders, [data.fleet])
@@ -62,20 +73,27 @@ class Rates:
             Quantity("shedding", "Tag shedding (per year)", self._tags, Link.LOG, Fixed(0.0)),
         ]
         if likelihood == "dirichlet_multinomial":
-            quantities.append(Quantity("dispersion", "Dispersion of returns", self._tags, Link.LOG, Estimate(), variance=True))
+            quantities.append(
+                Quantity("dispersion", "Dispersion of returns", self._tags, Link.LOG, Estimate(), variance=True)
+            )
         self.resolved |= {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
         self._rated, self._rate_group = _grouped(data, self._varying((*_LIFE, *_CAPTURE)))
         self._tagged, self._tag = _grouped(data, self._varying((*RETENTION, "release_timing")))
         self._lives = len(self._rated) if self._varying(_LIFE) else 1
 
-    def _layout(self, marks: list[str], leaders: np.ndarray, before: Iterable[Dimension] = (), after: Iterable[Dimension] = ()) -> Layout:
+    def _layout(
+        self, marks: list[str], leaders: np.ndarray, before: Iterable[Dimension] = (), after: Iterable[Dimension] = ()
+    ) -> Layout:
         data = self._data
         group = [(data.marks[name][0], data.of_cohorts(name)[leaders]) for name in marks]
         order = [*marks, "year", "age", "region", "to_region", "fleet"]
         grid = Layout.of(*before, data.region, group, data.age, data.year, *after, order=order)
         if "release_year" not in marks:
             return grid
-        since = data.year.array[grid.positions["year"]] - data.marks["release_year"][0].array[grid.positions["release_year"]]
+        since = (
+            data.year.array[grid.positions["year"]]
+            - data.marks["release_year"][0].array[grid.positions["release_year"]]
+        )
         return grid.only((since >= 0) & (since < len(data.returns)))
 
     def _varying(self, names: Iterable[str]) -> list[str]:
@@ -91,9 +109,13 @@ class Rates:
         listed = np.zeros((len(data.fleet), len(data.region)), bool)
         listed[table.positions("fleet", data.fleet), table.positions("region", data.region)] = True
         unfished = Layout.of(data.fleet, data.region).only(~listed).frame(value=np.zeros(()))
-        known = Table(table.name, {"value" if name == "effort" else name: c for name, c in table.columns.items()}, table.rows)
+        known = Table(
+            table.name, {"value" if name == "effort" else name: c for name, c in table.columns.items()}, table.rows
+        )
         rules = [Fixed(known), *([Fixed(unfished)] if len(unfished) else [])]
-        self.resolved["effort"] = resolve(Quantity("effort", "Effort", self._fished, Link.LOG, reached=self._at_large), rules)
+        self.resolved["effort"] = resolve(
+            Quantity("effort", "Effort", self._fished, Link.LOG, reached=self._at_large), rules
+        )
 
     def _classical(self) -> list[Quantity]:
         return [
@@ -113,11 +135,17 @@ class Rates:
             Quantity("reporting", "Share of caught tags reported", fished, Link.LOGIT, reached=at_large),
         ]
         if "catch_mortality" in self._rules:
-            found.append(Quantity("catch_mortality", "Share of caught fish that die", fished, Link.LOGIT, Fixed(1.0), reached=at_large))
+            found.append(
+                Quantity(
+                    "catch_mortality", "Share of caught fish that die", fished, Link.LOGIT, Fixed(1.0), reached=at_large
+                )
+            )
         if self._rules.keys() & {"release_timing", "mixing"}:
             found += [
                 Quantity("release_timing", "Share of the year gone at release", self._tags, Link.LOGIT, Fixed(0.0)),
-                Quantity("mixing", "Fishing on new tags, relative to others", fished, Link.LOG, Fixed(1.0), reached=self._new),
+                Quantity(
+                    "mixing", "Fishing on new tags, relative to others", fished, Link.LOG, Fixed(1.0), reached=self._new
+                ),
             ]
         return found
 
@@ -140,7 +168,9 @@ class Rates:
                 cells[name] = _laid_out(space.cells(name), self.group[rated], axis, shapes[name])
             else:
                 cohorts = np.arange(len(data.released)) if name == "dispersion" else tagged
-                cells["tag_timing" if name == "release_timing" else name] = _laid_out(space.cells(name), cohorts, 0, cohorts.shape)
+                cells["tag_timing" if name == "release_timing" else name] = _laid_out(
+                    space.cells(name), cohorts, 0, cohorts.shape
+                )
         if "release_timing" in self.resolved:
             timing = _laid_out(space.cells("release_timing"), rated[:lives], 0, (lives,))
             cells["release_timing"] = jax.tree.map(lambda array: array.reshape(1, lives, 1, 1), timing)
@@ -149,11 +179,13 @@ class Rates:
     def derived(self, cells: Mapping[str, CellMap]) -> dict[str, Quantity]:
         marks = self._varying((*_LIFE, *_CAPTURE)) if self._lives > 1 else []
         leaders, found = self._rated[: self._lives], []
-        at_large = self._at_large.any(axis=0, keepdims=True)
+        at_large = np.asarray(self._at_large.any(axis=0, keepdims=True))
         if "effort" in cells:
             layout = self._layout(marks, leaders, [self._data.fleet]).only(at_large)
             names = [name for name in layout.dimensions if name != "age" or cells["catchability"].fixed.shape[3] > 1]
-            found.append(Quantity("fishing_mortality", "Fishing mortality (per year)", layout.collapse(names), Link.LOG))
+            found.append(
+                Quantity("fishing_mortality", "Fishing mortality (per year)", layout.collapse(names), Link.LOG)
+            )
         if "catch_mortality" in cells:
             layout = self._layout(marks, leaders).only(at_large)
             found.append(Quantity("total_mortality", "Total mortality of fish (per year)", layout, Link.LOG))

@@ -40,8 +40,12 @@ def _movement(data: TagData, resolved: Resolved) -> tuple[np.ndarray, np.ndarray
 def guesses(data: TagData, resolved: Mapping[str, Resolved], group: np.ndarray) -> dict[str, Guess]:
     """`group` places each cohort on the group axis of the quantities' layouts."""
     steps = len(data.returns)
-    shape = resolved["recovery_rate" if "survival" in resolved else "reporting"].quantity.layout.shape  # fleet, region, group, age, year
-    value = {name: resolved[name].filled(typical) if name in resolved else np.ones(()) for name, typical in _TYPICAL.items()}
+    shape = resolved[
+        "recovery_rate" if "survival" in resolved else "reporting"
+    ].quantity.layout.shape  # fleet, region, group, age, year
+    value = {
+        name: resolved[name].filled(typical) if name in resolved else np.ones(()) for name, typical in _TYPICAL.items()
+    }
     value["movement"], early = _movement(data, resolved["movement"])
 
     step, followed = np.arange(steps)[:, None], data.layout.present[:, 0, 0]

@@ -1,6 +1,6 @@
 """The mixed model's arguments, quantities and assembly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,16 +9,16 @@ from scipy import sparse
 
 from ...errors import InputError, listing, refuse_unknown
 from ...inference.design import Design, Source
-from ...inference.model import Rules, some
+from ...inference.model import Rules
 from ...inference.problem import Problem
 from ...inference.threads import plain_blas
 from ...io.table import TableLike, column_name
-from ...labels import Dimension, Layout, as_label
+from ...labels import Dimension, Layout
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved, resolve
 from ...parameters.rules import Estimate, Fixed, RulesLike
 from ...parameters.space import Guess, ParameterSpace, build_space
-from ..builtin import BuiltInModel
+from ..rows import RowModel, row_axis
 from .formula import Regression, as_name, read_regression
 from .kernel import FAMILIES, MixedKernel
 from .start import Start, starting
@@ -26,7 +26,7 @@ from .start import Start, starting
 _SPREADS = {"residual_sd": "Residual standard deviation", "dispersion": "Dispersion"}
 
 
-class MixedModel(BuiltInModel):
+class MixedModel(RowModel):
     """A generalised linear mixed model, as lme4 and glmmTMB fit them (Berger 2011, chapter 3).
 
     A random term such as `(1 | year:week)` gives the quantities `year_week` and `year_week_sd`.
@@ -112,9 +112,7 @@ class MixedModel(BuiltInModel):
         slopes = {group.name: group.slope for group in data.groups if group.slope is not None}
         arrays: list[Any] = [data.matrix, data.offset, data.trials, levels, slopes]
         kernel = MixedKernel(*arrays, self.family, self._response)  # type: ignore[call-arg]
-        labels = tuple(map(as_label, data.table.rows.tolist()))
-        rows = Dimension("row", labels if len(set(labels)) == len(labels) else tuple(range(len(labels))))
-        source = Source(Layout.of(rows), "other", data.left, data.table, np.arange(len(labels)))
+        source = Source(Layout.of(row_axis(data.table)), "other", data.left, data.table, np.arange(len(data.table)))
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if start.aliased.any():
             names = listing(space.names(np.flatnonzero(start.aliased)))
@@ -146,16 +144,6 @@ class MixedModel(BuiltInModel):
         plain = self._data.trials is not None or column_name(self._data.left) == self._response
         frame = frame.assign(**{self._response: drawn[self._response]}).set_axis(self._data.table.rows)
         return self.replace(data=frame, formula=self.formula if plain else f"{self._response} ~{right}", simulated=True)
-
-    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
-        table = self._data.table
-        return self.replace(data=table.subset(~some(table.matching(where), where)))
-
-    def _peeled(self, year: int) -> Self:
-        return self.replace(data=self._data.table.subset(self._data.table.whole("year") <= year))
-
-    def _years(self) -> Sequence[int]:
-        return np.unique(self._data.table.whole("year")).tolist() if "year" in self._data.table else ()
 
 
 def _check_response(data: Regression, family: str) -> None:

@@ -1,0 +1,1 @@
+"""Abundance from marks and recaptures, by formula."""

@@ -1,0 +1,1 @@
+"""The monthly distribution of a stock among regions, from tag returns."""

@@ -82,11 +82,15 @@ def _fit(arguments: argparse.Namespace) -> bool:
     print(fit)
     found = []
     for name in arguments.diagnostics if fit.converged else ():
-        found.append(getattr(import_module(".diagnostics", __package__), name.replace("-", "_"))(fit))
+        try:
+            found.append(getattr(import_module(".diagnostics", __package__), name.replace("-", "_"))(fit))
+        except InputError as error:
+            print(f"\nwalleye-ad: {name} was passed over: {error}", file=sys.stderr)
+            continue
         found[-1].write(arguments.out / name)
         fit.report(arguments.out / "report.html", diagnostics=found)
         print(f"\n{found[-1]}")
-    if arguments.diagnostics and not found:
+    if arguments.diagnostics and not fit.converged:
         print("\nThe diagnostics were not run, as the fit has not converged.")
     print(f"\nOpen {arguments.out / 'report.html'}")
     return fit.converged

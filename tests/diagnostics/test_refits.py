@@ -64,6 +64,9 @@ def test_leaving_out_an_index_is_giving_it_no_weight(berger):
     )
     assert without.n_parameters == plain.n_parameters
     pd.testing.assert_frame_equal(without.table("total_abundance"), plain.table("total_abundance"), rtol=1e-5)
+    last = leave_out(berger, [{"year": 2008}])
+    assert last.table().iloc[1, -4:].isna().all()  # nothing is left to say how many fish were recruited in 2008
+    assert last.table("recruitment")["estimate"].isna().sum() == 1
     with pytest.raises(wa.InputError, match="effort sets the fishing mortality"):
         leave_out(berger, ["effort"])
 

@@ -136,6 +136,32 @@ def test_separation_by_a_covariate_and_by_a_year_of_zeros():
     np.testing.assert_allclose(np.exp(fit.table("coefficient")["estimate"]), sets.groupby("year")["count"].mean())
 
 
+def test_arithmetic_in_a_formula_is_that_of_r():
+    sets = gillnets().rename(columns={"secchi": "Secchi depth", "hours": "soak.time"})
+    formula = (
+        "log(weight) - log(soak.time) ~ I(-depth^2) + exp(-2^`Secchi depth`^2) + log(1e-3 * (depth + 1), 10) "
+        "+ basin/depth"
+    )
+    data, depth = wa.MixedModel(formula, sets)._data, sets["depth"]
+    np.testing.assert_allclose(data.response, np.log(sets["weight"] / sets["soak.time"]))
+    west = sets["basin"] == "west"
+    columns = [1 + 0 * depth, -(depth**2), np.exp(-(2 ** sets["Secchi depth"] ** 2)), np.log10((depth + 1) / 1e3), west]
+    np.testing.assert_allclose(data.matrix.T, [*columns, ~west * depth, west * depth])
+    np.testing.assert_array_equal(wa.MixedModel(data.written(list(data.terms), []), sets)._data.matrix, data.matrix)
+
+
+def test_only_fits_to_the_same_response_compare_and_a_moved_reference_is_pointed_out():
+    sets = gillnets()
+    fit, shuffled = (
+        wa.MixedModel("weight ~ C(year)", each).fit()
+        for each in (sets, sets.assign(weight=sets["weight"][::-1].to_numpy()))
+    )
+    with pytest.raises(wa.InputError, match="different data"):
+        wa.compare([fit, shuffled])
+    assert "do not mean the same" in wa.diagnostics.leave_out(fit, [{"year": 2001}]).finding
+    assert "do not mean the same" not in wa.diagnostics.retrospective(fit, 1).finding
+
+
 def test_repeated_columns_and_missing_responses_are_noted():
     sets = gillnets().assign(metres=lambda t: t["depth"] * 0.3048, weight=lambda t: t["weight"].mask(t.index < 3))
     fit = wa.MixedModel("weight ~ depth + metres", sets).fit()
@@ -154,7 +180,10 @@ def test_repeated_columns_and_missing_responses_are_noted():
         ("cpe ~ typed", {}, "row 7: typed is '1O', which is not a plain number"),
         ("basin ~ depth", {}, "row 0: basin is 'central', which is not a plain number"),
         ("cpe ~ (depth | year)", {}, r"correlated effects.*Write \(depth \|\| year\)"),
-        ("cpe ~ os.getcwd()", {}, "unknown function 'os.getcwd'"),
+        ("cpe ~ os.getcwd()", {}, "unknown function 'os_getcwd'"),
+        ("cpe ~ I((depth).real)", {}, "has more than arithmetic and functions"),
+        ("cpe ~ (1 | I(week > 2))", {}, "must be grouped by columns"),
+        ("cpe ~ coded", {}, r"coded holds numbers as text or categories. Write C\(coded\)"),
         ("cpe ~ depth +", {}, "formula: it cannot be used"),
         ("cpe depth", {}, "formula must be like"),
         ("cpe ~ depth", {"family": "poisson"}, r"row \d+: cpe is .*needs whole counts of 0 or more"),
@@ -165,7 +194,7 @@ def test_repeated_columns_and_missing_responses_are_noted():
     ],
 )
 def test_bad_input_is_named(formula, changes, message):
-    sets = gillnets()
+    sets = gillnets().assign(coded=lambda t: t["week"].astype("category"))
     sets = sets.assign(
         gappy=sets["depth"].mask(sets.index == 7), typed=sets["net"].astype(str).mask(sets.index == 7, "1O")
     )

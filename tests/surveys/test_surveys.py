@@ -20,7 +20,18 @@ def test_a_saturated_delta_lognormal_index_has_its_closed_form():
     np.testing.assert_allclose(found["log_se"], np.sqrt(variance + (1 - share) / count), rtol=1e-6)
     np.testing.assert_allclose(found["upper"] / found["estimate"], np.exp(1.959964 * found["log_se"]), rtol=1e-6)
     assert table.loc[(2005, "west"), ["estimate", "se"]].tolist() == pytest.approx([0, np.nan], nan_ok=True)
-    assert "1 row of the table caught nothing" in index.finding
+    assert "1 row of the table caught too little" in index.finding
+    with pytest.raises(wa.InputError, match="no index above 0 for 2005 west"):
+        index.for_sca()
+    assert len(index.for_sca(gaps=True)) == 11
+    additive = wa.standardise("cpe ~ C(year) + basin", sets, BY).table().set_index(BY)
+    assert additive.loc[(2005, "west"), "lower"] > 0
+    none = wa.standardise(
+        "cpe ~ C(year) + basin", sets.assign(cpe=sets["cpe"] * (sets["year"] > 2001)), BY, method="log_plus_one"
+    )
+    assert none.table()["estimate"].min() == 0
+    one_basin = wa.standardise("cpe ~ C(year) * basin", sets.assign(cpe=sets["cpe"] * (sets["basin"] == "central")), BY)
+    assert (one_basin.table().groupby("basin")["estimate"].max() > 0).tolist() == [True, False]
     assert "complete separation" in index.finding
     assert len(index.plot().axes) == len(index.plot("ratio").axes) == 2
 

@@ -55,8 +55,6 @@ class Variant(NamedTuple):
             by = ["fleet", "region"][: 1 + self.selectivity_by_basin]
             rules = [Estimate(by=by), Estimate(by=by, where={"fleet": ["ohio", "michigan"]}, blocks=[2004])]
             changes["selectivity"] = [replace(rule, curve="gamma") for rule in rules]
-            for part, bounds in (("shape", (0.01, 50)), ("rate", (0.001, 10))):  # the flat priors need ends
-                changes[f"selectivity_{part}"] = [replace(rule, bounds=bounds) for rule in rules]
         return best.replace(**changes)
 
 

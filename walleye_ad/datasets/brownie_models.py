@@ -28,7 +28,7 @@ _MOVEMENTS = (
     ((0.25, 0.25, 0.25, 0.25, 0), (0.37, 0.38, 0, 0, 0.25)),
     ((0.33, 0.33, 0.00, 0.34, 0), (0.50, 0.50, 0, 0, 0.00)),
 )
-_SERIES = {
+_SERIES: dict[str, Any] = {
     "commercial, west": ({"fleet": "commercial", "region": 1}, {"fleet": "commercial", "region": "west"}),
     "commercial, central": ({"fleet": "commercial", "region": 3}, {"fleet": "commercial", "region": "central"}),
     "recreational, west": ({"fleet": "recreational", "region": 2}, {"fleet": ["ohio", "michigan"], "region": "west"}),
@@ -50,7 +50,8 @@ def variants(best: BuiltInModel) -> dict[str, BuiltInModel]:
     return models
 
 
-def _changes(model: BuiltInModel, fit: Fit) -> dict[str, dict[str, Any]]:
+def _changes(fit: Fit) -> dict[str, dict[str, Any]]:
+    model = fit.model
     changes: dict[str, dict[str, Any]] = {}
     for number, shares in enumerate(_MOVEMENTS, start=1):
         known = pd.DataFrame(
@@ -83,9 +84,7 @@ def run(out: Path) -> bool:
     factor = max(test.table()["overdispersion"].item(), 1.0)
     comparison = compare(fits, overdispersion=factor)
     best = comparison.fit or fits[_GLOBAL]
-    runs = sensitivity(
-        best, _changes(best.model, best), quantities=["natural_mortality", "fishing_mortality", "movement"]
-    )  # type: ignore[arg-type]
+    runs = sensitivity(best, _changes(best), quantities=["natural_mortality", "fishing_mortality", "movement"])
     inflated = best.inflated(factor)
     assessment: Any = load(out / "assessment/model.toml")
     beside = beside_assessment(inflated, assessment, _SERIES, {"constant": 0.32, "by age": _BY_AGE})

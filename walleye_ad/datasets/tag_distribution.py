@@ -17,7 +17,11 @@ _LARGE = 0.3  # the share of releases that are 60 cm or longer
 
 
 def with_length_classes(model: BuiltInModel, seed: int = 1) -> BuiltInModel:
-    """New returns, drawn from the model's fit, for releases divided into two classes that are distributed alike."""
+    """New returns, drawn from the model's fit, for releases divided into two classes that are distributed alike.
+
+    A small sport fishery is added in Canada's western basin. If the fleets share no region, only the seasons can tell
+    their catchabilities from the split of the stock between them, and Hilborn's models II and III have no one answer.
+    """
     fit, releases = model.fit(), model.data["releases"]
     large = (releases["released"] * _LARGE).round()
     parts = (
@@ -25,7 +29,12 @@ def with_length_classes(model: BuiltInModel, seed: int = 1) -> BuiltInModel:
         releases.assign(length="under 60 cm", released=releases["released"] - large),
     )
     truth = {name: fit.carry(name, errors=False) for name in ("distribution", "catchability")}
-    return model.replace(releases=pd.concat(parts, ignore_index=True), recoveries=None).simulate(truth, seed=seed)
+    effort = model.data["effort"]
+    shared = effort.query("region == 'west_us'").assign(
+        region="west_canada", effort=lambda t: (t["effort"] / 4).round()
+    )
+    tables = {"releases": pd.concat(parts, ignore_index=True), "effort": pd.concat([effort, shared], ignore_index=True)}
+    return model.replace(**tables, recoveries=None).simulate(truth, seed=seed)
 
 
 def run(out: Path) -> bool:

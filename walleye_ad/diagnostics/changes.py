@@ -13,22 +13,24 @@ from ..parameters.rules import Estimate
 from ..report import overlays
 from ..report.analysis import Analysis
 from ..studies.fit_all import fit_all
-from .refits import Names, chosen, failures, informed, labels_of, needs_convergence
+from .refits import NUMBERS, Names, Reduced, chosen, failures, informed, labels_of, needs_convergence
 
 _BASE = "as fitted"
 
 
-def _beside(fit: Fit, models: Mapping[Any, AbstractModel], quantities: Names, title: str, note: str = "") -> Analysis:
+def _beside(fit: Fit, models: Mapping[Any, Reduced], quantities: Names, title: str, note: str = "") -> Analysis:
     names = chosen(fit, quantities)
     if _BASE in models:
         raise InputError(f"{_BASE!r} is the name of the unchanged fit, so a run needs another.")
-    fits = {_BASE: fit} | dict(zip(models, fit_all(models.values()), strict=True))
+    fits = {_BASE: fit} | dict(zip(models, fit_all(each.model for each in models.values()), strict=True))
     facts = {
         name: [getattr(each, name) for each in fits.values()] for name in ("converged", "n_parameters", "objective")
     }
     runs, tables, charts = pd.DataFrame({"run": list(fits), **facts}), {}, {}
     for name in names:
         series = {label: each.table(name) for label, each in fits.items() if each.converged and name in each.quantities}
+        for label in series.keys() & models.keys():
+            series[label].loc[models[label].blank.get(name, []), NUMBERS] = np.nan
         tables[name] = pd.concat(series, names=["run"]).reset_index(level=0).reset_index(drop=True)
         charts[name] = overlays.overlaid(series, fit._results.quantities[name].caption)
         if set(labels_of(series[_BASE])) <= {"year"}:
@@ -37,7 +39,10 @@ def _beside(fit: Fit, models: Mapping[Any, AbstractModel], quantities: Names, ti
             values = runs["run"].map({k: t["estimate"].item() for k, t in ends.items() if len(t) == 1})
             runs[name if last is None else f"{name}_{last}"] = values
             runs[f"{name}_change"] = values / (values.iloc[0] or np.nan) - 1
-    finding = f"Each change is relative to the model as fitted.{note}{failures(fits)}"
+    finding = (
+        "Each change is relative to the model as "
+        f"fitted.{note}{fit.model._caution(each.model for each in models.values())}{failures(fits)}"
+    )
     return Analysis(title, finding, fit.simulated, {"runs": runs, **tables}, charts, fits)
 
 
@@ -58,7 +63,7 @@ def sensitivity(
             model = change if isinstance(change, AbstractModel) else fit.model.replace(**change)
         except InputError as error:
             raise InputError(f"{error} (In the run {label!r}.)") from None
-        models[label] = model._with_room(len(fit._solution.theta))
+        models[label] = Reduced(model._with_room(len(fit._solution.theta)), {})
     return _beside(fit, models, quantities, "Sensitivity analysis")
 
 
@@ -84,5 +89,5 @@ def leave_out(
         parts = [f"{key} {' '.join(map(str, levels))}" for key, levels in labels.items()]
         reduced = model._without(source, labels)
         models["without " + ", ".join([str(source), *parts] if source else parts)] = informed(reduced, model)
-    note = " A parameter that only the missing data bear on is held at its start, and shown as known."
+    note = " A parameter that only the missing data bear on is held at its start, and what rests on it is left blank."
     return _beside(fit, models, quantities, "Leaving out one source of data", note)

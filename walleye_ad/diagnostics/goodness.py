@@ -27,6 +27,17 @@ def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarra
     return pool
 
 
+def _fitted_freely(fit: Fit) -> float:
+    """The number of parameters, less the share of each that its prior decides."""
+    results, theta, spread = fit._live, fit._solution.theta, fit._solution.spread
+    if not results.design.space.priors or spread is None:
+        return fit.n_parameters
+    below, at, above = (results.objective.parts(theta + step)[1] for step in (-1e-3, 0, 1e-3))
+    return (
+        fit.n_parameters - float((2 * at - below - above) @ np.square(spread).sum(axis=0)) / 1e-6 / fit.overdispersion
+    )
+
+
 def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     """Pearson's chi-squared for a model of tag returns, and the overdispersion factor: chi-squared / df.
 
@@ -55,7 +66,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
         never = sampling.released[totals["sample"], None] - totals[["observed", "expected"]]
         pools = pd.concat([pools, never.assign(sample=totals["sample"])], ignore_index=True)
     pools["residual"] = (pools["observed"] - pools["expected"]) / np.sqrt(pools["expected"])
-    df = len(pools) - sampling.fixed * pools["sample"].nunique() - fit.n_parameters
+    df = len(pools) - sampling.fixed * pools["sample"].nunique() - _fitted_freely(fit)
     if df < 1:
         raise InputError(
             f"{len(pools)} pools leave no degrees of freedom for {fit.n_parameters} parameters. Lower `least`."
@@ -66,7 +77,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
     finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
     if fit._live.design.space.priors:
-        finding += " Parameters with priors each count as a whole degree of freedom, which overstates the factor."
+        finding += " A parameter with a prior takes only the share of a degree of freedom that the data decide."
     chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
     return Analysis(
         "Goodness of fit",

@@ -98,15 +98,15 @@ class _Profile:
         with np.errstate(divide="ignore", invalid="ignore"):
             error = float(wald["se"] / link.slope(np.asarray(wald["estimate"], float)))
         self.unit = max(abs(self.best), 1.0) if link is Link.IDENTITY else 1.0
+        if np.isinf(self.unit):
+            raise InputError(f"{self.label} is infinite under separation, so it has no profile.")
         self.error = error if 0 < error < (np.inf if link is Link.IDENTITY else 0.7) else self.unit / 2
         space = fit._live.design.space
         self.pinned, self.centre = Pinned(fit._live.design, name, cell, self.error), self.best
         if not np.isfinite(self.best):
-            if self.pinned.entry < 0:
-                raise InputError(
-                    f"{self.label} is at the end of its range, and is not a parameter, so it has no profile."
-                )
-            self.centre = space.start[self.pinned.entry]
+            if self.pinned.entry < 0 and link is not Link.LOGIT:
+                raise InputError(f"{self.label} is {wald['estimate']:g} in the limit, so it has no profile.")
+            self.centre = space.start[self.pinned.entry] if self.pinned.entry >= 0 else 4 * np.sign(self.best)
         self._start = near(solution, space)
         self.solutions: dict[float, Solution] = {}
 
@@ -126,7 +126,7 @@ class _Profile:
         end = self.pinned.bounds[sign > 0]
         if sign * self.best >= sign * end:
             return end
-        inside, step = self.best if np.isfinite(self.best) else self.centre - sign * _FURTHEST, reach * self.error
+        inside, step = self.best if np.isfinite(self.best) else self.centre - sign * _FURTHEST / 2, reach * self.error
         try:
             while step < 2 * _FURTHEST * max(self.unit, self.error):
                 trial = float(np.clip(self.centre + sign * step, *self.pinned.bounds))

@@ -1,12 +1,13 @@
 """What the diagnostics that refit have in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, refuse_unknown
+from ..inference.delta import changes_along
 from ..inference.fit import Fit
 from ..inference.laplace import joint_entries, marginal
 from ..inference.model import AbstractModel
@@ -55,7 +56,12 @@ def near(solution: Solution, space: ParameterSpace) -> np.ndarray:
     return np.where(unusable, space.start, solution.theta)
 
 
-def informed(model: AbstractModel, like: AbstractModel) -> AbstractModel:
+class Reduced(NamedTuple):
+    model: AbstractModel
+    blank: dict[str, np.ndarray]  # the rows of each quantity's table that rest on parameters held for want of data
+
+
+def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
     """The model with the parameters that none of its data bear on made known, and padded to share a compilation."""
     model = model._with_room(len(like._design.space.start))
     space, objective = model._design.space, Objective(marginal(model._design))
@@ -63,11 +69,22 @@ def informed(model: AbstractModel, like: AbstractModel) -> AbstractModel:
     gradient = objective.point(objective.space.inside(objective.space.start + moved), objective.space.free).gradient
     entries, idle = joint_entries(model._design), np.zeros(len(space.start), bool)
     idle[entries] = (np.abs(gradient) < 1e-9)[: len(entries)] & (space.phase[entries] > 0)
-    changes = {}
+    changes, blank = {}, {}
     for name, part in space.entries.items():
         resolved = space.quantities[name]
         if idle[part].any():
             layout = resolved.layout.only(np.append(idle[part], False)[resolved.slot])
             values = layout.frame(value=space.values(name, space.start))
             changes[name] = (*model._rules_of(name), Fixed(values if layout.shown else values["value"].item()))
-    return model.replace(**changes)._with_room(len(space.start)) if changes else model
+    if not changes:
+        return Reduced(model, {})
+    held, direction = model.replace(**changes)._with_room(len(space.start)), idle * np.linspace(1, 2, len(idle))
+    for name in held._design.derived:
+        moves = changes_along(name, Objective(model._design), space.start, direction[None])
+        blank[name] = moves.ravel()[model._design.derived[name].layout.rows] != 0
+    for name in changes:
+        layout = held._design.space.quantities[name].layout
+        blank[name] = np.broadcast_to(
+            np.append(idle[space.entries[name]], False)[space.quantities[name].slot], layout.shape
+        ).ravel()[layout.rows]
+    return Reduced(held, blank)

@@ -37,7 +37,7 @@ def retrospective(fit: Fit, peels: int = 5, *, quantities: Names = None) -> Anal
             f"{counted(peels, 'peel')} would leave too little of this model's {counted(len(years), 'year')}."
         )
     ends = years[-2 : -2 - peels : -1]
-    fits = dict(zip(ends, fit_all(informed(model._peeled(year), model) for year in ends), strict=True))
+    fits = dict(zip(ends, fit_all(informed(model._peeled(year), model).model for year in ends), strict=True))
     tables, charts, rows = {}, {}, []
     for name in names:
         series = {year: _until(each, name, year) for year, each in ({years[-1]: fit} | fits).items() if each.converged}
@@ -54,7 +54,7 @@ def retrospective(fit: Fit, peels: int = 5, *, quantities: Names = None) -> Anal
     )
     finding = (
         f"Mohn's rho over {counted(peels, 'peel')}. Above 0, estimates for the last year have tended to be revised "
-        f"down as years were added.{failures(fits)}"
+        f"down as years were added.{model._caution(each.model for each in fits.values())}{failures(fits)}"
     )
     rho = rho if rho["cell"].any() else rho.drop(columns="cell")
     return Analysis(

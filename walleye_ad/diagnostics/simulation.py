@@ -36,6 +36,7 @@ def _by_cell(fit: Fit, results: StudyResults, name: str, values: str) -> tuple[p
     return cells.merge(table) if keys else table, found[values].to_numpy().reshape(count, -1)
 
 
+@np.errstate(invalid="ignore")  # an estimate may be infinite
 def self_test(
     fit: Fit, replicates: int = 100, *, seed: int = 1, quantities: Names = None, progress: bool = True
 ) -> Analysis:
@@ -57,6 +58,7 @@ def self_test(
     return Analysis("Simulation self-test", finding, fit.simulated, {"summary": summary, **tables}, charts)
 
 
+@np.errstate(invalid="ignore")
 def bootstrap(
     fit: Fit,
     replicates: int = 500,
@@ -79,12 +81,11 @@ def bootstrap(
         (cells, found), truth = _by_cell(fit, results, name, "estimate"), _by_cell(fit, results, name, "truth")[1]
         entry, estimate = fit._results.quantities[name], cells["estimate"].to_numpy()
         link = entry.link.for_limits
-        with np.errstate(invalid="ignore"):
-            moved = link.natural(link.scaled(estimate) + link.scaled(found) - link.scaled(truth))
-            found = np.where(np.isclose(truth, estimate, 1e-9, 0), found, moved)
-            lower, upper = np.quantile(found, [0.5 - level / 2, 0.5 + level / 2], axis=0)
-            table = cells.assign(se=found.std(axis=0, ddof=1), lower=lower, upper=upper)
-            tables[name] = table.assign(bias=found.mean(axis=0) - estimate, delta_se=cells["se"])
+        moved = link.natural(link.scaled(estimate) + link.scaled(found) - link.scaled(truth))
+        found = np.where(np.isclose(truth, estimate, 1e-9, 0), found, moved)
+        lower, upper = np.quantile(found, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        table = cells.assign(se=found.std(axis=0, ddof=1), lower=lower, upper=upper)
+        tables[name] = table.assign(bias=found.mean(axis=0) - estimate, delta_se=cells["se"])
         both = {"bootstrap": table, "delta method": fit.table(name, level=level)}
         charts[name] = overlays.overlaid(both, entry.caption, note=f"{100 * level:g}% intervals.", limits=True)
     rows = [

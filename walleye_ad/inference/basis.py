@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from ..io.digest import digest
-from .design import Design
+from .design import Design, Source
 
 
-def _fingerprint(observed: Any) -> str:
-    """Of the values alone, so that the order of rows does not matter."""
-    values = np.asarray(jax.tree.leaves(observed)[0], np.float32).ravel()
-    return digest(np.sort(values[np.isfinite(values) & (values != 0)]))
+def _fingerprint(observed: Any, source: Source) -> str:
+    """Of the values in the order of their labels."""
+    values = np.asarray(jax.tree.leaves(observed)[0], np.float32).ravel()[source.layout.rows]
+    return digest([values + 0.0, source.given])
 
 
 def basis(design: Design) -> dict[str, Any]:
@@ -20,7 +20,8 @@ def basis(design: Design) -> dict[str, Any]:
     families = jax.eval_shape(problem.predict, space.start).data
     sizes = {name: int(each.layout.present.sum()) if each.size is None else each.size for name, each in sources.items()}
     marks = sorted(
-        (f"{_fingerprint(problem.observed[name])} {sizes[name]}", families[name].measure) for name in sources
+        (f"{_fingerprint(problem.observed[name], sources[name])} {sizes[name]}", families[name].measure)
+        for name in sources
     )
     restricted = np.flatnonzero(space.restricted)
     columns = (
@@ -31,7 +32,7 @@ def basis(design: Design) -> dict[str, Any]:
         "measures": [measure for _, measure in marks],
         "inputs": {name: digest(values) for name, values in design.inputs.items()},
         "size": 0 if design.inputs else sum(sizes.values()),
-        "reml": digest([sorted(space.names(restricted)), columns]) if len(restricted) else "",
+        "reml": digest(sorted(space.names(restricted)) if columns is None else columns) if len(restricted) else "",
         "deviations": [bool(space.latent[space.entries[each.prior]].any()) for each in sources.values() if each.prior],
         "priors": bool(space.priors),
     }

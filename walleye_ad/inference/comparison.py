@@ -67,6 +67,7 @@ class Comparison(Analysis):
         """What a model's variances still lack of the overdispersion."""
         return max(self._overdispersion / self.fits[model].overdispersion, 1.0)
 
+    @np.errstate(invalid="ignore")  # an estimate may be infinite
     def average(self, name: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
         """A quantity averaged by the models' weights, with errors that include the choice of model.
 

@@ -35,6 +35,7 @@ class Source:
     rows: np.ndarray | None = None  # each cell's row of `table`, or -1
     size: int | None = None  # how many independent observations it holds, if not one for each cell
     prior: str = ""  # the deviations that it stands as a prior for, if any. It is then no part of the deviance.
+    given: np.ndarray | None = None  # further data that the likelihood takes as given, such as numbers of trials
     sampling: Sampling | None = None
 
 

@@ -1,7 +1,7 @@
 """What every model can do, given that it can assemble a design."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from typing import Any, ClassVar, Self
 
@@ -91,6 +91,10 @@ class AbstractModel(ABC):
     def _omissible(self) -> list[dict[str, Any]]:
         """What to leave out in turn, by default: each has a `source`, or labels, or both."""
         return []
+
+    def _caution(self, others: Iterable[Any]) -> str:
+        """A sentence on why these variants' estimates may not line up with this model's, if there is cause."""
+        return ""
 
     def _rules_of(self, name: str) -> tuple[Rule, ...]:
         """A quantity's rules, such that adding one changes only the cells that it covers."""

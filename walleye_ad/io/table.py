@@ -41,6 +41,7 @@ class Table:
     columns: Mapping[str, np.ndarray]
     rows: np.ndarray  # what to call each row: its line in the file, or its DataFrame index
     path: Path | None = None  # the file that it came from
+    textual: frozenset[str] = frozenset()  # the columns that a DataFrame held as text or categories
     _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, repr=False)
     _wholes: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -82,10 +83,11 @@ class Table:
         return self if keep.all() else self.taken(keep)
 
     def taken(self, rows: np.ndarray) -> "Table":
-        return Table(self.name, {name: cells[rows] for name, cells in self.columns.items()}, self.rows[rows], self.path)
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return Table(self.name, columns, self.rows[rows], self.path, self.textual)
 
     def with_column(self, column: str, cells: np.ndarray) -> "Table":
-        return Table(self.name, {**self.columns, column: cells}, self.rows, self.path)
+        return Table(self.name, {**self.columns, column: cells}, self.rows, self.path, self.textual - {column})
 
     def _factor(self, column: str) -> tuple[np.ndarray, list]:
         """A code for each row, and the distinct cells that the codes stand for; None is an empty one."""
@@ -235,7 +237,10 @@ def read_table(source: TableLike, name: str) -> Table:
             found[column] = cells
         elif any(str(cell).strip() for cell in cells):
             raise InputError(f"{title}: column {number} has values but no name in the header.", in_table=True)
-    return Table(title, found, rows, None if isinstance(source, pd.DataFrame) else Path(source).resolve())
+    if not isinstance(source, pd.DataFrame):
+        return Table(title, found, rows, Path(source).resolve())
+    texts = (key for key, column in source.items() if pd.api.types.infer_dtype(column) in ("string", "categorical"))
+    return Table(title, found, rows, None, frozenset(map(column_name, texts)))
 
 
 @dataclass(frozen=True)

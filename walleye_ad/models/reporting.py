@@ -118,7 +118,7 @@ class TagReporting(RowModel):
         ]
         guess = Guess((counts["standard"].sum() + 0.5) / (counts["reward"] @ odds), returned / 5)
         cells = Layout.of([*row_axis(self._table), *self._axis]).only(returned > 0)
-        source = Source(cells, "other", "standard tags returned", self._table, np.arange(len(odds)))
+        source = Source(cells, "other", "standard tags returned", self._table, np.arange(len(odds)), given=returned)
         data = "standard", np.where(returned > 0, counts["standard"], np.nan), source
         return assembled(quantities, rules, {"reporting": guess}, self._room, _Kernel(odds, returned), data)
 

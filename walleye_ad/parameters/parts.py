@@ -17,8 +17,8 @@ _PARTS = {  # a link of None is that of the quantity itself
     "mean": (None, "{}: mean on the scale of estimation"),
     "sd": (Link.LOG, "{}: sd on the scale of estimation"),
     "correlation": (Link.CORRELATION, "{}: correlation of neighbours"),
-    "shape": (Link.LOG, "{}: shape of the gamma curve"),
-    "rate": (Link.LOG, "{}: rate of the gamma curve"),
+    "shape": (Link.IDENTITY, "{}: shape of the gamma curve"),
+    "rate": (Link.IDENTITY, "{}: rate of the gamma curve"),
     "midpoint": (Link.IDENTITY, "{}: midpoint of the logistic curve"),
     "slope": (Link.LOG, "{}: slope of the logistic curve"),
 }
@@ -137,8 +137,8 @@ class Assembly:
             if form == "gamma":
                 self._span[:, at] = low[series], high[series]
             middle = (low + high)[series] / 2
-            guesses = {"shape": np.log(2.0), "midpoint": low[series], "slope": -np.log1p((high - low)[series] / 8)}
-            guesses["rate"] = np.log(2 / np.maximum(middle, 1e-9))
+            guesses = {"shape": 2.0, "midpoint": low[series], "slope": -np.log1p((high - low)[series] / 8)}
+            guesses["rate"] = 2 / np.maximum(middle, 1e-9)
         else:
             order = np.lexsort([along, series])
             follows = (np.diff(series[order]) == 0) & (form != "independent")

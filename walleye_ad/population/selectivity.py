@@ -10,11 +10,15 @@ def gamma_selectivity(
 ) -> Float[Array, "*cell"]:
     """age^shape x exp(-rate x age), scaled to 1 at its highest within `span`. Ages must be above 0.
 
-    The curve peaks at shape / rate. `span` is the youngest and oldest age; by default those of `age`.
+    If both are positive it peaks at shape / rate. `span` is the youngest and oldest age; by default those of `age`.
     """
     youngest, oldest = span or (jnp.min(age), jnp.max(age))
-    peak = jnp.clip(jnp.divide(shape, jnp.maximum(rate, 1e-50)), youngest, oldest)
-    return jnp.exp(jnp.log(age / peak) * shape - (age - peak) * rate)
+
+    def logged(at: ArrayLike) -> Array:
+        return jnp.log(at) * shape - jnp.multiply(at, rate)
+
+    peak = jnp.clip(jnp.divide(shape, jnp.maximum(rate, 1e-9)), youngest, oldest)
+    return jnp.exp(logged(age) - jnp.maximum(logged(peak), jnp.maximum(logged(youngest), logged(oldest))))
 
 
 def logistic_selectivity(age: Float[Array, "*cell"], midpoint: ArrayLike, slope: ArrayLike) -> Float[Array, "*cell"]:

@@ -14,7 +14,8 @@ class Statistic(NamedTuple):
     influence: np.ndarray  # replicate, cell
 
     def over(self, cells: np.ndarray) -> tuple[float, float]:
-        """The mean over some cells, and its Monte Carlo standard error."""
+        """The mean over some cells, and its Monte Carlo standard error. Cells with no finite value are passed over."""
+        cells = np.asarray(cells)[finite] if (finite := np.isfinite(self.value[cells])).any() else cells
         influence = self.influence[:, cells].mean(axis=1)
         error = influence.std(ddof=1) / np.sqrt(len(influence)) if len(influence) > 1 else np.nan
         return float(self.value[cells].mean()), float(error)
@@ -24,6 +25,7 @@ def _undefined(values: np.ndarray) -> Statistic:
     return Statistic(np.full(values.shape[1], np.nan), values * np.nan)
 
 
+@np.errstate(invalid="ignore")
 def quantile(values: np.ndarray, share: float) -> Statistic:
     if not len(values):
         return _undefined(values)

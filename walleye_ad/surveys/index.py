@@ -36,8 +36,11 @@ class SurveyIndex(Analysis):
     def converged(self) -> bool:
         return all(fit.converged for fit in self.fits.values())
 
-    def for_sca(self, fleet: str = "survey") -> pd.DataFrame:
-        """The index as `wa.SCA` takes it, with `sd` on the log scale. A second column of `by` becomes `region`."""
+    def for_sca(self, fleet: str = "survey", *, gaps: bool = False) -> pd.DataFrame:
+        """The index as `wa.SCA` takes it, with `sd` on the log scale. A second column of `by` becomes `region`.
+
+        A row with no index above 0 is an error, unless `gaps` allows it to be left out.
+        """
         if not self.converged:
             raise InputError(f"this index cannot be used. {self.finding}")
         table = self.table()
@@ -47,6 +50,10 @@ class SurveyIndex(Analysis):
             raise InputError(
                 f"an assessment needs an index by year, or by year and a region, not by {listing(labels)}."
             )
+        if (lacking := table["log_se"].isna()).any() and not gaps:
+            rows = listing(" ".join(map(str, row)) for row in table.loc[lacking, list(labels)].to_numpy())
+            raise InputError(f"there is no index above 0 for {rows}. Give gaps=True to leave them out.")
+        table = table[~lacking].reset_index(drop=True)
         names = labels | dict.fromkeys(others, "region") | {"estimate": "index", "log_se": "sd"}
         return table[list(names)].rename(columns=names).assign(fleet=fleet)
 
@@ -86,8 +93,8 @@ def _estimates(
         centre, error = centre + np.log(expit(odds)), np.hypot(expit(-odds) * doubt, error)
         columns["probability"] = expit(odds)
     reach, added = ndtri(0.5 + level / 2) * error, 1.0 * (method == "log_plus_one")
-    estimate, se = np.exp(centre) - added, np.exp(centre) * error
-    limits = {"lower": np.maximum(np.exp(centre - reach) - added, 0.0), "upper": np.exp(centre + reach) - added}
+    lower, estimate, upper = (np.maximum(np.exp(centre + sign * reach) - added, 0.0) for sign in (-1, 0, 1))
+    limits, se = {"lower": lower, "upper": upper}, np.exp(centre) * error
     return {
         "estimate": estimate,
         "se": se,
@@ -144,10 +151,12 @@ def standardise(
     selections = {part: select_terms(model, by) for part, model in models.items()} if select else {}
     fits = {part: (select and selections[part].fit) or model.fit() for part, model in models.items()}
     table = table.assign(**_estimates(fits, rows, by, method, correction, level))
-    empty = (table["positive"] == 0) & (method != "log_plus_one")
+    # Where nothing was caught, the other cells may still give an estimate.
+    empty = (table["positive"] == 0) & ~(table["estimate"] > 1e-9 * table["estimate"].max()) | (table["estimate"] == 0)
     table.loc[empty, ["estimate", "se", "lower", "upper", "log_se"]] = [0.0, np.nan, np.nan, np.nan, np.nan]
     table = table.assign(nominal=nominal, ratio=nominal / table["estimate"].replace(0, np.nan))
-    held = {name: rows[name].unique() for name in rows if name not in by}
+    used = frozenset().union(*(fit.model._data.variables for fit in fits.values()))  # type: ignore[attr-defined]
+    held = {name: rows[name].unique() for name in rows if name not in by and name in used}
     words = [
         f"{name} {listing(f'{v:.4g}' if isinstance(v, float) else v for v in values)}" for name, values in held.items()
     ]
@@ -159,7 +168,7 @@ def standardise(
     if method.startswith("delta") and "presence" not in fits:
         finding.append("Every set caught something, so there is no presence part.")
     for bad, cause in (
-        (empty, "caught nothing, and so have an index of 0 with no error"),
+        (empty, "caught too little for an index above 0, and so have 0 with no error"),
         (table["estimate"].isna(), "cannot be told from the other terms, and so have no index"),
     ):
         if bad.any():

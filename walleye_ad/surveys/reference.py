@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, refuse_unknown
 from ..inference.fit import Fit
-from ..models.mixed.formula import Regression
+from ..models.mixed.model import MixedModel
 from ..models.mixed.start import null_space
 
 
@@ -40,10 +40,14 @@ def reference_rows(
 
 def linear_predictor(fit: Fit, rows: pd.DataFrame, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Its value and standard error, with random effects and offsets at 0. NaN where the data cannot determine it."""
-    data: Regression = fit.model._data  # type: ignore[attr-defined]
+    assert isinstance(fit.model, MixedModel)
+    data = fit.model._data
     for name in by:
-        if name not in data.categorical:
-            raise InputError(f"an index by {name} needs it as a factor among the fixed terms: write C({name}).")
+        if name not in data.categorical & data.variables:
+            raise InputError(
+                f"an index by {name} needs it as a factor among the fixed terms of {fit.model.formula}: "
+                f"write C({name})."
+            )
     known = np.all([rows[name].isin(data.frame[name]) for name in by], axis=0)
     space, solution = fit._live.design.space, fit._solution
     slot, found = space.cells("coefficient").widened((len(data.columns),)).slot, np.full((2, len(rows)), np.nan)

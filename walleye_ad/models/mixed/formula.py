@@ -1,20 +1,19 @@
-"""An lme4-style formula and its table, as matrices. The `formulae` package parses it, and runs no code to do so."""
+"""A formula and its table, as matrices."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, counted, refuse_unknown, suggestion
-from ...io.table import FirstRow, Table, TableLike, column_name, read_table
-from ...labels import Dimension, Layout, distinct, in_order
+from ...errors import counted, suggestion
+from ...io.table import FirstRow, Table, TableLike, read_table
+from ...labels import Layout, distinct
+from ..rows import label_axis
+from .terms import Random, as_factor, evaluated, fault, plain_name, taken_apart, terms_of, values_of, variables
 
-_OURS = {"log": np.log, "log10": np.log10, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt}
-_THEIRS = ("C", "T", "S", "I", "offset", "prop", "center", "scale", "poly", "bs", "cr", "cc")
 _MOST_NUMBERS = 200_000_000
 
 
@@ -34,6 +33,7 @@ class Regression:
     table: Table  # the rows that have a response
     frame: pd.DataFrame  # their columns, under the formula's names
     left: str
+    column: str | None  # of the table, if the response, or its successes, is just that
     response: np.ndarray
     trials: np.ndarray | None
     matrix: np.ndarray
@@ -45,110 +45,77 @@ class Regression:
     offset: np.ndarray
     groups: tuple[Group, ...]
     categorical: frozenset[str]  # of the fixed terms' variables
-    variables: frozenset[str]
     notes: tuple[str, ...]
-    _common: Any
+    _specification: Any
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset().union(*self.uses.values())
 
     def rows_for(self, frame: pd.DataFrame) -> np.ndarray:
         """The fixed terms' matrix at other values of their variables."""
-        with _blaming_the_formula():
-            whole = frame.assign(**{name: self.frame[name].iloc[0] for name in self.frame.columns if name not in frame})
-            return _without_offsets(self._common, self._common.evaluate_new_data(whole).design_matrix)
+        return np.asarray(evaluated(self._specification, frame), float)
 
     def written(self, terms: Sequence[str], groups: Sequence[Group], offsets: bool = True) -> str:
         """The formula with only these terms."""
         start = ["1" if "Intercept" in terms else "0", *(term for term in terms if term != "Intercept")]
-        return f"{self.left} ~ " + " + ".join([*start, *(self.offsets * offsets), *(group.term for group in groups)])
+        known = [f"offset({each})" for each in self.offsets if offsets]
+        return f"{self.left} ~ " + " + ".join([*start, *known, *(group.term for group in groups)])
 
 
-@contextmanager
-def _blaming_the_formula() -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):  # a value that is not finite is refused afterwards, with its row
-            yield
-    except InputError:
-        raise
-    except Exception as error:  # the parser raises many kinds
-        raise InputError(f"formula: it cannot be used: {str(error).rstrip('.')}.", word="formula") from None
-
-
-def _parsed(text: str) -> Any:
-    from formulae import model_description
-
-    with _blaming_the_formula():
-        return model_description(text.replace("^", "**").replace("||", "|"))
-
-
-def _checked(formula: Any) -> Any:
-    if not isinstance(formula, str) or formula.count("~") != 1 or not all(map(str.strip, formula.split("~"))):
-        raise InputError(f"formula must be like 'catch ~ C(year) + (1 | site)', not {formula!r}.", word="formula")
-    called = re.findall(r"([\w.`]+)\s*\(", formula)
-    refuse_unknown(called, [*_THEIRS, "factor", *_OURS], "function", "formula")
-    for left, right in re.findall(r"\(((?:[^()|]|\([^()|]*\))*)\|(?!\|)((?:[^()|]|\([^()|]*\))*)\)", formula):
-        if len({term.expr.name for term in _parsed(f"y ~ ({left} | {right})").group_terms}) > 1:
-            raise InputError(
-                f"formula: ({left}|{right}) asks for correlated effects, which are not offered. "
-                f"Write ({left}||{right}) for independent ones.",
-                word="formula",
-            )
-    return _parsed(formula)
+def _named(table: Table, name: str) -> str:
+    """The table's column that a formula's variable stands for."""
+    matches = [column for column in table.columns if plain_name(column) == plain_name(name)]
+    if len(matches) != 1:
+        raise table.fault(f"the formula uses {name!r}, which is not a column. {suggestion(name, table.columns)}")
+    return matches[0]
 
 
 def _column(table: Table, name: str, factor: bool) -> np.ndarray:
-    """Numbers, or text if the column holds little else. `factor` says that it is surely a list of labels."""
-    column = column_name(name)
-    if column not in table:
-        raise table.fault(f"the formula uses {name!r}, which is not a column. {suggestion(name, table.columns)}")
+    """Numbers, or text if the column holds little else. `factor` says that the formula makes it one."""
+    column = _named(table, name)
     if table.columns[column].dtype == bool:
         return table.columns[column].astype(int)
     numbers, missing = table.numeric(column)
     table.refuse(missing, f"{column} is empty. Fill it in, or leave the row out.")
-    if not factor and numbers.mean() > 0.5:
-        return table.numbers(column, negative=True)
+    if numbers.all() or (not factor and numbers.mean() > 0.5):
+        values = table.numbers(column, negative=True)
+        if not factor and column in table.textual:
+            raise table.fault(
+                f"{column} holds numbers as text or categories. Write C({name}) for a factor, or convert it."
+            )
+        return values.astype(int) if factor and (values % 1 == 0).all() else values
     FirstRow([(table, column)]).labels()
     codes, labels = table.labels(column)
-    whole = all(isinstance(label, int) for label in labels)
-    return np.array(labels if whole else [str(label) for label in labels], int if whole else object)[codes]
+    return np.array([str(label) for label in labels], object)[codes]
 
 
-def _without_offsets(common: Any, matrix: np.ndarray) -> np.ndarray:
-    offsets = [common.slices[name].start for name, term in common.terms.items() if term.kind == "offset"]
-    return np.delete(np.asarray(matrix, float), offsets, axis=1)
-
-
-def _evaluated(description: Any, frame: pd.DataFrame) -> Any:
-    from formulae.environment import Environment
-    from formulae.matrices import DesignMatrices
-    from formulae.transforms import C
-
-    with _blaming_the_formula():
-        return DesignMatrices(description, frame, Environment([_OURS | {"factor": C}]))
-
-
-def _finite(table: Table, values: np.ndarray, names: Sequence[str]) -> None:
+def _finite(table: Table, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
     bad = ~np.isfinite(values.reshape(len(values), -1))
     table.refuse(bad.any(axis=1), lambda row: f"{names[bad[row].argmax()]} is not a finite number here.")
+    return values
 
 
-def _group(term: Any, table: Table, frame: pd.DataFrame) -> Group:
-    names = [name for part in term.factor.components for name in sorted(part.var_names) if name]
-    axis = []
-    for name in names:
-        codes, labels = table.labels(column_name(name))
-        dimension = Dimension(column_name(name), in_order(labels))
-        axis.append((dimension, np.array([dimension.find(label) for label in labels])[codes]))
+def _numbers(expression: str, table: Table, frame: pd.DataFrame) -> np.ndarray:
+    for name in variables(expression):
+        if frame[name].dtype.kind not in "if" and "=" not in expression:
+            table.numbers(_named(table, name), negative=True)  # which names the first cell that is not one
+    return _finite(table, values_of(expression, frame), [expression])
+
+
+def _group(term: Random, table: Table, frame: pd.DataFrame) -> Group:
+    axis = label_axis(table, [_named(table, name) for name in term.columns])
     first, level = distinct([positions for _, positions in axis], len(table))
-    name, slope, written = "_".join(map(column_name, names)), None, f"(1 | {term.factor.name})"
+    name, grouping = as_name(" ".join(term.columns)), ":".join(term.columns)
     if len(first) < 2:
-        raise table.fault(f"{term.factor.name} has one level, so it cannot have random effects.")
-    if term.expr.name != "Intercept":
-        common = _evaluated(_parsed(f"0 + {term.expr.name}"), frame).common
-        slope, written = np.asarray(common.design_matrix, float), f"(0 + {term.expr.name} | {term.factor.name})"
-        if slope.shape[1] > 1:
-            raise InputError(f"formula: {written} needs one number for its slope. For a factor, write (1 | a:b).")
-        _finite(table, slope, [term.expr.name])
-        name, slope = f"{as_name(term.expr.name)}_by_{name}", slope[:, 0]
-    return Group(name, written, Layout.of([(each, positions[first]) for each, positions in axis]), level, slope)
+        raise table.fault(f"{grouping} has one level, so it cannot have random effects.")
+    layout = Layout.of([(each, positions[first]) for each, positions in axis])
+    if term.slope is None:
+        return Group(name, f"(1 | {grouping})", layout, level, None)
+    slope, written = np.asarray(evaluated(f"0 + {term.slope}", frame), float), f"(0 + {term.slope} | {grouping})"
+    if slope.shape[1] > 1:
+        raise fault(f"{written} needs one number for its slope. For a factor, write (1 | a:b).")
+    return Group(f"{as_name(term.slope)}_by_{name}", written, layout, level, _finite(table, slope[:, 0], [term.slope]))
 
 
 def as_name(expression: str) -> str:
@@ -156,65 +123,58 @@ def as_name(expression: str) -> str:
 
 
 def read_regression(formula: str, table: Table) -> Regression:
-    description, notes = _checked(formula), []
-    random, description.group_terms = description.group_terms, []
-    if not description.common_terms:
-        raise InputError("formula: it needs an intercept or another fixed term.", word="formula")
-    left = formula.split("~")[0].strip()
-    answers = sorted(description.response.var_names - {""})
-    for name in answers:
-        if column_name(name) in table and (missing := table.numeric(column_name(name))[1]).any():
+    parts, notes = taken_apart(formula), []
+    if not (factors := terms_of(parts.fixed)):
+        raise fault("it needs an intercept or another fixed term.")
+    for name in sorted(set().union(*map(variables, parts.response))):
+        if (missing := table.blank(_named(table, name))).any():
             notes.append(f"{table.name}: {counted(missing.sum(), 'row')} with no {name} went unused.")
             table = table.subset(~missing)
     if not len(table):
         raise table.fault("it has no rows with a response.")
-    wrapped = set(re.findall(r"\b(?:C|T|S|factor)\(\s*([\w.]+)", formula))
-    fixed = {name for term in description.common_terms for name in term.var_names} - {""}
-    slopes = {name for term in random for name in term.expr.var_names} - {""}
-    grouping = {name for term in random for name in term.factor.var_names} - {""}
-    labelled = (wrapped | grouping - fixed - slopes) - set(answers)
-    frame = pd.DataFrame({n: _column(table, n, n in labelled) for n in sorted({*answers, *fixed, *slopes, *grouping})})
-    for name in answers:
-        if frame[name].dtype.kind not in "if":
-            table.numbers(column_name(name), negative=True)  # which names the first cell that is not one
-    categorical = {name for name in fixed if name in wrapped or frame[name].dtype.kind not in "if"}
-    for term in description.common_terms:
-        if np.prod([frame[name].nunique() for name in term.var_names & categorical]) * len(frame) > _MOST_NUMBERS:
-            raise InputError(f"formula: {term.name} has too many levels for a fixed term. Make it (1 | {term.name}).")
-    matrices = _evaluated(description, frame)
-    common, response = matrices.common, np.asarray(matrices.response.design_matrix, float)
-    _finite(table, response, [left, left])
-    whole = np.asarray(common.design_matrix, float)
-    _finite(table, whole, [label for term in common.terms.values() for label in term.labels])
-    offsets = [name for name, term in common.terms.items() if term.kind == "offset"]
-    kept = {name: term for name, term in common.terms.items() if name not in offsets}
-    columns = [label for term in kept.values() for label in term.labels]
-    owner = np.array([name for name, term in kept.items() for _ in term.labels])
+    slopes = [part for term in parts.random if term.slope for each in terms_of(term.slope).values() for part in each]
+    expressions = [*(part for each in factors.values() for part in each), *slopes, *parts.response, *parts.offsets]
+    made = {name for name in map(as_factor, expressions) if name}
+    names = sorted(set().union(*map(variables, expressions)))
+    frame = pd.DataFrame({name: _column(table, name, name in made) for name in names}, index=range(len(table)))
+    uses = {term: frozenset().union(*map(variables, each)) for term, each in factors.items()}
+    labelled = {
+        n
+        for n in names
+        if n in made or frame[n].dtype.kind not in "if" or table.columns[_named(table, n)].dtype == bool
+    }
+    for term, used in uses.items():
+        if np.prod([frame[name].nunique() for name in used & labelled]) * len(frame) > _MOST_NUMBERS:
+            raise fault(f"{term} has too many levels for a fixed term. Make it (1 | {term}).")
+    response, *trials = (_numbers(each, table, frame) for each in parts.response)
+    matrix = evaluated(parts.fixed, frame)
+    specification, columns = matrix.model_spec, tuple(matrix.model_spec.column_names)
+    indices = dict(zip(factors, specification.term_indices.values(), strict=True))
     return Regression(
         table,
         frame,
-        left,
-        response if response.ndim == 1 else response[:, 0],
-        None if response.ndim == 1 else response[:, 1],
-        _without_offsets(common, whole),
-        tuple(columns),
-        {name: np.flatnonzero(owner == name) for name in kept},
-        {name: frozenset(part.name for part in getattr(term, "components", ())) for name, term in kept.items()},
-        {name: frozenset(term.var_names) - {""} for name, term in kept.items()},
-        tuple(offsets),
-        whole[:, [common.slices[name].start for name in offsets]].sum(axis=1),
-        tuple(_group(term, table, frame) for term in random),
-        frozenset(categorical),
-        frozenset(name for term in kept.values() for name in term.var_names) - {""},
+        parts.left,
+        _named(table, parts.response[0]) if parts.response[0].isidentifier() else None,
+        response,
+        trials[0] if trials else None,
+        _finite(table, np.asarray(matrix, float), columns),
+        columns,
+        {term: np.array(each, int) for term, each in indices.items()},
+        {term: frozenset(each) for term, each in factors.items()},
+        uses,
+        parts.offsets,
+        sum((_numbers(each, table, frame) for each in parts.offsets), np.zeros(len(table))),
+        tuple(_group(term, table, frame) for term in parts.random),
+        frozenset(labelled),
         tuple(notes),
-        common,
+        specification,
     )
 
 
 def read_survey(formula: str, data: TableLike) -> Regression:
     """As `read_regression`, for a response that is a column of catches."""
     survey = read_regression(formula, read_table(data, "data"))
-    if column_name(survey.left) not in survey.table:
-        raise InputError(f"formula: its left must be the column of catches, not {survey.left}. The method takes logs.")
+    if survey.column is None or survey.trials is not None:
+        raise fault(f"its left must be the column of catches, not {survey.left}. The method takes logs.")
     survey.table.refuse(survey.response < 0, f"{survey.left} is negative.")
     return survey

@@ -1,6 +1,6 @@
 """The mixed model's arguments, quantities and assembly."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from ...inference.design import Design, Source
 from ...inference.model import Rules
 from ...inference.problem import Problem
 from ...inference.threads import plain_blas
-from ...io.table import TableLike, column_name
+from ...io.table import TableLike
 from ...labels import Dimension, Layout
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved, resolve
@@ -82,8 +82,7 @@ class MixedModel(RowModel):
             raise InputError("a mixed model needs a formula and its data.")
         refuse_unknown([self.family], FAMILIES, "family")
         self._data = data = read_regression(self.formula, self._tables["data"])
-        plain = data.left if data.trials is None else data.left.split("(")[1].split(",")[0]
-        self._response = column_name(plain) if column_name(plain) in data.table else as_name(plain)
+        self._response = data.column or as_name(data.left)
         if "title" not in self._settings:
             self.title = f"{self.TITLE} ({self.family.replace('_', ' ')}): {self.formula}"
         names = [*self.QUANTITIES, *(g.name + end for g in data.groups for end in ("", "_sd", "_mean"))]
@@ -112,7 +111,14 @@ class MixedModel(RowModel):
         slopes = {group.name: group.slope for group in data.groups if group.slope is not None}
         arrays: list[Any] = [data.matrix, data.offset, data.trials, levels, slopes]
         kernel = MixedKernel(*arrays, self.family, self._response)  # type: ignore[call-arg]
-        source = Source(Layout.of(row_axis(data.table)), "other", data.left, data.table, np.arange(len(data.table)))
+        source = Source(
+            Layout.of(row_axis(data.table)),
+            "other",
+            data.left,
+            data.table,
+            np.arange(len(data.table)),
+            given=data.trials,
+        )
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if start.aliased.any():
             names = listing(space.names(np.flatnonzero(start.aliased)))
@@ -136,14 +142,32 @@ class MixedModel(RowModel):
             guesses[f"{group.name}_sd"] = Guess((start.spread if self.family == "gaussian" else 1.0) / 2 / size)
         return start, guesses
 
+    def _caution(self, others: Iterable[Any]) -> str:
+        data = self._data
+        for other in (each._data for each in others if isinstance(each, MixedModel)):
+            rows = np.isin(data.table.rows, other.table.rows)
+            ours = {
+                name: column for name, column in zip(data.columns, data.matrix[rows].T, strict=True) if column.any()
+            }
+            theirs = dict(zip(other.columns, other.matrix.T, strict=True))
+            if rows.sum() == len(other.table) and not all(
+                n in theirs and np.allclose(theirs[n], ours[n]) for n in ours
+            ):
+                return " Coefficients do not mean the same in every run: a reference level, centre or term differs."
+        return ""
+
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
         """A response that is an expression, such as log(catch), becomes a column of its own."""
         if len(source._data.table) != len(self._data.table) or source._response != self._response:
             raise InputError("the generating and estimating models must have the same response and rows.")
         frame, right = self._data.table.frame(), self.formula.split("~")[1]
-        plain = self._data.trials is not None or column_name(self._data.left) == self._response
+        left = self._response
+        if self._data.trials is not None:
+            frame, left = frame.assign(trials_=self._data.trials), f"prop({left}, trials_)"
         frame = frame.assign(**{self._response: drawn[self._response]}).set_axis(self._data.table.rows)
-        return self.replace(data=frame, formula=self.formula if plain else f"{self._response} ~{right}", simulated=True)
+        return self.replace(
+            data=frame, formula=self.formula if self._data.column else f"{left} ~{right}", simulated=True
+        )
 
 
 def _check_response(data: Regression, family: str) -> None:

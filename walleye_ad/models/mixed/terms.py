@@ -1,0 +1,171 @@
+"""An lme4-style formula, taken apart. The `formulaic` package parses and evaluates each part."""
+
+import ast
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, refuse_unknown
+from ...io.table import column_name
+
+_FACTORS = ("C", "factor")
+_OURS = {
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
+_THEIRS = ("Treatment", "Sum", "I", "log10", "exp", "center", "scale", "poly", "bs", "cr", "cc")
+# A formula may come from anyone's file, so it can do arithmetic and call those functions, and nothing else.
+_SYNTAX = (ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Compare, ast.cmpop)
+_SYNTAX += (ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop)  # type: ignore[assignment]
+
+
+def fault(cause: str) -> InputError:
+    return InputError(f"formula: {cause}", word="formula")
+
+
+@contextmanager
+def _blaming() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):  # a value that is not finite is refused afterwards, with its row
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # the library raises many kinds
+        raise fault(f"it cannot be used: {str(error).splitlines()[0].rstrip('.')}.") from None
+
+
+def _tree(expression: str) -> ast.Expression:
+    with _blaming():
+        tree = ast.parse(expression.strip(), mode="eval")
+    for node in ast.walk(tree):
+        if not isinstance(node, _SYNTAX):
+            raise fault(f"{expression} has more than arithmetic and functions.")
+        if isinstance(node, ast.Call):
+            refuse_unknown([ast.unparse(node.func)], [*_FACTORS, *_THEIRS, *_OURS], "function", "formula")
+    return tree
+
+
+def variables(expression: str) -> set[str]:
+    nodes = list(ast.walk(_tree(expression)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+
+
+def as_factor(expression: str) -> str | None:
+    """The column, if the expression is just that column made a factor."""
+    node = _tree(expression).body
+    made = isinstance(node, ast.Call) and ast.unparse(node.func) in _FACTORS and node.args
+    return node.args[0].id if made and isinstance(node.args[0], ast.Name) else None  # type: ignore[attr-defined]
+
+
+def terms_of(text: str) -> dict[str, tuple[str, ...]]:
+    """Each term, with the expressions that it is an interaction of."""
+    from formulaic import Formula
+
+    with _blaming():
+        parsed = [(str(term), tuple(factor.expr for factor in term.factors)) for term in Formula(text)]
+    found = {"Intercept" if name == "1" else name: () if name == "1" else parts for name, parts in parsed}
+    for part in {part for parts in found.values() for part in parts}:
+        _tree(part)
+    return found
+
+
+def _split(text: str, separators: str) -> list[str]:
+    """At the separators that are in no brackets or quotes. Each piece but the first begins with its separator."""
+    pieces, depth, quote = [""], 0, ""
+    for character in text:
+        quote = "" if character == quote else quote or character * (character in "'\"")
+        depth += 0 if quote else (character in "([") - (character in ")]")
+        pieces += [""] * (character in separators and not depth and not quote)
+        pieces[-1] += character
+    return pieces
+
+
+class Random(NamedTuple):
+    slope: str | None
+    columns: tuple[str, ...]
+
+
+def _random(inside: str) -> list[Random]:
+    left, *middle, right = (piece.lstrip("|") for piece in _split(inside, "|"))
+    slopes = [None if name == "Intercept" else name for name in terms_of(left)]
+    if len(slopes) > 1 and not middle:
+        raise fault(
+            f"({inside}) asks for correlated effects, which are not offered. Write ({left}||{right}) for "
+            "independent ones."
+        )
+    found = []
+    for parts in terms_of(f"0 + {right}").values():
+        columns = tuple(as_factor(part) or part for part in parts)
+        if not all(column.isidentifier() for column in columns):
+            raise fault(f"({inside}) must be grouped by columns, not by an expression. Make a column of it.")
+        found += [Random(slope, columns) for slope in slopes]
+    return found
+
+
+@dataclass(frozen=True)
+class Parts:
+    left: str
+    response: tuple[str, ...]  # an expression, and for `prop` another for the trials
+    fixed: str
+    offsets: tuple[str, ...]
+    random: tuple[Random, ...]
+
+
+def plain_name(column: object) -> str:
+    """A column's name as a formula can write it."""
+    return re.sub(r"\W", "_", column_name(column))
+
+
+def taken_apart(formula: Any) -> Parts:
+    if not isinstance(formula, str) or formula.count("~") != 1 or not all(map(str.strip, formula.split("~"))):
+        raise InputError(f"formula must be like 'catch ~ C(year) + (1 | site)', not {formula!r}.", word="formula")
+    # R's powers and names: `Secchi depth`, secchi.depth.
+    names = r"""(['"]).*?\1|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)"""
+    text = re.sub(
+        names, lambda m: m[0] if m[1] else plain_name(m[2] or m[3]), " ".join(formula.split()).replace("^", "**")
+    )
+    left, right = (side.strip() for side in text.split("~"))
+    fixed, offsets, random = "", [], list[Random]()
+    for piece in _split(right, "+-"):
+        term = piece.removeprefix("+").strip()
+        if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) > 1:
+            random += _random(term[1:-1])
+        elif found := re.fullmatch(r"offset\s*\((.*)\)", term):
+            offsets.append(ast.unparse(_tree(found[1])))
+        else:
+            fixed += piece
+    if "|" in fixed or "." in re.sub(r"\(.*\)", "", fixed):
+        raise fault(
+            f"in {fixed.strip()}, a random term needs its brackets, as in (1 | site), and every column its name."
+        )
+    shares = re.fullmatch(r"prop\s*\((.*)\)", left)
+    response = tuple(ast.unparse(_tree(part.lstrip(","))) for part in (_split(shares[1], ",") if shares else [left]))
+    if shares and len(response) != 2:
+        raise fault("prop takes the successes and the trials.")
+    return Parts(left, response, fixed.strip().removeprefix("+") or "1", tuple(offsets), tuple(dict.fromkeys(random)))
+
+
+def evaluated(terms: Any, frame: pd.DataFrame) -> Any:
+    """The model matrix of some terms, or of an earlier matrix's `model_spec`."""
+    from formulaic import model_matrix
+    from formulaic.transforms import C
+
+    if isinstance(terms, str):
+        terms_of(terms)
+    with _blaming():
+        return model_matrix(terms, frame, context=_OURS | {"factor": C}, na_action="ignore", output="numpy")
+
+
+def values_of(expression: str, frame: pd.DataFrame) -> np.ndarray:
+    matrix = np.asarray(evaluated(f"0 + I(1.0 * ({expression}))", frame), float)
+    if matrix.shape != (len(frame), 1):
+        raise fault(f"{expression} must be one number for each row.")
+    return matrix[:, 0]

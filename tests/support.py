@@ -1,6 +1,7 @@
 """Small simulated problems that many tests share, so that they also share compilations."""
 
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 import walleye_ad as wa
 
@@ -132,3 +134,18 @@ def gillnets(seed=5):
         random.uniform(size=size) < 1 / (1 + np.exp(1 - linear))
     )
     return sets
+
+
+def tag_data(folder):
+    """One of the real tagging data sets: its tables by name, and its reference values."""
+    if not (path := SHARED / "data/tags" / folder).exists():
+        pytest.skip("other people's data, read from ../shared")
+    return {file.stem: pd.read_csv(file) for file in path.glob("*.csv")}, json.loads(
+        (path / "reference.json").read_text()
+    )
+
+
+def recovered(fit, name, truth):
+    """Whether the truth is within the 99.95% limits of every estimated cell."""
+    table = fit.table(name, level=0.9995).query("se != 0")
+    return len(table) > 0 and ((table["lower"] < truth) & (truth < table["upper"])).all()

@@ -55,13 +55,16 @@ def _intervals(marked: int, caught: int, recaptured: int, less: int) -> dict[str
     def hypergeometric(level: float) -> tuple[float, float]:
         from scipy.stats import hypergeom
 
-        sizes = range(marked + caught - recaptured, 2**40)
-
         def first(recaptures: int, chance: float) -> int:
             """The smallest population in which so few recaptures have that chance."""
-            return sizes.start + bisect_left(
-                sizes, True, key=lambda n: hypergeom.cdf(recaptures, n, marked, caught) >= chance
-            )
+
+            def enough(size: int) -> bool:
+                return bool(hypergeom.cdf(recaptures, size, marked, caught) >= chance)
+
+            least = most = marked + caught - recaptured
+            while not enough(most):
+                least, most = most, 2 * most
+            return least + bisect_left(range(least, most), True, key=enough)
 
         return first(recaptured, 0.5 - level / 2), first(recaptured - 1, 0.5 + level / 2)
 

@@ -1,6 +1,5 @@
 """The capture histories of a closed population."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, logsumexp
@@ -22,7 +21,10 @@ class Histories(AbstractDistribution):
     shares: Float[Array, "class animal"]
     uncaught: Float[Array, " group"] | None
     members: Float[Array, "group animal"]  # 1 where the animal is of the group
-    measure: str = eqx.field(static=True)  # type: ignore[misc]
+
+    @property
+    def measure(self) -> str:  # type: ignore[override]
+        return "a probability given the animals seen" if self.uncaught is None else "the full likelihood"
 
     def seen(self) -> Float[Array, " animal"]:
         """The chance of being caught at least once."""
@@ -69,7 +71,7 @@ class Histories(AbstractDistribution):
         group = jnp.minimum(jnp.searchsorted(jnp.cumsum(caught), jnp.arange(size), side="right"), len(counts) - 1)
         place = (jnp.cumsum(counts) - counts)[group] + jnp.floor(jax.random.uniform(keys[1], (size,)) * counts[group])
         like = jnp.argsort(self.members.argmax(axis=0))[place.astype(int)]
-        copies = Histories(self.capture[:, like], self.recapture[:, like], self.shares[:, like], None, self.members, "")
+        copies = Histories(self.capture[:, like], self.recapture[:, like], self.shares[:, like], None, self.members)
         luck = jax.random.uniform(keys[2], (size, observed.shape[1]))
 
         def occasion(number: Array, histories: Array) -> Array:

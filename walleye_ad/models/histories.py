@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +34,6 @@ _MOST_CELLS = 5_000_000
 class _Kernel(AbstractKernel):
     members: Float[Array, "group animal"]
     covariates: Float[Array, "animal term"] | None
-    measure: str = eqx.field(static=True)
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         chances = values["capture"], values.get("recapture", values["capture"])
@@ -47,7 +45,7 @@ class _Kernel(AbstractKernel):
             if "mixture" in values
             else jnp.ones_like(self.members[:1])
         )
-        family = Histories(chances[0], chances[1], shares, values.get("uncaught"), self.members, self.measure)
+        family = Histories(chances[0], chances[1], shares, values.get("uncaught"), self.members)
         derived = {"abundance": family.abundance()}
         if family.uncaught is None:  # which animals happened to be seen is a chance of its own
             derived["abundance" + OWN_VARIANCE] = self.members @ ((1 - family.seen()) / family.seen() ** 2)
@@ -217,7 +215,7 @@ class CaptureHistories(RowModel):
         source = Source(
             layout, "histories", "Animals caught", self._table, np.broadcast_to(self._rows[:, None], histories.shape)
         )
-        kernel = _Kernel(members, self._matrix, f"the {self._likelihood} likelihood of capture histories")
+        kernel = _Kernel(members, self._matrix)
         design = assembled(
             self._quantities(rules, groups), rules, guesses, self._room, kernel, ("histories", histories, source)
         )

@@ -1,0 +1,89 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import walleye_ad as wa
+from tests.support import one, recovered, tag_data
+
+
+@pytest.mark.parametrize("likelihood", ["full", "huggins"])
+@pytest.mark.parametrize("folder", ["cottontail_rabbits", "snowshoe_hare"])
+def test_real_trapping_studies(folder, likelihood):
+    data, reference = tag_data(folder)
+    for name, due in reference["full_likelihood" if likelihood == "full" else likelihood].items():
+        fit = wa.CaptureHistories(histories=data["histories"], variant=name[:2], likelihood=likelihood).fit()
+        flat, found = name == "Mh2", fit.table("abundance").iloc[0]
+        assert (fit.converged, fit.n_parameters) == (True, due["n_parameters"])
+        assert fit.log_likelihood == pytest.approx(due["log_likelihood"], abs=1e-3)
+        assert wa.compare([fit], "aicc").table()["aicc"].item() == pytest.approx(due["aicc"], abs=2e-3)
+        assert found[["estimate", "lower", "upper"]].tolist() == pytest.approx(
+            [due["N"], *due["N_ci95"]], abs=0.1 if flat else 0.01
+        )
+        assert found["se"] == pytest.approx(due["N_se"], rel=0.02 if flat else 0.005)
+
+
+def trapped(seed=1):
+    """Simulated: 900 males and 600 females, of which the long and the male are caught more easily."""
+    random = np.random.default_rng(seed)
+    fish = pd.DataFrame({"sex": ["male"] * 900 + ["female"] * 600, "length": random.normal(50, 8, 1500)})
+    chance = expit(-1.8 + 0.06 * (fish["length"] - 50) + 0.7 * (fish["sex"] == "male")).to_numpy()
+    fish["history"] = [
+        "".join(row) for row in (random.uniform(size=(1500, 5)) < chance[:, None]).astype(int).astype(str)
+    ]
+    return fish.query("history != '00000'")
+
+
+def test_huggins_with_covariates_recovers_each_sex(tmp_path):
+    fit = wa.CaptureHistories(histories=trapped(), covariates="length + sex", by=["sex"], simulated=True).fit()
+    assert recovered(fit, "coefficient", [0.06, 0.7])
+    assert recovered(fit, "abundance", [600, 900])
+    assert wa.diagnostics.quantile_residuals(fit).table()["p_value"].item() > 0.01
+    again = fit.simulate(seed=1).fit()
+    assert recovered(again, "coefficient", fit.table("coefficient")["estimate"])
+    assert recovered(again, "abundance", fit.table("abundance")["estimate"])
+    fit.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(wa.load_fit(tmp_path / "fit").table("abundance"), fit.table("abundance"))
+    fit.write(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("variant", "truth"),
+    [
+        ("Mt", {"capture": pd.DataFrame({"occasion": range(1, 9), "value": np.linspace(0.05, 0.3, 8)})}),
+        ("Mb", {"capture": 0.2, "recapture": 0.45}),
+        ("Mh", {"capture": pd.DataFrame({"class": [1, 2], "value": [0.12, 0.55]}), "mixture": 0.7}),
+    ],
+)
+def test_each_variant_recovers_its_own_simulation(variant, truth):
+    design = wa.CaptureHistories(histories=pd.DataFrame({"history": ["11000000"], "count": 1500}), variant=variant)
+    fit = design.simulate(truth, uncaught=500, seed=1).fit()
+    assert recovered(fit, "abundance", 2000)
+    for name, value in truth.items():
+        assert recovered(fit, name, value["value"] if isinstance(value, pd.DataFrame) else value)
+
+
+def test_too_few_recaptures_are_said_plainly():
+    table = pd.DataFrame({"history": ["10", "01", "11"], "count": [30, 20, 3]})
+    fit = wa.CaptureHistories(histories=table, variant="Mt", likelihood="huggins").fit()
+    assert one(fit, "abundance") == pytest.approx(33 * 23 / 3)  # Petersen's estimate
+    assert "only 3 recaptures" in fit.notes[0]
+    with pytest.raises(wa.InputError, match="no animal was caught twice"):
+        wa.CaptureHistories(histories=table[:2]).fit()
+
+
+@pytest.mark.parametrize(
+    ("table", "arguments", "message"),
+    [
+        ({"history": [110, 11]}, {}, "row 1: history is '11', but must be 0s and 1s, as long as the first"),
+        ({"history": ["110", "000"]}, {}, "row 1: this animal was never caught"),
+        ({"occasion_1": [1, 2], "occasion_2": 1}, {}, "row 1: occasion_1 must be 1 if"),
+        ({"occasion_1": [1], "occasion_3": 1}, {}, "no column 'occasion_2'"),
+        ({"history": ["11", "10"], "animal": 7}, {}, "row 1: duplicate of row 0"),
+        ({"history": ["11"]}, {"covariates": "x", "likelihood": "full"}, "need the huggins likelihood"),
+        ({"history": ["11"]}, {"mixture": 0.5}, "this variant and likelihood have none"),
+    ],
+)
+def test_bad_input_is_named(table, arguments, message):
+    with pytest.raises(wa.InputError, match=message):
+        wa.CaptureHistories(histories=pd.DataFrame(table), **arguments)

@@ -17,9 +17,7 @@ def fit_them() -> None:
 def main() -> None:
     rows = []
     for turn in range(1, 4):
-        theirs = 16 * sum(
-            seconds for step, seconds in tmb("brownie_erie").items() if step in ("tape", "optimise", "errors")
-        )
+        theirs = 16 * tmb("brownie_erie")["total"]
         _, ours, memory = run([sys.executable, __file__, "fit"], environment={"WALLEYE_AD_CACHE": "off"})
         rows.append(
             {

@@ -1,4 +1,4 @@
-"""How often the interval for natural mortality covers the truth, when shedding and reporting come from small studies."""
+"""How often the interval for natural mortality covers the truth, when shedding and reporting are estimates."""
 
 import sys
 

@@ -113,7 +113,7 @@ def test_ages_are_dealt_in_the_keys_shares_within_each_stratum():
 
 def test_a_length_that_the_key_lacks_is_refused_or_marked():
     fish = pd.DataFrame({"sex": ["m", "f"], "length": [412, 439]})
-    with pytest.raises(wa.InputError, match="row 1: the key has no aged fish .* It lacks: sex=f, length=430"):
+    with pytest.raises(wa.InputError, match=r"row 1: the key has no aged fish .* It lacks: sex=f, length=430"):
         wa.tagging.AgeLengthKey(AGED, "sex", width=10).assign(fish)
     pooled = wa.tagging.AgeLengthKey(AGED, "sex", width=10, missing="pool").assign(fish)
     assert pooled.iloc[1].tolist() == ["f", 439, 4, "pooled"]

@@ -119,3 +119,17 @@ def test_an_improper_posterior_and_bad_settings_are_refused(fit):
     for settings in ({"chains": 0}, {"draws": 2.5}, {"method": "hmc"}, {"acceptance": 80}, {"draws": 10**9}):
         with pytest.raises(wa.InputError, match=next(iter(settings))):
             fit.sample(**settings)
+
+
+def test_chains_that_leave_a_lesser_mode_bring_back_the_higher_one():
+    def two_humps(p, data):
+        return -jnp.logaddexp(jnp.log(0.05) - (p["x"] + 2) ** 2 / 2, jnp.log(0.95) - (p["x"] - 2.5) ** 2 / 2)
+
+    lesser = wa.Model(two_humps, {"x": wa.Parameter(start=-2.0)}).fit()
+    assert lesser.converged
+    assert lesser.table("x")["estimate"].item() == pytest.approx(-2, abs=0.02)
+    posterior = lesser.sample(progress=False)
+    assert posterior.fit.table("x")["estimate"].item() == pytest.approx(2.5, abs=0.001)
+    assert "The fit was not the best" in posterior.notes[0]
+    assert posterior.effective_parameters > 0
+    assert posterior.fit.sample(draws=50, progress=False).notes == ()

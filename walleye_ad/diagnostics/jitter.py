@@ -9,11 +9,10 @@ from ..errors import InputError, counted, whole_number
 from ..inference.batch import Batching, solve_from
 from ..inference.fit import Fit
 from ..inference.objective import Objective
+from ..inference.solve import SAME_OPTIMUM
 from ..report.analysis import Analysis
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from .refits import near
-
-_SAME = 0.01  # in the objective
 
 
 def jitter(fit: Fit, starts: int = 50, *, sd: float = 0.5, seed: int = 1) -> Analysis:
@@ -38,7 +37,7 @@ def jitter(fit: Fit, starts: int = 50, *, sd: float = 0.5, seed: int = 1) -> Ana
     }
     runs = pd.DataFrame({"start": list(fits), **facts}).assign(delta=lambda t: t["objective"] - fit.objective)
     runs["outcome"] = np.select(
-        [runs["delta"] < -_SAME, ~runs["converged"], runs["delta"] > _SAME],
+        [runs["delta"] < -SAME_OPTIMUM, ~runs["converged"], runs["delta"] > SAME_OPTIMUM],
         ["better", "not converged", "worse"],
         "same",
     )

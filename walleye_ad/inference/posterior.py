@@ -70,7 +70,7 @@ class Posterior:
     """Markov chains from `fit.sample`. In its tables `estimate` is the median and `se` the standard deviation.
 
     Attributes:
-        fit: The mode that the chains started from.
+        fit: The mode that the chains started from, or a higher one that they led to.
         method: "nuts" or "metropolis".
         notes: What else to know.
     """

@@ -7,9 +7,11 @@ from tqdm.auto import tqdm
 
 from ..errors import InputError, counted, listing, refuse_unknown, whole_number
 from ..parameters.space import ParameterSpace
+from .batch import Batching, solve_from
 from .chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
 from .fit import Fit
 from .posterior import Posterior
+from .solve import SAME_OPTIMUM
 from .threads import plain_blas
 
 _DEFAULTS = {"nuts": (1, 0.8), "metropolis": (100, 0.234)}  # thinning, and the share of moves to accept
@@ -46,6 +48,17 @@ def _unheld_variances(space: ParameterSpace) -> list[str]:
     ]
 
 
+def _higher_mode(fit: Fit, ends: np.ndarray) -> Fit | None:
+    """A better optimum than the fit's, if a search from where some chain ended reaches one."""
+    model = fit.model._with_room(len(fit._solution.theta))
+    reached = [each for each in solve_from(model._design, list(ends), Batching()) if not each.failure]
+    best = min(reached, key=lambda each: each.objective, default=fit._solution)
+    if best.objective < fit.objective - SAME_OPTIMUM:
+        better = model.fit(start=model._as_fit(best, False))
+        return better if better.converged and better.objective < fit.objective - SAME_OPTIMUM else None
+    return None
+
+
 def sample(
     fit: Fit,
     chains: int,
@@ -77,4 +90,9 @@ def sample(
         notes.append(
             f"{counted(cut, 'path')} reached the longest allowed, so the Hessian describes this posterior poorly."
         )
-    return Posterior(fit, method, tuple(notes), record)
+    if better := _higher_mode(fit, record["theta"][:, -1]):
+        notes.append(
+            f"The fit was not the best: the chains led to a mode whose objective is lower by "
+            f"{fit.objective - better.objective:.3g}. That is now the posterior's `fit`, and DIC is measured from it."
+        )
+    return Posterior(better or fit, method, tuple(notes), record)

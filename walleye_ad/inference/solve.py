@@ -16,6 +16,7 @@ from .optimise import Point
 from .threads import plain_blas
 
 GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
+SAME_OPTIMUM = 0.01  # objectives closer than this are taken as one optimum's
 _BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
 _SETTLED = 1e-5  # a Newton step too short to change the Hessian by more than this share
 MAX_STEPS, _ROUNDS, _NEWTON_STEPS = 20_000, 6, 30

@@ -33,7 +33,6 @@ def test_the_example_agrees_with_the_task_groups_table_8_as_the_independent_fit_
 
 def test_the_examples_inputs_can_be_refitted_and_an_edit_is_never_overwritten(example, tmp_path, capsys):
     folder = shutil.copytree(example, tmp_path / "copy")
-    (folder / "published_abundance.csv").unlink()
     assert main(["fit", str(folder / "model.toml"), "--out", str(tmp_path / "results")]) == 0
     pd.testing.assert_frame_equal(
         pd.read_csv(tmp_path / "results/abundance.csv"), pd.read_csv(example / "abundance.csv")

@@ -14,7 +14,7 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from . import diagnostics, likelihood, observation, population, tagging
+    from . import datasets, diagnostics, likelihood, management, observation, population, tagging
     from .abundance.estimate import Abundance
     from .abundance.many_samples import schnabel
     from .abundance.pooling import PoolingCorrection, corrected_chapman, fit_pooling_correction
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from .models.reporting import TagReporting
     from .models.sca.model import SCA
     from .models.shedding import TagShedding
+    from .models.stock_recruitment import StockRecruitment
     from .parameters.priors import Beta, LogNormal, Normal
     from .parameters.rules import Estimate, Fixed
     from .report.analysis import Analysis
@@ -69,6 +70,7 @@ __all__ = [
     "PoolingCorrection",
     "Posterior",
     "ProcessError",
+    "StockRecruitment",
     "Study",
     "StudyResults",
     "SurveyIndex",
@@ -80,6 +82,7 @@ __all__ = [
     "chapman",
     "compare",
     "corrected_chapman",
+    "datasets",
     "diagnostics",
     "fit_all",
     "fit_pooling_correction",
@@ -90,6 +93,7 @@ __all__ = [
     "load_posterior",
     "load_results",
     "load_study",
+    "management",
     "mean_variance",
     "observation",
     "population",
@@ -108,6 +112,7 @@ _HOMES = {
     "models.histories": ["CaptureHistories"],
     "models.reporting": ["TagReporting"],
     "models.shedding": ["TagShedding"],
+    "models.stock_recruitment": ["StockRecruitment"],
     "errors": ["InputError"],
     "inference.comparison": ["Comparison", "compare"],
     "inference.compile": ["jit"],

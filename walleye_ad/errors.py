@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral
+from math import inf
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -46,3 +47,10 @@ def whole_number(value: object, name: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def amount(value: object, name: str, *, zero: bool = True) -> float:
+    """A finite number that is not negative, nor without `zero` 0."""
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < inf and (zero or value)):
+        raise InputError(f"{name} must be a number {'that is 0 or more' if zero else 'above 0'}, not {value!r}.")
+    return float(value)

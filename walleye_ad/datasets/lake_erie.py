@@ -8,22 +8,20 @@ import pandas as pd
 
 from ..inference.fit import Fit
 from ..io.files import csv_text, replacing, write_text
-from ..io.table import read_table
 from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from ..report.figure import to_figure
 from ..report.html import Section
-from . import bundled, put_inputs
+from . import bundled, put_inputs, task_group
 
 
-def beside_table_8(fit: Fit, published: Path) -> pd.DataFrame:
+def beside_table_8(fit: Fit) -> pd.DataFrame:
     """The abundance of age 2, and of ages 2 and older, by this fit and by Table 8."""
-    table = read_table(published, "published")
-    theirs = pd.DataFrame({"year": table.whole("year"), "age": table.whole("age"), "fish": table.numbers("abundance")})
+    theirs = task_group("abundance")
     ours = fit.table("abundance").query("age == 2").drop(columns="age").reset_index(drop=True)
     older = fit.derive(lambda q: q["abundance"][:, 1:].sum(axis=1), scale="log").assign(year=ours["year"])
     parts = [
-        frame.assign(ages=ages, table_8=frame["year"].map(rows.groupby("year")["fish"].sum()))
+        frame.assign(ages=ages, table_8=frame["year"].map(rows.groupby("year")["abundance"].sum()))
         for ages, frame, rows in (("2", ours, theirs.query("age == 2")), ("2+", older, theirs))
     ]
     return pd.concat(parts, ignore_index=True)[["ages", "year", "estimate", "se", "lower", "upper", "table_8"]]
@@ -67,7 +65,7 @@ def _chart(comparison: pd.DataFrame) -> Chart:
 def run(out: Path) -> bool:
     put_inputs(bundled("lake_erie_2004"), out)
     fit = fit_file(out / "model.toml", out)
-    comparison = beside_table_8(fit, out / "published_abundance.csv")
+    comparison = beside_table_8(fit)
     found, chart = agreement(comparison), _chart(comparison)
     text = (
         "This fit is independent of the Task Group's own assessment (Table 8 of its 2005 report). The two correlate at "

@@ -33,6 +33,6 @@ def basis(design: Design) -> dict[str, Any]:
         "inputs": {name: digest(values) for name, values in design.inputs.items()},
         "size": 0 if design.inputs else sum(sizes.values()),
         "reml": digest(sorted(space.names(restricted)) if columns is None else columns) if len(restricted) else "",
-        "deviations": [bool(space.latent[space.entries[each.prior]].any()) for each in sources.values() if each.prior],
+        "deviations": [bool(space.latent[space.entries[name]].any()) for name in design.standing_priors.values()],
         "priors": bool(space.priors),
     }

@@ -6,6 +6,7 @@ objective is compiled once, and fits batched under `vmap` never wait for each ot
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
@@ -24,7 +25,7 @@ class State(NamedTuple):
     gradient: Vector
     descent: Vector  # minus metric @ gradient
     length: Array  # the trial point is base + length * descent
-    metric: Float[Array, "parameter parameter"]
+    metric: Any  # the inverse Hessian; or with `room`, the corrections to the first guess and how many there are
     # The last correction to the metric. Applied one update late, it compiles to a loop four times as fast.
     pending: tuple[Array, Vector, Vector]
     rescale: Array
@@ -36,12 +37,27 @@ def _shortened(state: State, value: Array, slope: Array) -> Array:
     return state.length * jnp.clip(jnp.where(excess > 0, -slope / (2 * excess), 0.0), 0.1, 0.5)
 
 
+def _corrected(state: State, first: Array, gradient: Vector) -> tuple[Any, Vector]:
+    """The metric with its pending correction, and its product with the gradient."""
+    factor, left, right = state.pending
+    if not isinstance(state.metric, tuple):
+        current = factor * state.metric + left[:, None] * right[None] + right[:, None] * left[None]
+        return current, current @ gradient
+    rows, count = state.metric
+    rows = jax.lax.dynamic_update_slice(rows, jnp.stack([left, right]).astype(rows.dtype), (2 * count, 0))
+    narrow = gradient.astype(rows.dtype)
+    crossed = (rows @ narrow).reshape(-1, 2)[:, ::-1].ravel()
+    return (rows, count + 1), (first @ narrow).astype(float) + (crossed @ rows).astype(float)
+
+
 def bfgs(
-    metric: Float[Array, "parameter parameter"], longest: Vector, rescale: Bool[Array, ""]
+    metric: Float[Array, "parameter parameter"], longest: Vector, rescale: Bool[Array, ""], room: int = 0
 ) -> optax.GradientTransformationExtraArgs:
     """BFGS from a first guess at the inverse Hessian.
 
     `longest` limits each parameter's step. With `rescale`, the first step sets the size of the guess.
+    With `room` for that many updates, the guess is only read, and its corrections are kept beside it in its own
+    precision. For many parameters that is much the faster, but it allows no rescaling.
     """
 
     def init(params: Vector) -> State:
@@ -52,7 +68,7 @@ def bfgs(
             zeros,
             zeros,
             jnp.array(0.0),
-            metric,
+            (jnp.zeros((2 * room, len(params)), metric.dtype), jnp.array(0)) if room else metric,
             (jnp.array(1.0), zeros, zeros),
             rescale,
         )
@@ -69,9 +85,7 @@ def bfgs(
         # Powell's damping keeps the metric positive definite, and lengthens steps where curvature is negative.
         curvature, believed = after - before, -state.length * before
         mix = jnp.where(curvature < 0.1 * believed, 0.9 * believed / (believed - curvature), 1.0)
-        factor, left, right = state.pending
-        current = factor * state.metric + left[:, None] * right[None] + right[:, None] * left[None]
-        pulled = current @ gradient
+        current, pulled = _corrected(state, metric, gradient)
         change = jnp.where(learn, mix * (gradient - state.gradient) - (1 - mix) * state.length * state.gradient, 0.0)
         pulled_change = jnp.where(learn, mix * (pulled + state.descent) + (1 - mix) * step, 0.0)
         along, across = change @ step, change @ pulled_change

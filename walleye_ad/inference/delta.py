@@ -152,6 +152,8 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
     ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
     cells = {}
     for name, value in values.items():
+        if name.endswith(OWN_VARIANCE):
+            continue
         se = np.sqrt(
             standard_errors(spread[name], flat[name]) ** 2 + solution.inflation * values.get(name + OWN_VARIANCE, 0.0)
         )

@@ -13,7 +13,7 @@ from ..parameters.space import ParameterSpace
 from .by_year import ByYear
 from .problem import Problem
 
-Kind = Literal["series", "composition", "returns", "monthly", "histories", "other"]
+Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "other"]
 
 
 class Sampling(NamedTuple):
@@ -49,6 +49,12 @@ class Design:
     by_year: ByYear | None = None  # if the kernel reports states
     rows: Any = None  # if the kernel gives `weights`: a sparse matrix from the vector to each linear predictor
     inputs: Mapping[str, Any] = field(default_factory=dict)  # data that terms written by hand may score
+    penalties: Mapping[str, str] = field(default_factory=dict)  # terms that stand as priors, and for which quantity
     hidden: tuple[str, ...] = ()  # known quantities that would tell the user nothing
     memory: Any = None  # what the problem's first evaluation starts from, if it searches for effects
     kept: dict[str, Any] = field(default_factory=dict)  # worked out once for designs that differ only in their data
+
+    @property
+    def standing_priors(self) -> dict[str, str]:
+        """The components of the likelihood that are a density of some quantity, and so no part of the deviance."""
+        return {name: each.prior for name, each in self.sources.items() if each.prior} | dict(self.penalties)

@@ -173,11 +173,11 @@ class Posterior:
     @cached_property
     def _deviance(self) -> tuple[np.ndarray, float]:
         """At each draw, and at the mode."""
-        problem, sources = self._results.objective.problem, self._results.design.sources
+        problem, priors = self._results.objective.problem, self._results.design.standing_priors
 
         def deviance(block: np.ndarray) -> np.ndarray:
             parts = _predictions(problem, block)[1].items()
-            return -2 * np.sum([part for name, part in parts if not (name in sources and sources[name].prior)], axis=0)
+            return -2 * np.sum([part for name, part in parts if name not in priors], axis=0)
 
         at_mode = float(deviance(np.tile(self.fit._solution.theta, (_AT_ONCE, 1)))[0])
         return self._each(deviance), at_mode

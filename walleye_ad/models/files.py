@@ -24,10 +24,20 @@ from .mixed.model import MixedModel
 from .reporting import TagReporting
 from .sca.model import SCA
 from .shedding import TagShedding
+from .stock_recruitment import StockRecruitment
 
 MODELS: dict[str, type[BuiltInModel]] = {
     model.KEY: model
-    for model in (SCA, Brownie, TagShedding, TagReporting, TagDistribution, CaptureHistories, MixedModel)
+    for model in (
+        SCA,
+        Brownie,
+        TagShedding,
+        TagReporting,
+        TagDistribution,
+        CaptureHistories,
+        MixedModel,
+        StockRecruitment,
+    )
 }
 
 

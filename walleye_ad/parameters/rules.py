@@ -203,6 +203,25 @@ def without_labels(rule: Rule, cut: Mapping[str, frozenset]) -> Rule | None:
     return replace(rule, where=where, groups=groups, blocks=kept("year", rule.blocks))
 
 
+def continued(rule: Rule, last: int, years: list[int]) -> Rule:
+    """The rule, with whatever it says of the `last` year said of these later ones too."""
+
+    def longer(labels: tuple) -> tuple:
+        return (*labels, *years) if last in labels else labels
+
+    where = {name: longer(labels) if name == "year" else labels for name, labels in rule.where.items()}
+    if isinstance(rule, Estimate):
+        groups = {name: tuple(map(longer, each)) if name == "year" else each for name, each in rule.groups.items()}
+        return replace(rule, where=where, groups=groups)
+    if not isinstance(table := rule.value, Table) or "year" not in table:
+        return Fixed(table, where)
+    given = table.whole("year")
+    rows = np.flatnonzero(given == last)
+    added = np.array([year for year in years if year not in given], int)
+    table = table.taken(np.concatenate([np.arange(len(table)), np.tile(rows, len(added))]))
+    return Fixed(table.with_column("year", np.concatenate([given, added.repeat(len(rows))])), where)
+
+
 def rule_place(quantity: str, number: int, count: int) -> str:
     return f"{quantity}, rule {number + 1}" if count > 1 else quantity
 

@@ -119,19 +119,24 @@ class ParameterSpace:
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
         return ParameterMap(self.link, dict(cells), dict(self.priors), self.effects, self.curves, self.carried)  # type: ignore[arg-type]
 
-    def sole_level(self, dimension: str) -> np.ndarray:
-        """For each parameter, the one position along a dimension that its cells have, or -1."""
-        level = np.full(len(self.link), -1)
+    def _levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
+        """For each parameter, the first and last position along a dimension that its cells have, or -1."""
+        first, last = np.full(len(self.link), np.iinfo(int).max), np.full(len(self.link), -1)
         for name, each in self.quantities.items():
             if each.size and dimension in each.layout.dimensions:
                 cells = np.flatnonzero(each.slot >= 0)
-                entries, positions = (
-                    each.slot.flat[cells] + self.entries[name].start,
-                    each.layout.at(dimension, cells),
-                )
-                level[entries] = positions
-                level[entries[level[entries] != positions]] = -1
-        return level
+                entries, positions = each.slot.flat[cells] + self.entries[name].start, each.layout.at(dimension, cells)
+                np.minimum.at(first, entries, positions)
+                np.maximum.at(last, entries, positions)
+        return np.minimum(first, last), last
+
+    def first_level(self, dimension: str) -> np.ndarray:
+        return self._levels(dimension)[0]
+
+    def sole_level(self, dimension: str) -> np.ndarray:
+        """For each parameter, the one position along a dimension that its cells have, or -1."""
+        first, last = self._levels(dimension)
+        return np.where(first == last, first, -1)
 
     def inside(self, theta: np.ndarray) -> np.ndarray:
         """A start moved off its bounds, where the optimiser would have no slope to follow."""

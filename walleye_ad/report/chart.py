@@ -22,9 +22,9 @@ def palette(count: int, black: bool = True) -> list[str]:
 
 @dataclass(frozen=True)
 class Mark:
-    """A line, points, a band or bars from `y` up to `extra`, or bubbles of signed size `extra`."""
+    """A line or points; a band or bars from `y` up to `extra`; or points of that signed size, or numbered by it."""
 
-    kind: Literal["line", "points", "band", "bars", "bubbles"]
+    kind: Literal["line", "points", "band", "bars", "bubbles", "numbered"]
     x: np.ndarray
     y: np.ndarray
     colour: str = COLOURS[0]

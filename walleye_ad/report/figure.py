@@ -27,8 +27,10 @@ def _plain(text: str) -> str:
 def _draw(axes: Axes, mark: Mark) -> None:
     if mark.kind == "line":
         axes.plot(mark.x, mark.y, color=mark.colour, marker="_" if len(mark.x) == 1 else "")
-    elif mark.kind == "points":
+    elif mark.kind in ("points", "numbered"):
         axes.plot(mark.x, mark.y, "o", color=mark.colour, markersize=3.5)
+        for x, y, number in zip(mark.x, mark.y, mark.extra, strict=False):
+            axes.annotate(str(number), (x, y), (3, 3), textcoords="offset points", color=mark.colour, fontsize="small")
     elif mark.kind == "band":
         axes.fill_between(mark.x, mark.y, mark.extra, color=mark.colour, alpha=0.2, linewidth=0)
     elif mark.kind == "bars":

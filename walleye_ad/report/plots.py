@@ -187,6 +187,8 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
     y = Axis(caption, from_zero=True)
     if kind == "series":
         return _against(table, "year", y, "")
+    if kind == "at_age":
+        return _against(_summed(table, ["fleet", "region", "year"]), "year", y, "Summed over the ages observed.")
     if kind == "returns":
         return _against(_summed(table, ["fleet", "region", "year"]), "year", y, "Summed over release cohorts.")
     if kind == "monthly":
@@ -239,7 +241,7 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
             panels,
             note="About 1 in 20 should lie beyond ±2, with no runs of one sign.",
         )
-    up = "age" if kind == "composition" else "release_year"
+    up = "age" if kind in ("composition", "at_age") else "release_year"
     rest.remove(up)
     panels = [
         Panel(panel_title(rest, key), [Mark("bubbles", rows["x"], rows[up], extra=rows["residual"])])

@@ -45,7 +45,9 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
                 f'<path d="M{a:.1f},{b:.1f}V{c:.1f}" stroke="{colour}" stroke-width="1.5"/>'
                 for a, b, c in zip(*run, strict=True)
             )
-    elif mark.kind == "points":
+    elif mark.kind in ("points", "numbered"):
+        for run in _runs(x, y, mark.extra) if mark.kind == "numbered" else ():
+            yield from (_text(a + 4, b - 4, str(n), "start", f' fill="{colour}"') for a, b, n in zip(*run, strict=True))
         for run in _runs(x, y):
             yield from (
                 f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True)

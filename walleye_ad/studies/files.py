@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from ..inference.fit import Fit
 from ..io.files import PathLike
 from ..models.files import faults_in, from_content, load, load_fit, read_toml, with_paths
 from .results import StudyResults
-from .runners import dask
+from .runners import connected
 from .store import Store
 from .study import Study
 from .truth import ProcessError
@@ -89,14 +88,12 @@ def load_study(path: PathLike) -> Study:
 def run_file(path: Path, out: Path, scheduler: str | None, workers: int | None) -> StudyResults:
     """Run a study file for the command line."""
     study = load_study(path)
-    try:
-        client = dask().Client(scheduler) if scheduler else nullcontext()
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {scheduler}: {error}") from None
-    with client, faults_in(path):
-        return study.run(out, client=client if scheduler else None, workers=workers)
+    with connected(scheduler) as client, faults_in(path):
+        return study.run(out, client=client, workers=workers)
 
 
 def load_results(folder: PathLike) -> StudyResults:
     """Open the results in a study's folder, finished or not."""
-    return StudyResults(Store.open(Path(folder)))
+    if "procedures" in (store := Store.open(Path(folder))).about:
+        raise InputError(f"{folder}: it holds a closed loop, which wa.management.load_results opens.")
+    return StudyResults(store)

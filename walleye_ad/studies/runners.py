@@ -1,29 +1,46 @@
 """Where a study's chunks of replicates are run: in this process, or on a Dask cluster."""
 
 import pickle
+import time
 import uuid
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import replace
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
+from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import Any, ClassVar, Protocol
+
+from tqdm.auto import tqdm
 
 from ..errors import InputError
 from ..inference.batch import Batching
-from .scenario import Scenario
+from ..io.files import PathLike
+from .store import Store, begin, claim
 
 Chunk = tuple[int, Sequence[int]]  # a scenario, and some of its replicates
 Finished = Generator[tuple[int, list[dict[str, Any]]], None, None]
 
+PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
 _RESUBMISSIONS = 5
+
+
+class Runnable(Protocol):
+    """One scenario: a dataclass, so that a copy starts without whatever this one has cached."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def prepare(self) -> None: ...
+
+    def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]: ...
 
 
 class Workshop:
     """Runs chunks, keeping only the latest few scenarios ready so that memory does not grow with their number."""
 
-    def __init__(self, scenarios: Sequence[Scenario]) -> None:
+    def __init__(self, scenarios: Sequence[Runnable]) -> None:
         self._lock = Lock()
         self._ready = lru_cache(maxsize=4)(lambda number: _prepared(scenarios[number]))
 
@@ -33,13 +50,13 @@ class Workshop:
         return chunk[0], scenario.run(chunk[1], batching)
 
 
-def _prepared(scenario: Scenario) -> Scenario:
+def _prepared(scenario: Runnable) -> Runnable:
     fresh = replace(scenario)
     fresh.prepare()
     return fresh
 
 
-def in_process(scenarios: Sequence[Scenario], chunks: Iterable[Chunk], batching: Batching) -> Finished:
+def _in_process(scenarios: Sequence[Runnable], chunks: Iterable[Chunk], batching: Batching) -> Finished:
     workshop, waiting = Workshop(scenarios), iter(chunks)
     if batching.vectorised:
         yield from (workshop.run(chunk, batching) for chunk in waiting)
@@ -76,7 +93,15 @@ def dask() -> Any:
     return distributed
 
 
-def on_cluster(client: Any, scenarios: Sequence[Scenario], chunks: Iterable[Chunk], batching: Batching) -> Finished:
+def connected(scheduler: str | None) -> AbstractContextManager[Any]:
+    """The client for the command line's scheduler, or None."""
+    try:
+        return dask().Client(scheduler) if scheduler else nullcontext()
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {scheduler}: {error}") from None
+
+
+def _on_cluster(client: Any, scenarios: Sequence[Runnable], chunks: Iterable[Chunk], batching: Batching) -> Finished:
     """Workers need this package but no shared files, as results come back here to be written."""
     distributed = dask()
     import cloudpickle
@@ -108,3 +133,36 @@ def on_cluster(client: Any, scenarios: Sequence[Scenario], chunks: Iterable[Chun
             top_up()
     finally:
         client.cancel([*running, payload])
+
+
+@dataclass(frozen=True)
+class Work:
+    scenarios: Sequence[Runnable]
+    replicates: int
+    identity: Mapping[str, str]  # a fingerprint of each thing that decides the results
+    about: Callable[[], Mapping[str, Any]]  # what else a new store is to say of them
+    unit: str
+
+    def run(
+        self, out: PathLike | None, client: Any, batching: Batching, size: int, progress: bool
+    ) -> tuple[Store, float]:
+        """Run every replicate that `out` lacks, `size` at a time. The result has the seconds that this took."""
+        began, folder = time.perf_counter(), None if out is None else Path(out)
+        with claim(folder, self.identity) if folder else nullcontext() as existing:
+            store = existing or begin(
+                folder, {"identity": self.identity, "replicates": self.replicates, **self.about()}
+            )
+            chunks: list[Chunk] = []
+            for number in range(len(self.scenarios)):
+                missing = sorted(set(range(self.replicates)) - store.finished(number))
+                chunks += [(number, missing[first : first + size]) for first in range(0, len(missing), size)]
+            total = self.replicates * len(self.scenarios)
+            done, work = total - sum(len(each) for _, each in chunks), (self.scenarios, chunks, batching)
+            with (
+                closing(_in_process(*work) if client is None else _on_cluster(client, *work)) as runner,
+                tqdm(total=total, initial=done, unit=self.unit, disable=not progress, mininterval=1) as bar,
+            ):
+                for number, records in runner:
+                    store.add(number, records)
+                    bar.update(len(records))
+        return store, time.perf_counter() - began

@@ -23,9 +23,9 @@ from ..inference.status import status
 from ..io.digest import digest
 from ..labels import Layout
 from ..parameters.carried import NAME as CARRIED
+from .runners import PILOT
 from .truth import ProcessError, Truth, perturbed, truth_of
 
-PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
 _NATURAL = "the whole vector"  # among the true values, where random effects make it differ between replicates
 STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 

@@ -1,16 +1,13 @@
 """A simulation study: a grid of scenarios, each simulated and fitted many times."""
 
 import itertools
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from ..errors import InputError, refuse_unknown, whole_number
 from ..inference.batch import Batching, Method
@@ -19,28 +16,25 @@ from ..inference.model import AbstractModel
 from ..io.digest import digest
 from ..io.files import PathLike
 from .results import RESERVED, StudyResults
-from .runners import in_process, on_cluster
-from .scenario import PILOT, Scenario, Settings
-from .store import begin, claim
+from .runners import PILOT, Work
+from .scenario import Scenario, Settings
 from .truth import ProcessError
 
 Generating = AbstractModel | Fit
 
 
-def _grid(factors: Mapping[str, Sequence]) -> list[dict[str, Any]]:
+def combinations(factors: Mapping[str, Sequence], place: str, reserved: Container[str]) -> list[dict[str, Any]]:
     levels = {}
     for name, given in factors.items():
-        if name in RESERVED:
-            raise InputError(f"scenarios: a factor cannot be called {name!r}, as the results use that name.", word=name)
+        if name in reserved:
+            raise InputError(f"{place}: a factor cannot be called {name!r}, as the results use that name.", word=name)
         listed = (
             list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) and not isinstance(given, str) else []
         )
         levels[name] = [level.item() if isinstance(level, np.generic) else level for level in listed]
         plain = all(isinstance(level, str | int | float) for level in levels[name])
         if not listed or not plain or len(set(listed)) < len(listed):
-            raise InputError(
-                f"scenarios: {name} must be a list of different numbers or names, not {given!r}.", word=name
-            )
+            raise InputError(f"{place}: {name} must be a list of different numbers or names, not {given!r}.", word=name)
     return [dict(zip(levels, combination, strict=True)) for combination in itertools.product(*levels.values())]
 
 
@@ -93,7 +87,7 @@ class Study:
         names = None if quantities is None else (quantities,) if isinstance(quantities, str) else tuple(quantities)
         self._settings = Settings(whole_number(seed, "seed"), errors, names, dict(process_error or {}))
         self._scenarios = []
-        for labels in _grid(scenarios or {}):
+        for labels in combinations(scenarios or {}, "scenarios", RESERVED):
             with _blaming(labels):
                 true, fitted = (given(**labels) if callable(given) else given for given in (generating, estimating))
                 fitted = true.model if fitted is None and isinstance(true, Fit) else fitted
@@ -137,7 +131,7 @@ class Study:
         }
         return {name: digest(part) for name, part in parts.items()}
 
-    def _about(self, identity: Mapping[str, str]) -> dict[str, Any]:
+    def _about(self) -> dict[str, Any]:
         cells = []
         for scenario in self._scenarios:
             with _blaming(scenario.labels):
@@ -147,7 +141,7 @@ class Study:
                     f"scenarios: {min(clash)!r} is a dimension of the model, so a factor needs another name."
                 )
         labels = [each.labels for each in self._scenarios]
-        return {"identity": identity, "replicates": self._replicates, "scenarios": labels, "cells": cells}
+        return {"scenarios": labels, "cells": cells}
 
     def run(
         self,
@@ -169,26 +163,7 @@ class Study:
             chunk: How many replicates are run and written together; by default 25, or 512 under "vmap".
             progress: Whether to show a progress bar.
         """
-        began, batching, identity = time.perf_counter(), Batching(method, workers, memory_gb), self._identity()
+        batching = Batching(method, workers, memory_gb)
         size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 25
-        folder = None if out is None else Path(out)
-        with claim(folder, identity) if folder else nullcontext() as existing:
-            store, chunks = existing or begin(folder, self._about(identity)), []
-            for number in range(len(self._scenarios)):
-                missing = sorted(set(range(self._replicates)) - store.finished(number))
-                chunks += [(number, missing[first : first + size]) for first in range(0, len(missing), size)]
-            total = self._replicates * len(self._scenarios)
-            done = total - sum(len(replicates) for _, replicates in chunks)
-            runner = (
-                in_process(self._scenarios, chunks, batching)
-                if client is None
-                else on_cluster(client, self._scenarios, chunks, batching)
-            )
-            with (
-                closing(runner),
-                tqdm(total=total, initial=done, unit="fit", disable=not progress, mininterval=1) as bar,
-            ):
-                for number, records in runner:
-                    store.add(number, records)
-                    bar.update(len(records))
-        return StudyResults(store, time.perf_counter() - began)
+        work = Work(self._scenarios, self._replicates, self._identity(), self._about, "fit")
+        return StudyResults(*work.run(out, client, batching, size, progress))

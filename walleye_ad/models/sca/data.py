@@ -13,12 +13,13 @@ from ..builtin import ages_setting, span, year_setting
 from .composition import Composition, read_composition
 from .series import Series, read_series
 
-_KEYS = ["year", "fleet", "region"]
+_KEYS = ["year", "fleet", "region", "age"]
+AT_AGE = "_at_age"
 
 
 @dataclass(frozen=True)
 class Measured:
-    """One number for each series and year, with its error. All are NaN where it was not observed."""
+    """A number for each series and year, and perhaps age, with its error. All are NaN where it was not observed."""
 
     value: np.ndarray
     sd: np.ndarray  # or, where `weighted`, the multiple of sigma
@@ -36,7 +37,7 @@ class CatchData:
     year: Dimension
     age: Dimension
     series: Series
-    measured: Mapping[str, Measured]  # catch, effort, index and mean_age, each over all of the series
+    measured: Mapping[str, Measured]  # every table but age_composition, each over all of the series
     composition: Composition | None
     active: np.ndarray  # the years in which each series fished or was sampled
     notes: tuple[str, ...]
@@ -48,14 +49,17 @@ def _check_header(name: str, table: Table) -> None:
         if ("count" in table) == ("proportion" in table):
             raise table.fault("it needs either a column 'count' or a column 'proportion'.")
     else:
-        table.expect(["year", name], ["fleet", "region", "sd", "weight"])
+        if "age" in table and name in ("catch", "index"):
+            raise table.fault(f"it has a column 'age'. Give it as {name}{AT_AGE}, or give totals and age_composition.")
+        columns = ["age", name.removesuffix(AT_AGE)] if name.endswith(AT_AGE) else [name]
+        table.expect(["year", *columns], ["fleet", "region", "sd", "weight"])
         if "sd" not in table and "weight" not in table:
             raise table.fault("it needs a column 'sd' for a known error, or 'weight' for one that is estimated.")
     if not len(table):
         raise table.fault("it has no rows.")
 
 
-def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shape: tuple[int, int]) -> Measured:
+def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Measured:
     found = Measured(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool), table, np.full(shape, -1))
     if table is not None:
         table.refuse_duplicates(cell, _KEYS)
@@ -81,13 +85,30 @@ def refuse_cells(table: Table | None, rows: np.ndarray, bad: np.ndarray, cause: 
 def _ages(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Dimension:
     if given := ages_setting(settings):
         age = Dimension("age", given)
-    elif "age_composition" in tables:
-        age = span("age", [(tables["age_composition"], "age")])
+    elif aged := [(table, "age") for table in tables.values() if "age" in table]:
+        age = span("age", aged)
     else:
         raise InputError("with no age_composition to show them, the model needs its ages, such as ages = [2, 3, 4, 5].")
     if len(age) < 2:
         raise InputError("a catch-at-age model needs at least two ages: the recruits, and a plus group.", word="ages")
     return age
+
+
+def _at_age(name: str, table: Table | None, cell: tuple[np.ndarray, ...], age: Dimension, total: Measured) -> Measured:
+    """Catch or an index at each age, which must not repeat the `total`."""
+    shape = (len(total.value), len(age), total.value.shape[1])
+    if table is None:
+        return _measured(name, None, (), shape)
+    ages = table.whole("age")
+    table.refuse(
+        ~np.isin(ages, age.array),
+        lambda row: f"age {ages[row]} is outside the model's ages, {spans(age.levels)}. Pool it, or remove it.",
+    )
+    table.refuse(table.plus("age") & (ages < age.array[-1]), "only the model's oldest age can be a plus group.")
+    found = _measured(name, table, (cell[0], ages - age.array[0], cell[1]), shape)
+    twice = found.seen & total.seen[:, None]
+    refuse_cells(table, found.rows, twice, f"{name} has this year's total too, which would count the same fish twice")
+    return found
 
 
 def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> CatchData:
@@ -103,8 +124,9 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
             notes.append(f"{table.name}: {counted((~inside).sum(), 'row')} outside {spans(year.levels)} went unused.")
         if inside.any():
             kept[name] = table.subset(inside)
-    if "catch" not in kept:
-        raise tables["catch"].fault(f"it has no rows in {spans(year.levels)}.")
+    catches = tables.get("catch") or tables["catch" + AT_AGE]
+    if not kept.keys() & {"catch", "catch" + AT_AGE}:
+        raise catches.fault(f"it has no rows in {spans(year.levels)}.")
     series = read_series(kept).within(every) if notes else every
     age, shape = _ages(kept, settings), (len(series), len(year))
     cells = {name: (series.of_rows[name], table.whole("year") - year.array[0]) for name, table in kept.items()}
@@ -114,19 +136,23 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
     }
     catch, effort, index, mean_age = measured.values()
 
+    for name in ("catch", "index"):
+        key = name + AT_AGE
+        measured[key] = _at_age(name, kept.get(key), cells.get(key, ()), age, measured[name])
+    catch_at_age, index_at_age = measured["catch" + AT_AGE], measured["index" + AT_AGE]
+
     fished = effort.value > 0
-    refuse_cells(
-        catch.table,
-        catch.rows,
-        (catch.value > 0) & ~fished,
-        "catch without effort: the effort table has none for this row",
-    )
-    no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
-    refuse_cells(catch.table, catch.rows, (catch.value == 0) & fished, f"there was effort, but the catch {no_log}")
-    refuse_cells(index.table, index.rows, index.value == 0, f"the index {no_log}")
     unclear = (effort.rows >= 0) & ~effort.seen & (catch.value != 0)
     unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0)
-    catch.value[~fished], effort.value[~fished] = np.nan, np.nan
+    no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
+    for each, open_ in ((catch, fished), (catch_at_age, fished[:, None])):
+        lacking = "catch without effort: the effort table has none for this row"
+        refuse_cells(each.table, each.rows, (each.value > 0) & ~open_, lacking)
+        refuse_cells(each.table, each.rows, (each.value == 0) & open_, f"there was effort, but the catch {no_log}")
+        np.copyto(each.value, np.nan, where=~open_)
+    for each in (index, index_at_age):
+        refuse_cells(each.table, each.rows, each.value == 0, f"the index {no_log}")
+    effort.value[~fished] = np.nan
     outside = (mean_age.value < age.array[0]) | (mean_age.value > age.array[-1])
     refuse_cells(
         mean_age.table,
@@ -138,15 +164,18 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
     closed = ~fished & (np.arange(len(series)) < series.fisheries)[:, None]
     shut = "a sample from a fishery in a year when it has no effort"
     refuse_cells(mean_age.table, mean_age.rows, closed & mean_age.seen, shut)
-    active, composition = fished | index.seen | mean_age.seen, None
+    by_age = (catch_at_age.seen | index_at_age.seen).any(axis=1)
+    active, composition = fished | index.seen | mean_age.seen | by_age, None
     if aged := kept.get("age_composition"):
         composition = read_composition(aged, cells["age_composition"], age, shape, notes)
         refuse_cells(aged, composition.rows, closed & ~np.isnan(composition.counts), shut)
+        twice = "these ages are in catch_at_age or index_at_age too, which would count the same fish twice"
+        refuse_cells(aged, composition.rows, by_age & ~np.isnan(composition.counts), twice)
         active |= ~np.isnan(composition.counts).all(axis=0)
     for number in np.flatnonzero(closed.any(axis=1)).tolist():
         empty = " Their cells are empty, not 0." if unclear[number].any() else ""
         years = spans(year.array[closed[number]].tolist())
         notes.append(f"Closed, with no catch or effort and so F = 0: {series.name(number)} in {years}.{empty}")
-    if not catch.seen.any():
-        raise tables["catch"].fault("it has no catch above 0.")
+    if not (catch.seen.any() or catch_at_age.seen.any()):
+        raise catches.fault("it has no catch above 0.")
     return CatchData(year, age, series, measured, composition, active, tuple(notes))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ...inference.problem import AbstractKernel, Prediction
 from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNormal, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
-from ...population import grow_older, numbers_at_age, survival, total_mortality
+from ...population import grow_older, numbers_at_age, spawning_output, survival, total_mortality
+from ...population.recruitment import CURVES
 
 COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 
@@ -17,11 +18,16 @@ COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 class Error(NamedTuple):
     """A standard deviation for each cell: known, or a multiple of sigma."""
 
-    size: Float[Array, "series year"]
-    weighted: Bool[Array, "series year"]
+    size: Float[Array, "series *age year"]
+    weighted: Bool[Array, "series *age year"]
 
-    def sd(self, sigma: Array) -> Float[Array, "series year"]:
+    def sd(self, sigma: Array) -> Float[Array, "series *age year"]:
         return self.size * jnp.where(self.weighted, sigma, 1.0)
+
+
+def output_at_age(values: dict[str, Array]) -> Float[Array, "age year"]:
+    """What each fish adds to the spawning biomass."""
+    return values["maturity"] * values["spawning_weight" if "spawning_weight" in values else "weight_at_age"]
 
 
 class CatchKernel(AbstractKernel):
@@ -30,8 +36,12 @@ class CatchKernel(AbstractKernel):
     ages: Float[Array, " age"]
     errors: dict[str, Error]
     oldest: Int[Array, "series year"] | None  # of each age sample, if any ends before the plus group
+    spawned: Bool[Array, " year"] | None  # with a curve: the recruits whose parents are in the model
     fisheries: int = eqx.field(static=True)
     composition: str = eqx.field(static=True)
+    plus_group: bool = eqx.field(static=True)
+    curve: str | None = eqx.field(static=True)
+    lag: int = eqx.field(static=True)  # the age of recruits
 
     def _aged(self, at_age: Array, values: dict[str, Array], counts: Array) -> AbstractDistribution:
         weights = at_age if self.oldest is None else pool_ages(at_age, self.oldest)
@@ -44,6 +54,24 @@ class CatchKernel(AbstractKernel):
             weights, jnp.sqrt(jnp.where(size > 0, dispersion, 1.0) / jnp.where(size > 0, size, 1.0)), axis=0
         )
 
+    def distributions(
+        self, seen: Float[Array, "series age year"], effort: Array, values: dict[str, Array], observed: dict[str, Any]
+    ) -> dict[str, AbstractDistribution]:
+        """Of each source of data, given the fish that each series truly caught or saw, and the true effort."""
+        caught, surveyed = seen[: self.fisheries], seen[self.fisheries :]
+        medians = {"catch": caught.sum(axis=1), "catch_at_age": caught, "effort": effort}
+        medians |= {"index": surveyed.sum(axis=1), "index_at_age": surveyed}
+        sd = {name: error.sd(values.get("sigma", jnp.ones(()))) for name, error in self.errors.items()}
+        data: dict[str, AbstractDistribution] = {
+            name: LogNormal(medians[name], sd[name]) for name in medians if name in observed
+        }
+        at_age = jnp.moveaxis(seen, 1, 0)
+        if "age_composition" in observed:
+            data["age_composition"] = self._aged(at_age, values, observed["age_composition"])
+        if "mean_age" in observed:
+            data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
+        return data
+
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural = self.fisheries, values["natural_mortality"]
         # The effort that acted on the stock, which the reported effort measures with error.
@@ -54,28 +82,27 @@ class CatchKernel(AbstractKernel):
         recruits, initial, surviving = values["recruitment"], values["initial_abundance"], survival(total)
         later = jnp.arange(len(recruits))[None] > 0
         if states is None:  # the fish that each year inherits from the one before
-            states = numbers_at_age(recruits, initial, surviving.T).T[1:] * later
+            states = numbers_at_age(recruits, initial, surviving.T, self.plus_group).T[1:] * later
         numbers = jnp.concatenate([recruits[None], jnp.where(later, states, initial[:, None])])
-        handed_on = grow_older(numbers * surviving, recruits)[1:]
+        handed_on = grow_older(numbers * surviving, recruits, self.plus_group)[1:]
 
         seen = baranov_catch(numbers, fishing, natural)
-        medians = {"catch": seen.sum(axis=1), "effort": effort}
         if len(catchability) > n:
             surveyed = survey_index(
                 numbers, total, catchability[n:, None] * selectivity[n:], values["survey_timing"][:, None]
             )
-            seen, medians["index"] = jnp.concatenate([seen, surveyed]), surveyed.sum(axis=1)
-        sd = {name: error.sd(values.get("sigma", jnp.ones(()))) for name, error in self.errors.items()}
-        data: dict[str, AbstractDistribution] = {
-            name: LogNormal(medians[name], sd[name]) for name in medians if name in observed
-        }
-        at_age = jnp.moveaxis(seen, 1, 0)
-        if "age_composition" in observed:
-            data["age_composition"] = self._aged(at_age, values, observed["age_composition"])
-        if "mean_age" in observed:
-            data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
+            seen = jnp.concatenate([seen, surveyed])
+        data = self.distributions(seen, effort, values, observed)
 
         derived = {"abundance": numbers, "total_abundance": numbers.sum(axis=0), "fishing_mortality": fishing}
         if "weight_at_age" in values:
             derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=0)
-        return Prediction(data, derived, {}, (states, handed_on))
+        terms = {}
+        if "maturity" in values:
+            spawners = spawning_output(numbers, output_at_age(values), total, values["spawning_timing"])
+            derived["spawning_biomass"] = spawners
+        if self.curve and self.spawned is not None:
+            parents = jnp.where(self.spawned, jnp.roll(spawners, self.lag), 1.0)
+            expected = LogNormal(CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"]), values["sr_sd"])
+            terms["stock_recruitment"] = -expected.log_density(jnp.where(self.spawned, recruits, jnp.nan))
+        return Prediction(data, derived, terms, (states, handed_on))

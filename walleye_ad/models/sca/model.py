@@ -12,23 +12,25 @@ from ...inference.design import Design, Source
 from ...inference.model import Rules, some
 from ...inference.problem import Problem
 from ...io.table import Table, TableLike
-from ...labels import Dimension, Layout
-from ...parameters.links import Link
-from ...parameters.resolve import Quantity, covered_cells, resolve
+from ...labels import Layout
+from ...parameters.resolve import covered_cells, resolve
 from ...parameters.rules import Estimate, Fixed, RulesLike
 from ...parameters.space import build_space
+from ...population.recruitment import CURVES
 from ...report.analysis import Analysis
 from ..builtin import BuiltInModel
-from .data import CatchData, read_catches
+from .data import AT_AGE, read_catches
 from .kernel import COMPOSITIONS, CatchKernel, Error
 from .padding import with_spare_years
-from .reweighting import reweighted
-from .series import FISHERY
+from .quantities import BIOLOGY, COLUMNS, derived, part_of, ruled
+from .reweighting import reweighted, with_variance_ratios
+from .series import FISHERY, SURVEY
 from .start import guesses
 
-_COLUMNS = ("year", "fleet", "region", "age")
 _CAPTIONS = {
     "catch": "Catch (fish)",
+    "catch_at_age": "Catch (fish)",
+    "index_at_age": "Survey index",
     "effort": "Effort",
     "index": "Survey index",
     "mean_age": "Mean age (years)",
@@ -48,6 +50,8 @@ class SCA(BuiltInModel):
         index: year, fleet, region, `index`, and its error on the log scale.
         age_composition: year, fleet, region, age, `count` or `proportion`, and `sample_size`.
         mean_age: year, fleet, region, `mean_age`, and its error in years.
+        catch_at_age: As `catch`, with `age`: lognormal at each age, in place of a total and its age sample.
+        index_at_age: Likewise for a survey.
         natural_mortality: Per year. It has no default.
         recruitment: Fish of the first age. By default estimated by year.
         initial_abundance: Fish of the older ages in the first year. By default estimated by age.
@@ -58,9 +62,17 @@ class SCA(BuiltInModel):
         composition: The error of age samples: "multinomial", "dirichlet_multinomial" or "logistic_normal".
         composition_dispersion: For the last two, by fleet, region and year. By default estimated for each series.
         weight_at_age: Known mean weights by age and year, in any unit, for `biomass`.
+        maturity: The known share that is mature, by age and year, for `spawning_biomass`.
+        spawning_weight: What a mature fish adds to that, such as half its fecundity; by default `weight_at_age`.
+        spawning_timing: The share of the year that has passed at spawning; by default 0.
+        stock_recruitment: "ricker" or "beverton_holt", about which the recruits are then lognormal.
+        sr_alpha: That curve's `alpha`, as in `wa.StockRecruitment`. By default estimated.
+        sr_beta: Likewise its `beta`.
+        sr_sd: Likewise its `sd`.
+        plus_group: Whether the oldest age keeps its own survivors.
         first_year: The model's first year; by default that of the data.
         last_year: Likewise its last.
-        ages: Every age; by default those of `age_composition`. The oldest is a plus group.
+        ages: Every age; by default those of the tables.
         integrate: Quantities to integrate out by the Laplace approximation, with no density but the model's own.
         reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
@@ -69,7 +81,7 @@ class SCA(BuiltInModel):
     """
 
     KEY, TITLE = "sca", "Catch-at-age assessment"
-    TABLES = ("catch", "effort", "index", "age_composition", "mean_age")
+    TABLES = ("catch", "effort", "index", "age_composition", "mean_age", "catch_at_age", "index_at_age")
     QUANTITIES = (
         "natural_mortality",
         "recruitment",
@@ -79,9 +91,13 @@ class SCA(BuiltInModel):
         "survey_timing",
         "sigma",
         "composition_dispersion",
-        "weight_at_age",
+        *BIOLOGY,
+        "spawning_timing",
+        "sr_alpha",
+        "sr_beta",
+        "sr_sd",
     )
-    HEADLINE = ("total_abundance", "biomass", "recruitment")
+    HEADLINE = ("total_abundance", "biomass", "spawning_biomass", "recruitment")
     _spare_years = 0
 
     def __init__(
@@ -92,6 +108,8 @@ class SCA(BuiltInModel):
         index: TableLike | None = None,
         age_composition: TableLike | None = None,
         mean_age: TableLike | None = None,
+        catch_at_age: TableLike | None = None,
+        index_at_age: TableLike | None = None,
         natural_mortality: RulesLike = None,
         recruitment: RulesLike = None,
         initial_abundance: RulesLike = None,
@@ -102,6 +120,14 @@ class SCA(BuiltInModel):
         composition: str = "multinomial",
         composition_dispersion: RulesLike = None,
         weight_at_age: RulesLike = None,
+        maturity: RulesLike = None,
+        spawning_weight: RulesLike = None,
+        spawning_timing: RulesLike = None,
+        stock_recruitment: str | None = None,
+        sr_alpha: RulesLike = None,
+        sr_beta: RulesLike = None,
+        sr_sd: RulesLike = None,
+        plus_group: bool = True,
         first_year: int | None = None,
         last_year: int | None = None,
         ages: Sequence[int] | None = None,
@@ -114,32 +140,43 @@ class SCA(BuiltInModel):
         self._take(locals())
 
     def _read(self) -> None:
-        if "catch" not in self._tables:
-            raise InputError("a catch-at-age model needs a table of catch.")
+        if not self._tables.keys() & {"catch", "catch_at_age"}:
+            raise InputError("a catch-at-age model needs a table of catch, or of catch_at_age.")
         if "natural_mortality" not in self._rules:
             raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
-        if any(isinstance(rule, Estimate) for rule in self._rules.get("weight_at_age", ())):
-            raise InputError("weight_at_age must be known, as no data bear on it.", word="weight_at_age")
+        for name in (*BIOLOGY, "spawning_timing"):
+            if any(isinstance(rule, Estimate) for rule in self._rules.get(name, ())):
+                raise InputError(f"{name} must be known, as no data bear on it.", word=name)
+        given = self._rules.keys() | self._settings
+        for name in given & {"stock_recruitment", "spawning_weight"} if "maturity" not in given else ():
+            raise InputError(f"{name} needs maturity, to tell the spawning biomass.", word=name)
+        if "maturity" in given and not given & {"weight_at_age", "spawning_weight"}:
+            raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
+        if not isinstance(plus := self._settings["plus_group"], bool):
+            raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
+        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], CURVES, "stock_recruitment")
         refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
         self._data = read_catches(self._tables, self._settings)
 
     def _assemble(self, rules: Rules) -> Design:
         data, family = self._data, self._settings["composition"]
-        quantities = _quantities(data, weights="weight_at_age" in rules, dispersed=family != "multinomial")
+        curve, lag = self._settings.get("stock_recruitment"), int(data.age.array[0])
+        quantities = ruled(data, rules, dispersed=family != "multinomial", curve=bool(curve))
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
-        space = build_space(resolved.values(), guesses(data, resolved), rules, self._room)
+        space = build_space(resolved.values(), guesses(data, resolved, curve), rules, self._room)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
         observed, errors, sources = {}, {}, {}
         for name, each in data.measured.items():
-            part = _part(data, name)
+            part = part_of(data, name)
             if each.seen.any():
                 observed[name] = each.value[part]
                 errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
-                layout = Layout.of(data.series.axis(part), data.year, order=_COLUMNS).only(each.seen[part])
+                axes = [data.age, data.year] if name.endswith(AT_AGE) else [data.year]
+                layout = Layout.of(data.series.axis(part), *axes, order=COLUMNS).only(each.seen[part])
                 sources[name] = Source(
                     layout,
-                    "series",
+                    "at_age" if name.endswith(AT_AGE) else "series",
                     _CAPTIONS[name],
                     each.table,
                     each.rows[part],
@@ -150,7 +187,7 @@ class SCA(BuiltInModel):
         if aged := data.composition:
             observed["age_composition"] = aged.counts
             oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
-            layout = Layout.of(data.age, data.series.axis(), data.year, order=_COLUMNS).only(~np.isnan(aged.counts))
+            layout = Layout.of(data.age, data.series.axis(), data.year, order=COLUMNS).only(~np.isnan(aged.counts))
             size = int(layout.present.sum() - layout.present.any(axis=0).sum())
             sources["age_composition"] = Source(
                 layout, "composition", "Share of the sample", aged.table, aged.rows, size
@@ -165,6 +202,8 @@ class SCA(BuiltInModel):
                 ("sigma", "weights"),
                 ("survey_timing", "survey"),
                 ("composition_dispersion", "overdispersed age samples"),
+                ("spawning_timing", "maturity"),
+                *((part, "stock_recruitment") for part in ("sr_alpha", "sr_beta", "sr_sd")),
             )
             if name in rules and name not in resolved
         ]
@@ -176,17 +215,18 @@ class SCA(BuiltInModel):
             )
             if name in resolved and name not in rules
         ]
-        kernel = CatchKernel(data.age.array.astype(float), errors, oldest, data.series.fisheries, family)  # type: ignore[arg-type]
-        derived = {each.name: each for each in _derived(data, biomass="weight_at_age" in rules)}
+        arrays: Any = data.age.array.astype(float), errors, oldest, np.arange(len(data.year)) >= lag if curve else None
+        kernel = CatchKernel(*arrays, data.series.fisheries, family, self._settings["plus_group"], curve, lag)  # type: ignore[call-arg]
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
         design = Design(
             Problem(space.mapping(cells), kernel, observed),
             space,
-            derived,
+            {each.name: each for each in derived(data, rules)},
             sources,
             tuple(notes),
-            ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None else None,
+            ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None and not curve else None,
+            penalties={"stock_recruitment": "recruitment"} if curve else {},
         )
         return with_spare_years(design, self._spare_years) if self._spare_years else design
 
@@ -202,7 +242,7 @@ class SCA(BuiltInModel):
         theirs = source._design.sources[name].layout.frame(value=drawn[name])
         if set(layout.shown) != set(theirs.columns[:-1]):
             raise InputError(f"the two models' {name} tables must have the same columns of labels.")
-        if "age" in ours:
+        if name == "age_composition":
             sample = [column for column in layout.shown if column != "age"]
             theirs = theirs.merge(ours.groupby(sample, as_index=False).agg(oldest=("age", "max")))
             theirs = (
@@ -228,13 +268,13 @@ class SCA(BuiltInModel):
             layout = each_source.layout
             values = drawn[name] if source is self else self._taken_from(source, name, drawn)
             if name in data.measured:
-                each, part = data.measured[name], _part(data, name)
+                each, part = data.measured[name], part_of(data, name)
                 sd, weighted = each.sd[part], each.weighted[part]
                 errors = {
                     "sd": np.where(weighted, np.nan, sd),
                     "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan),
                 }
-                tables[name] = layout.frame(**{name: values}, **errors).dropna(axis=1, how="all")
+                tables[name] = layout.frame(**{name.removesuffix(AT_AGE): values}, **errors).dropna(axis=1, how="all")
             elif data.composition:
                 # An empty cell still marks the age that pools the older ones.
                 pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)
@@ -280,7 +320,7 @@ class SCA(BuiltInModel):
         cells = covered_cells(Estimate(where=where), layout, "sources")
         for name in [source] if source else self._design.sources.keys() - {"effort"}:
             table, gone = self._by_row(name, cells)
-            column = next(column for column in (name, "count", "proportion") if column in table)
+            column = next(column for column in (name.removesuffix(AT_AGE), "count", "proportion") if column in table)
             if gone.any():
                 tables[name] = table.with_column(column, np.where(gone, np.nan, table.numbers(column)))
         some(np.array([bool(tables)]), {"source": source, **where})
@@ -289,6 +329,24 @@ class SCA(BuiltInModel):
     def _with_sample_sizes(self, sizes: np.ndarray) -> Self:
         table, by_row = self._by_row("age_composition", sizes)
         return self.replace(age_composition=table.with_column("sample_size", by_row), **self._ranges())
+
+    def _with_survey_weights(self, multipliers: np.ndarray) -> Self:
+        tables, by_year = {}, np.broadcast_to(multipliers[:, None], self._data.active.shape)
+        for name in self._design.sources.keys() & SURVEY:
+            table, by_row = self._by_row(name, by_year)
+            if "weight" in table:
+                tables[name] = table.with_column("weight", table.numbers("weight") * by_row)
+        return self.replace(**tables, **self._ranges())
+
+    def weigh_surveys(self) -> Analysis:
+        """Scale each survey's weights, and refit, until they are the catch's residual variance over its own.
+
+        This is the variance-ratio method of the Walleye Task Group. The result's `fit` is the reweighted one.
+        """
+        weighted = {name for name, each in self._data.measured.items() if each.weighted.any()}
+        if not (weighted & set(SURVEY) and weighted & {"catch", "catch_at_age"}):
+            raise InputError("variance ratios need a column 'weight', not 'sd', in both the catch and a survey.")
+        return with_variance_ratios(self.replace())
 
     def reweight(self, mean: Literal["harmonic", "arithmetic"] = "harmonic") -> Analysis:
         """Scale each series' sample sizes, and refit, until they match its misfit (McAllister and Ianelli 1997).
@@ -302,72 +360,3 @@ class SCA(BuiltInModel):
                 "reweighting needs multinomial age samples. The other kinds estimate their own dispersion."
             )
         return reweighted(self.replace(), mean == "harmonic")
-
-
-def _part(data: CatchData, name: str) -> slice:
-    """The series that a table is about."""
-    n = data.series.fisheries
-    return {"catch": slice(n), "effort": slice(n), "index": slice(n, None)}.get(name, slice(None))
-
-
-def _quantities(data: CatchData, weights: bool, dispersed: bool) -> list[Quantity]:
-    def by_series(part: slice) -> Layout:
-        return Layout.of(data.series.axis(part), data.year).only(data.active[part])
-
-    stock, older = Layout.of(data.age, data.year, order=["year"]), Dimension("age", data.age.levels[1:])
-    at_age = Layout.of(data.series.axis(), data.age, data.year, order=["fleet", "region", "year"]).only(
-        data.active[:, None]
-    )
-    quantities = [
-        Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG, Estimate(by=["year"])),
-        Quantity(
-            "initial_abundance",
-            "Abundance in the first year (fish)",
-            Layout.of(older),
-            Link.LOG,
-            Estimate(by=["age"]),
-        ),
-        Quantity("natural_mortality", "Natural mortality (per year)", stock, Link.LOG),
-        Quantity("catchability", "Catchability", by_series(slice(None)), Link.LOG, Estimate(by=["fleet", "region"])),
-        Quantity("selectivity", "Relative selectivity", at_age, Link.LOG, Fixed(1.0)),
-        Quantity(
-            "effort_deviation",
-            "Effort deviation (log scale)",
-            by_series(_part(data, "effort")),
-            Link.IDENTITY,
-            Estimate(by=["fleet", "region", "year"]),
-        ),
-    ]
-    if data.series.fisheries < len(data.series):
-        quantities.append(
-            Quantity(
-                "survey_timing",
-                "Survey timing (share of the year)",
-                by_series(_part(data, "index")),
-                Link.LOGIT,
-                Fixed(0.0),
-            )
-        )
-    if any(each.weighted.any() for each in data.measured.values()):
-        quantities.append(
-            Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True)
-        )
-    if dispersed and data.composition:
-        aged = by_series(slice(None)).only(~np.isnan(data.composition.counts).all(axis=0))
-        default = Estimate(by=["fleet", "region"])
-        quantities.append(
-            Quantity("composition_dispersion", "Dispersion of age samples", aged, Link.LOG, default, variance=True)
-        )
-    if weights:
-        quantities.append(Quantity("weight_at_age", "Mean weight", stock, Link.LOG))
-    return quantities
-
-
-def _derived(data: CatchData, biomass: bool) -> list[Quantity]:
-    fished = Layout.of(data.series.axis(_part(data, "catch")), data.age, data.year, order=_COLUMNS)
-    return [
-        Quantity("total_abundance", "Abundance of all ages (fish)", Layout.of(data.year), Link.LOG),
-        *([Quantity("biomass", "Biomass (fish x mean weight)", Layout.of(data.year), Link.LOG)] if biomass else []),
-        Quantity("abundance", "Abundance (fish)", Layout.of(data.age, data.year, order=["year"]), Link.LOG),
-        Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG),
-    ]

@@ -22,7 +22,8 @@ def with_spare_years(design: Design, spare: int) -> Design:
         positions = {**layout.positions, "year": longer(layout.positions["year"])}
         return Layout(layout.dimensions, positions, longer(layout.present, False))
 
-    problem, kernel = design.problem, design.problem.kernel
+    problem = design.problem
+    kernel: Any = problem.kernel
     cells = {
         name: replace(each, slot=None if each.slot is None else longer(each.slot, -1), fixed=longer(each.fixed, 1.0))
         if "year" in design.space.quantities[name].quantity.layout.dimensions
@@ -30,6 +31,7 @@ def with_spare_years(design: Design, spare: int) -> Design:
         for name, each in problem.parameters.cells.items()
     }
     yearly = jax.tree.map(longer, {name: getattr(kernel, name) for name in ("errors", "oldest")})
+    yearly["spawned"] = jax.tree.map(lambda mask: longer(mask, False), kernel.spawned)
     observed = {name: longer(values, np.nan) for name, values in problem.observed.items()}
     return replace(
         design,

@@ -9,7 +9,8 @@ from ...errors import listing, suggestion
 from ...io.table import FirstRow, Table
 from ...labels import Dimension, Label, in_order
 
-FISHERY, SURVEY, SAMPLES = ("catch", "effort"), ("index",), ("age_composition", "mean_age")
+FISHERY, SURVEY = ("catch", "catch_at_age", "effort"), ("index", "index_at_age")
+SAMPLES = ("age_composition", "mean_age")
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def _fleets(tables: Mapping[str, Table]) -> tuple[set[Label], set[Label]]:
 
     fisheries, surveys = named(FISHERY), named(SURVEY)
     spare = named(SAMPLES) - fisheries - surveys
-    lacking = [not fisheries, "index" in tables and not surveys]
+    lacking = [not fisheries, bool(tables.keys() & SURVEY) and not surveys]
     for found, lacks, plain in zip((fisheries, surveys), lacking, ("fishery", "survey"), strict=True):
         if lacks:
             found.update(spare if len(spare) == 1 and sum(lacking) == 1 else [plain])
@@ -79,9 +80,9 @@ def read_series(tables: Mapping[str, Table]) -> Series:
             fleets[kind] = np.full(len(table), fleet.find(_only(table, "fleet", choices)))
         else:
             fleets[kind] = table.positions("fleet", fleet)
-    if both := [fleet.find(label) for label in fisheries & surveys]:
-        tables["index"].refuse(
-            np.isin(fleets["index"], both),
+    for kind in tables.keys() & SURVEY:
+        tables[kind].refuse(
+            np.isin(fleets[kind], [fleet.find(label) for label in fisheries & surveys]),
             "this fleet has catch or effort too. A fleet with an index is a survey, so give it its own name.",
         )
 

@@ -1,12 +1,15 @@
 """Starting values for a catch-at-age model: a stock under moderate fishing that yields the catches."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ...parameters.resolve import Resolved
 from ...parameters.space import Guess
-from .data import CatchData
+from ..stock_recruitment import curve_guesses
+from .composition import Composition
+from .data import AT_AGE, CatchData
 
 _FISHING = 0.25
 
@@ -72,7 +75,27 @@ def _catchability(data: CatchData, resolved: Resolved, available: np.ndarray) ->
     return np.exp(np.where(usable, logs, means)), float(np.median(np.abs(misses)) / 0.6745) if usable.any() else 1.0
 
 
-def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Guess]:
+def _as_totals(data: CatchData) -> CatchData:
+    """Catch and indices at each age, as the totals and age samples that would say much the same."""
+    measured, aged, ages = dict(data.measured), data.composition, len(data.age)
+    for name in ("catch", "index"):
+        at_age, total = measured.pop(name + AT_AGE), measured[name]
+        if at_age.table is None:
+            continue
+        count, sums = at_age.seen.sum(axis=1), np.nansum(at_age.value, axis=1)
+        sd = np.nansum(at_age.sd * at_age.seen, axis=1) / np.maximum(count, 1) ** 1.5
+        weighted = at_age.weighted.any(axis=1)
+        new = {"value": sums, "sd": sd, "weighted": weighted}
+        measured[name] = replace(total, **{k: np.where(count > 0, v, getattr(total, k)) for k, v in new.items()})
+        size = np.where(count > 0, sums * (sd * np.where(weighted, 0.3, 1.0)) ** 2, 1.0)
+        counts = np.moveaxis(at_age.value / size[:, None], 1, 0)
+        aged = aged or Composition(counts, np.full(count.shape, ages - 1), at_age.table, at_age.rows)
+        aged = replace(aged, counts=np.fmax(aged.counts, counts))
+    return replace(data, measured=measured, composition=aged)
+
+
+def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None) -> dict[str, Guess]:
+    data = _as_totals(data)
     n, ages, years = data.series.fisheries, len(data.age), len(data.year)
     natural = np.broadcast_to(resolved["natural_mortality"].filled(0.25), (ages, years))
     selectivity = resolved["selectivity"].filled(0.8) * np.ones((1, ages, 1)) * data.active[:, None]
@@ -99,7 +122,12 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved]) -> dict[str, Gues
     aged = precision["mean_age"] * 2 + (np.nansum(data.composition.counts, axis=0) if data.composition else 0.0)
     by_age = aged[:, None] * shares * (1 - shares) + totals[:, None] * shares**2
     year_class = np.bincount(born.ravel(), by_age.sum(axis=0).ravel())
-    return {
+    linking = {}
+    if curve:
+        weights = resolved.get("spawning_weight") or resolved["weight_at_age"]
+        spawners = (strength[born] * per_recruit[:, None] * resolved["maturity"].fixed * weights.fixed).sum(axis=0)
+        linking = {"sr_" + k: v for k, v in curve_guesses(curve, spawners, strength[ages - 1 :]).items()}
+    return linking | {
         "recruitment": Guess(strength[ages - 1 :], year_class[ages - 1 :]),
         "initial_abundance": Guess(strength[ages - 2 :: -1] * per_recruit[1:], year_class[ages - 2 :: -1]),
         "natural_mortality": Guess(natural, by_age.sum(axis=0) * natural**2),

@@ -1,0 +1,200 @@
+"""How managers learn of the stock: by refitting the assessment to all the data so far, or from the survey alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...errors import InputError
+from ...inference.batch import Batching
+from ...inference.bfgs import bfgs
+from ...inference.compile import jit, jit_serial, on_device
+from ...inference.curvature import examine
+from ...inference.derivative_check import check_derivatives
+from ...inference.design import Design
+from ...inference.objective import Objective
+from ...inference.optimise import Point, Search, minimise
+from ...inference.problem import Problem, Vector
+from ...inference.solve import GRADIENT_LIMIT, MAX_STEPS, solve
+from ...models.sca.model import SCA
+from ...models.sca.series import SURVEY
+from ...observation import survey_index
+from ..uncertainty import take
+from .operating import OperatingModel
+
+_ROOM = 32  # the steps of a quick refit, after which it starts afresh from where it has got to
+_TRIES = 4
+Data = dict[str, np.ndarray]  # each source by replicate, then its own axes, then year
+
+
+class Belief(NamedTuple):
+    """By replicate and age, for the start of the coming year."""
+
+    numbers: Any
+    fishing: Any  # in the year before, or any multiple of that
+    natural: Any
+
+
+def _belief(problem: Problem, theta: Vector, column: Array) -> Belief:
+    derived = problem.predict(theta).derived
+    natural = jnp.broadcast_to(problem.parameters.values(theta)["natural_mortality"], derived["abundance"].shape)
+    return Belief(
+        derived["abundance"][:, column], derived["fishing_mortality"][..., column - 1].sum(0), natural[:, column]
+    )
+
+
+def _until(problem: Problem, observed: dict[str, Any], column: Any) -> Problem:
+    """The problem with these data. Recruits from `column` on have yet to be seen, and so bear on no curve."""
+    kernel: Any = problem.kernel
+    if kernel.spawned is not None:
+        kernel = replace(kernel, spawned=kernel.spawned & (np.arange(len(kernel.spawned)) < column))
+    return Problem(problem.parameters, kernel, observed)
+
+
+def _refit(
+    problem: Problem, search: Search, column: Array, observed: dict[str, Any], start: Vector
+) -> tuple[Point, Belief]:
+    problem = _until(problem, observed, column)
+    point = minimise(problem, search._replace(start=start), bfgs(search.metric, search.longest, search.rescale, _ROOM))
+    return point, _belief(problem, point.theta, column)
+
+
+_refit_one, _refit_many, _believed = jit_serial(_refit), jit(jax.vmap(_refit, (None, None, None, 0, 0))), jit(_belief)
+
+
+class CatchAtAge:
+    """Every year's assessment is one design, as long as the last, with the years to come unobserved and held.
+
+    The first replicate to reach a year is fitted at leisure, and its inverse Hessian then guides every other.
+    """
+
+    def __init__(self, model: SCA, first: SCA) -> None:
+        """`model` has every year, and `first` only those before the loop."""
+        design, self.searches = model._design, dict[int, Search]()
+        if design.space.integrated.any():
+            raise InputError("an assessment with random effects is too slow for a closed loop. Give a model without.")
+        self.design, self.space = replace(design, problem=on_device(design.problem)), design.space
+        Objective(self.design).begin_compiling(hessian=True)
+        self.recruit = np.broadcast_to(np.asarray(self.space.cells("recruitment").slot, object), len(model._years()))
+        later = self.recruit[len(first._years()) :]
+        if len(set(later)) < len(later) or None in later or (later < 0).any():
+            raise InputError("the assessment must estimate each new year's recruitment.")
+        if not (fit := first.fit(errors=False)).converged:
+            raise InputError(f"on the data before the loop, the assessment has {fit.status}")
+        self.start, self.born = model._start_from(fit), self.space.first_level("year")
+
+    def _design(self, observed: Data, column: int) -> Design:
+        free = self.space.free & (self.born < column)
+        space = replace(self.space, free=free, phase=self.space.phase * free)
+        return replace(self.design, problem=_until(self.design.problem, observed, column), space=space)
+
+    def _thorough(self, design: Design, start: np.ndarray) -> np.ndarray | None:
+        """The optimum by the ordinary search: from this start, or failing that from the first year's."""
+        for theta in (start, self.start):
+            solution = solve(
+                Objective(design), design.space.inside(theta), errors=False, max_steps=MAX_STEPS // 10, optimiser=None
+            )
+            if not solution.failure:
+                return solution.theta
+        return None
+
+    def _learn(self, design: Design, start: np.ndarray, column: int) -> None:
+        objective, free = Objective(design), design.space.free
+        metric = objective.first_metric
+        if (theta := self._thorough(design, start)) is not None:
+            hessian = objective.hessian(theta, free) + np.diag(1 / objective.magnitude(theta)[free] ** 2)
+            if np.isfinite(hessian).all() and not len(
+                (curvature := examine(hessian, free, np.ones(len(free)))).falling
+            ):
+                metric = curvature.spread.T @ curvature.spread
+        search = Objective(design, (metric * np.outer(free, free)).astype(np.float32)).search(
+            start, free, GRADIENT_LIMIT, _ROOM - 1
+        )
+        self.searches[column] = on_device(search)
+
+    def _quickly(self, column: int, data: Data, starts: np.ndarray, batching: Batching) -> tuple[Point, Belief]:
+        arguments = self.design.problem, self.searches[column], np.int64(column)
+
+        def persisting(refit: Any, start: np.ndarray) -> tuple[Point, Belief]:
+            for _ in range(_TRIES):
+                point, belief = jax.tree.map(np.asarray, refit(start))
+                start = point.theta
+                if not (point.largest >= GRADIENT_LIMIT).any():
+                    break
+            return point, belief
+
+        if batching.vectorised:
+            return jax.tree.map(np.array, persisting(partial(_refit_many, *arguments, data), starts))
+        each = [persisting(partial(_refit_one, *arguments, take(data, row)), start) for row, start in enumerate(starts)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+
+    def assess(
+        self, column: int, data: Data, forecasts: np.ndarray, memory: Any, batching: Batching, check: bool
+    ) -> tuple[Belief, np.ndarray, Any]:
+        """Beliefs, which replicates converged, and what to start from next time.
+
+        `forecasts` are the recruits foretold for each year up to the coming one. They start the new recruitments.
+        """
+        starts, since = memory or (np.tile(self.start, (len(forecasts), 1)), column)
+        starts = starts.copy()
+        for year in range(since, column):
+            entry = self.recruit[year]
+            starts[:, entry] = np.log(np.maximum(forecasts[:, year - column - 1], 1e-300))
+        starts = np.clip(starts, self.space.lower, self.space.upper)
+        if column not in self.searches:
+            self._learn(self._design(take(data, 0), column), starts[0], column)
+        points, belief = self._quickly(column, data, starts, batching)
+        converged = points.largest < GRADIENT_LIMIT
+        if check and converged[0]:
+            design = self._design(take(data, 0), column)
+            if check_derivatives(Objective(design), take(points, 0).on_host(), design.space.free):
+                raise RuntimeError(
+                    "the compiled gradient of the assessment is wrong. Please report this, with the versions of "
+                    "jax and jaxlib."
+                )
+        for row in np.flatnonzero(~converged):
+            design = self._design(take(data, row), column)
+            theta = self._thorough(design, starts[row])
+            converged[row], points.theta[row] = theta is not None, starts[row] if theta is None else theta
+            for whole, part in zip(belief, _believed(design.problem, points.theta[row], np.int64(column)), strict=True):
+                whole[row] = part
+        belief.numbers[:, 0] = forecasts[:, -1]
+        return belief, converged, (points.theta, column)
+
+
+class SurveyIndex:
+    """The mean of the latest indices, turned into fish at the rate that the conditioning assessment found."""
+
+    def __init__(self, operating: OperatingModel, model: SCA) -> None:
+        data, mode, n = model._data, operating._mode, model._data.series.fisheries
+        to_come = (data.measured[name].seen[n:, ..., len(operating._numbers) :] for name in SURVEY)
+        self.going = np.any([each.any(axis=tuple(range(1, each.ndim))) for each in to_come], axis=0)
+        if not np.any(self.going):
+            raise InputError('assessment="index" needs a survey with an index in the last three years.')
+        vulnerable, numbers = (mode.catchability[n:, None] * mode.selectivity[n:])[:, None], operating._numbers
+        expected = np.asarray(
+            survey_index(jnp.asarray(numbers), operating._mortality, vulnerable, mode.survey_timing[:, None, None])
+        )
+        per_fish = np.exp(np.log(expected[self.going].sum(axis=2).mean(axis=0) / numbers.sum(axis=1)).mean())
+        self.usual = Belief(
+            (numbers / numbers.sum(axis=1, keepdims=True)).mean(axis=0) / per_fish,
+            mode.state.selectivity,
+            mode.state.natural,
+        )
+
+    def assess(
+        self, column: int, data: Data, forecasts: np.ndarray, memory: Any, batching: Batching, check: bool
+    ) -> tuple[Belief, np.ndarray, Any]:
+        shape = len(forecasts), len(self.going), -1, column
+        parts: Sequence = [
+            np.nansum(data[name][..., :column].reshape(shape), axis=2) for name in SURVEY if name in data
+        ]
+        totals = np.sum(parts, axis=0)[:, self.going, ::-1]
+        index = np.take_along_axis(totals, (totals > 0).argmax(axis=2)[..., None], axis=2).mean(axis=(1, 2))
+        numbers, *rates = (np.tile(each, (len(index), 1)) for each in self.usual)
+        return Belief(numbers * index[:, None], *rates), np.ones(len(index), bool), None

@@ -1,0 +1,225 @@
+"""The operating model: true stocks, each conditioned on one posterior draw of an assessment."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ...errors import InputError, amount, counted, listing, refuse_unknown
+from ...inference.compile import jit
+from ...inference.fit import Fit
+from ...inference.posterior import Posterior
+from ...inference.problem import Problem, Vector
+from ...inference.threads import in_blocks
+from ...labels import as_label, spans
+from ...population import numbers_per_recruit, spawning_output
+from ...population.recruitment import steady_recruits
+from ..recruits import Curve
+from ..state import Reader, assessment_of, known_by_age
+from ..uncertainty import take
+from .dynamics import Settings, Truth
+
+
+def _line(x: Array, y: Array) -> Array:
+    """The intercept, slope and residual sd of least squares, passing over any y that is NaN."""
+    x = jnp.where(jnp.isnan(y), jnp.nan, x)
+    across, up = x - jnp.nanmean(x), y - jnp.nanmean(y)
+    slope = jnp.nansum(across * up) / jnp.nansum(across**2)
+    sd = jnp.sqrt(jnp.nansum((up - slope * across) ** 2) / ((~jnp.isnan(y)).sum() - 2))
+    return jnp.stack([jnp.nanmean(y) - slope * jnp.nanmean(x), slope, sd])
+
+
+def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str, Any], theta: Vector) -> Truth:
+    """`facts` has each series' `latest` year, the years of `allocation`, and a `curve` that may be NaN."""
+    state, values, years = reader.of_model(problem, theta), problem.parameters.values(theta), reader.years
+    kernel: Any = problem.kernel
+    series, n, lag = jnp.arange(len(facts["latest"])), len(settings.held), kernel.lag
+    effort = problem.observed["effort"][:, :years]
+    full = (values["catchability"][:n] * jnp.exp(values["effort_deviation"]))[:, :years] * jnp.nan_to_num(effort)
+    full = jnp.where(settings.held[:, None] & facts["allocation"][None], full, 0.0)
+    allocation = jnp.nanmean(full / full.sum(axis=0, keepdims=True), axis=1)
+    abundance = problem.predict(theta).derived["total_abundance"][:years]
+
+    parents = state.spawners[: years - lag]
+    log_alpha, slope, sd = _line(parents, jnp.log(state.recruits[lag:] / parents))
+    curve = jnp.where(jnp.isnan(facts["curve"]), jnp.stack([jnp.exp(log_alpha), -slope, sd]), facts["curve"])
+    each = spawning_output(
+        numbers_per_recruit(state.natural, reader.plus_group), state.output, state.natural, state.timing
+    )
+    steady = jnp.where(curve[1] > 0, steady_recruits("ricker", each, curve[0], curve[1]), jnp.inf)
+    timing = values["survey_timing"][series[n:] - n, facts["latest"][n:]] if len(series) > n else jnp.zeros(0)
+    return Truth(
+        state._replace(curve=curve),
+        values["catchability"][series, facts["latest"]],
+        values["selectivity"][series, :, facts["latest"]],
+        timing,
+        allocation,
+        jnp.where(settings.free[None], jax.vmap(_line, (None, 0), 1)(abundance, effort), 0.0),
+        values.get("sigma", jnp.ones(())),
+        each * jnp.clip(steady, 0, settings.most_recruits),
+    )
+
+
+_truths = jit(jax.vmap(_truth, (None, None, None, None, 0)))
+
+
+class OperatingModel:
+    """The true stocks on which procedures are tried, with their fisheries and the errors in what is seen of them.
+
+    Each posterior draw gives one stock: its numbers, catchability, selectivity and sigma, a Ricker curve fitted to
+    its spawners and recruits, and a line of effort against abundance for each fishery that has no quota.
+
+    Args:
+        source: The posterior of a `wa.SCA`. A fit gives only one stock, at its estimates.
+        quota_fleet: The fleet, or fleets, held to the quota. Every other is a sport fleet, and regulates itself.
+        quota_share: Their share of the total allowable catch.
+        allocation_years: The years whose split of that fleet's F among its series goes on. By default all.
+        most_recruits: A cap on recruitment, in fish.
+        curve: A Ricker `Curve` for every stock, in place of its own.
+        sport_effort: Whether the sport fleets fish at all.
+        weight_at_age: As for `Stock`, like the next three. Maturity is needed, here or in the assessment.
+        maturity: By age.
+        spawning_weight: By age.
+        spawning_timing: The share of the year that has passed at spawning.
+        observation_error: A multiple of every error in the data. At 1, totals have the assessment's own.
+        composition_sd: Of the log of each age's share of a sample.
+        forecast_sd: Of the log of the recruits that an assessment is told to expect.
+        implementation_sd: Of the log of the quota fleet's F.
+    """
+
+    def __init__(
+        self,
+        source: Posterior | Fit,
+        *,
+        quota_fleet: str | Sequence[str],
+        quota_share: float,
+        allocation_years: Sequence[int] | None = None,
+        most_recruits: float = math.inf,
+        curve: Curve | None = None,
+        sport_effort: bool = True,
+        weight_at_age: Any = None,
+        maturity: Any = None,
+        spawning_weight: Any = None,
+        spawning_timing: float | None = None,
+        observation_error: float = 1.0,
+        composition_sd: float = 0.2,
+        forecast_sd: float = 0.38,
+        implementation_sd: float = 0.05,
+    ) -> None:
+        fit, self._model = assessment_of(source)
+        data, n = self._model._data, self._model._data.series.fisheries
+        biology = {"weight_at_age": weight_at_age, "maturity": maturity, "spawning_weight": spawning_weight}
+        known = known_by_age(biology | {"spawning_timing": spawning_timing}, data.age)
+        if not {"maturity", "weight_at_age"} <= {*known, *self._model._rules}:
+            raise InputError("an operating model needs maturity and weight_at_age, here or in the assessment.")
+        if not 0 < data.age.array[0] <= len(data.year) - 5:
+            raise InputError("an operating model needs recruits of age 1 or more, and 5 years of them with spawners.")
+        if not 0 < amount(quota_share, "quota_share") <= 1:
+            raise InputError(f"quota_share must be above 0 and at most 1, not {quota_share}.")
+        if curve is not None and not (isinstance(curve, Curve) and curve.form == "ricker"):
+            raise InputError('curve must be a Curve of the form "ricker".')
+
+        fleets, fishing = data.series.fleet.array[data.series.positions[:n, 0]], data.active[:n, -1]
+        named = [as_label(name) for name in np.atleast_1d(np.array(quota_fleet, object))]
+        refuse_unknown(
+            named or [None],
+            dict.fromkeys(fleets[fishing].tolist()),
+            "fleet that fished in the last year",
+            "quota_fleet",
+        )
+        held = np.isin(fleets, named) & fishing
+        free = ~held & fishing & bool(sport_effort)
+        for number in np.flatnonzero(free & (data.active[:n].sum(axis=1) < 3)).tolist():
+            raise InputError(f"{data.series.name(number)} has under 3 years of effort, too few to relate to abundance.")
+        years = data.year.levels if allocation_years is None else np.atleast_1d(allocation_years).tolist()
+        chosen = np.isin(np.arange(len(data.year)), data.year.positions(years, "allocation_years"))
+        if not data.active[:n][held][:, chosen].any():
+            raise InputError(f"allocation_years: {listing(named)} did not fish in {spans(years)}.")
+        self._settings = Settings(
+            float(quota_share),
+            math.inf if most_recruits == math.inf else amount(most_recruits, "most_recruits", zero=False),
+            amount(implementation_sd, "implementation_sd"),
+            amount(observation_error, "observation_error"),
+            amount(composition_sd, "composition_sd"),
+            held,
+            free,
+            self._model._settings["plus_group"],
+        )
+        self._forecast_sd = amount(forecast_sd, "forecast_sd")
+
+        facts = {
+            "latest": len(data.year) - 1 - data.active[:, ::-1].argmax(axis=1),
+            "allocation": chosen,
+            "curve": np.array([curve.alpha, curve.beta, curve.sd], float) if curve else np.full(3, np.nan),
+        }
+        mode = fit._solution.theta[None]
+        thetas = source._record["theta"].reshape(-1, mode.shape[1]) if isinstance(source, Posterior) else mode
+        reader = Reader(known, 0, len(data.year), 1, self._settings.plus_group)
+        program = partial(_truths, reader, self._settings, fit._live.objective.problem, facts)
+        both = in_blocks(program, np.vstack([mode, thetas]), 64)
+        self._mode, self._truths = take(both, 0), take(both, slice(1, None))
+        derived = fit._live._derived  # by year and age, at the mode
+        self._numbers = derived["abundance"].estimate.T[: len(data.year)]
+        self._mortality = (
+            self._mode.state.natural + derived["fishing_mortality"].estimate.sum(axis=0).T[: len(data.year)]
+        )
+        self.notes = self._cautions(source)
+
+    def _cautions(self, source: Posterior | Fit) -> tuple[str, ...]:
+        truths, notes = self._truths, []
+        if isinstance(source, Posterior) and not source.converged:
+            notes.append(f"The chains that it rests on have {source.status}")
+        if unbounded := (truths.state.curve[:, 1] <= 0).sum():
+            words = (
+                f"In {unbounded:,} of {counted(len(truths.sigma), 'stock')}, recruits for each spawner do not fall "
+                "as spawners rise"
+            )
+            if self._settings.most_recruits == math.inf:
+                raise InputError(f"{words}, so the stock would grow without end. Give most_recruits, or a curve.")
+            notes.append(f"{words}, so only the cap holds them.")
+        if dying := (truths.unfished == 0).sum():
+            notes.append(f"{counted(dying, 'stock')} would die out even unfished.")
+        falling = np.flatnonzero(self._mode.effort_line[1] < 0).tolist()
+        if names := [self._model._data.series.name(number) for number in falling]:
+            notes.append(f"Effort falls as abundance rises for {listing(names)}, which so does not regulate itself.")
+        return tuple(notes)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the data that it is conditioned on were simulated."""
+        return self._model.simulated
+
+    @property
+    def stocks(self) -> pd.DataFrame:
+        """For each: its Ricker curve, unfished spawning biomass and sigma, and its older fish at the start."""
+        truths = self._truths
+        table = pd.DataFrame(truths.state.curve, columns=["alpha", "beta", "sd"]).assign(
+            unfished_spawning_biomass=truths.unfished,
+            sigma=truths.sigma,
+            survivors=truths.state.numbers[:, 1:].sum(axis=1),
+        )
+        table.attrs["simulated"] = self.simulated
+        return table
+
+    @property
+    def fisheries(self) -> pd.DataFrame:
+        """At the mode: each series' share of the quota fleet's F, or else its line of effort against abundance."""
+        series, (intercept, slope, sd) = self._model._data.series, self._mode.effort_line
+        table = pd.DataFrame({"series": map(series.name, range(series.fisheries)), "allocation": self._mode.allocation})
+        table.attrs["simulated"] = self.simulated
+        return table.assign(intercept=intercept, slope=slope, sd=sd)
+
+    def _identity(self) -> Any:
+        """To single precision, so that the same draws worked on another machine are the same truth."""
+        arrays = jax.tree.leaves((self._truths, self._settings, self._forecast_sd))
+        return [self._model._identity(), *(np.asarray(each, np.float32) for each in arrays)]
+
+    def __repr__(self) -> str:
+        basis = f"{self._model.title}{' (simulated data)' * self.simulated}"
+        return " ".join([f"Operating model of {counted(len(self._truths.sigma), 'stock')}, from {basis}.", *self.notes])

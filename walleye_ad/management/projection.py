@@ -1,0 +1,195 @@
+"""A stock carried forward under a policy, draw by draw, and the table by which policies are compared."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, counted, listing
+from ..inference.compile import jit
+from ..observation import baranov_catch, fishing_for_catch
+from ..population import grow_older, spawning_output, survival
+from ..population.recruitment import CURVES
+from ..report import overlays
+from ..report.analysis import Analysis
+from .recruits import Recruits
+from .rules import Decision, Quota, Status, as_decision, as_rule, decide
+from .state import State
+from .uncertainty import quantiles, take
+
+MOST_FISHING = 3.0  # the fishing mortality at which a fleet gives up on its quota
+_MOST_NUMBERS = 2e8
+_CAPTIONS = {
+    "abundance": "Abundance (fish)",
+    "spawning_biomass": "Spawning biomass",
+    "catch": "Catch",
+    "fishing_mortality": "Fishing mortality (per year)",
+}
+Policy = Callable[[int, State], Sequence[Decision]]  # for each draw, given the year's number and the states then
+
+
+def _year(state: State, rate: Any, quota: Any, by_weight: Any, plus_group: bool) -> tuple[Any, dict[str, Any]]:
+    """One of `rate` and `quota` is NaN."""
+    numbers, unit = state.numbers, jnp.where(by_weight, state.weight, 1.0)
+    needed = fishing_for_catch(quota, numbers * unit, state.selectivity, state.natural, MOST_FISHING)
+    rate = jnp.where(jnp.isnan(quota), rate, needed)
+    fishing = rate * state.selectivity
+    caught, total = baranov_catch(numbers, fishing[None], state.natural)[0], fishing + state.natural
+    return grow_older(numbers * survival(total), jnp.array(jnp.nan), plus_group), {
+        "numbers": numbers,
+        "caught": caught,
+        "abundance": numbers.sum(),
+        "spawning_biomass": spawning_output(numbers, state.output, total, state.timing),
+        "catch": caught @ unit,
+        "fishing_mortality": rate,
+        "shortfall": jnp.where(needed >= MOST_FISHING, quota - caught @ unit, 0.0),
+    }
+
+
+_years = {plus: jit(jax.vmap(partial(_year, plus_group=plus), (0, 0, 0, None))) for plus in (True, False)}
+
+
+def as_arrays(decisions: Sequence[Decision]) -> np.ndarray:
+    """The fishing mortalities, and the quotas, each with NaN for the other kind."""
+    return np.array([(np.nan, each.catch) if isinstance(each, Quota) else (each, np.nan) for each in decisions]).T
+
+
+def policy_of(option: Any, name: str, year: int, years: int) -> Policy:
+    """From a fishing mortality, a quota, a list of these by year, or a rule, which then sees the true numbers."""
+    if isinstance(option, list | tuple) or np.ndim(option) == 1:
+        if len(option) != years:
+            raise InputError(f"{name} has {len(option)} decisions, for {counted(years, 'year')}.")
+        schedule = [as_decision(each, name) for each in option]
+        return lambda step, states: [schedule[step]] * len(states.numbers)
+    if not callable(option):
+        return policy_of([option] * years, name, year, years)
+    rule, before = as_rule(option, name), dict[int, tuple[Status, Decision]]()
+
+    def policy(step: int, states: State) -> list[Decision]:
+        for draw, (numbers, selectivity, natural) in enumerate(
+            zip(states.numbers, states.selectivity, states.natural, strict=True)
+        ):
+            status = Status(year + step, numbers, selectivity, natural, 1.0, *(before[draw] if step else (None, None)))
+            before[draw] = status, decide(rule, status)
+        return [before[draw][1] for draw in range(len(states.numbers))]
+
+    return policy
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """Draws of a stock and of its recruitment, which every policy meets alike."""
+
+    plan: Recruits
+    plus_group: bool
+    states: State
+    recruits: np.ndarray  # draw, year; NaN where the curve gives them
+    errors: np.ndarray  # about the curve, in standard deviations
+
+    @classmethod
+    def of(
+        cls, plan: Recruits, plus_group: bool, states: State, years: int, random: np.random.Generator | None
+    ) -> "Future":
+        recruits = plan.draw(states, years, random)
+        errors = np.zeros_like(recruits) if random is None else random.normal(size=recruits.shape[::-1]).T
+        return cls(plan, plus_group, states, recruits, errors)
+
+    def _by_curve(self, step: int, spawners: list[np.ndarray]) -> np.ndarray:
+        plan, (alpha, beta, sd) = self.plan, self.states.curve.T
+        if not 0 < plan.age <= len(spawners) or np.isnan(spawners[-plan.age]).any():
+            year = plan.year + step
+            raise InputError(
+                f"the curve cannot give the recruits of {year} without the spawners of {year - plan.age} before them. "
+                "Give those recruits, or that year's numbers and fishing mortality, or a first_age above 0."
+            )
+        return np.asarray(CURVES[str(plan.curve)](spawners[-plan.age], alpha, beta)) * np.exp(sd * self.errors[:, step])
+
+    def under(self, policy: Policy, by_weight: bool = False) -> dict[str, np.ndarray]:
+        """Arrays by draw and year."""
+        numbers, spawners, years = self.states.numbers, list(np.asarray(self.states.spawners).T), []
+        for step, recruits in enumerate(self.recruits.T):
+            recruits = self._by_curve(step, spawners) if np.isnan(recruits).any() else recruits
+            states = self.states._replace(numbers=np.column_stack([recruits, numbers[:, 1:]]))
+            numbers, found = jax.device_get(
+                _years[self.plus_group](states, *as_arrays(policy(step, states)), by_weight)
+            )
+            spawners.append(found["spawning_biomass"])
+            years.append(found)
+        return jax.tree.map(lambda *each: np.stack(each, axis=1), *years)
+
+
+def check_size(draws: int, years: int, state: State) -> None:
+    if draws * (years + len(state.recruits)) * len(state.numbers) > _MOST_NUMBERS:
+        raise InputError(f"{draws:,} draws of {counted(years, 'year')} would not fit in memory. Take fewer.")
+
+
+def _outcomes(paths: Mapping[str, np.ndarray], limits: Mapping[str, float]) -> dict[str, float]:
+    row = {"mean_catch": paths["catch"].mean(), "mean_fishing_mortality": paths["fishing_mortality"].mean()}
+    row |= {
+        f"final_{name}": np.median(paths[name][:, -1]) for name in ("abundance", "spawning_biomass") if name in paths
+    }
+    row |= {f"chance_of_low_{name}": (paths[name] < limit).any(axis=1).mean() for name, limit in limits.items()}
+    return row | {"chance_of_shortfall": (paths["shortfall"] > 0).any(axis=1).mean()}
+
+
+def compare_options(
+    future: Future,
+    options: Mapping[Any, Any],
+    limits: Mapping[str, float],
+    by_weight: bool,
+    level: float,
+    note: str,
+    simulated: bool,
+) -> Analysis:
+    (draws, years), first = future.recruits.shape, future.plan.year
+    shown = [name for name in _CAPTIONS if name != "spawning_biomass" or not np.isnan(future.states.output).all()]
+    decisions, trajectories, short = [], [], []
+    for name, option in options.items():
+        found = future.under(policy_of(option, f"the option {name!r}", first, years), by_weight)
+        paths = {key: found[key] for key in (*shown, "shortfall")}
+        start = paths["abundance"][:, 0]
+        low, high = np.quantile(start, [0.25, 0.75])
+        states = {"all": start >= 0}
+        if low < high:
+            states |= {"low": start <= low, "middle": (start > low) & (start < high), "high": start >= high}
+        decisions += [
+            {"option": name, "state": state, "chance": rows.mean(), **_outcomes(take(paths, rows), limits)}
+            for state, rows in states.items()
+            if rows.any()
+        ]
+        labels = {"option": [name] * years, "year": np.arange(first, first + years)}
+        for key, values in paths.items():
+            below = (values < limits[key]).mean(axis=0) if key in limits else np.nan
+            columns = {"quantity": key, **quantiles(values, level), "mean": values.mean(axis=0), "chance_below": below}
+            trajectories.append(pd.DataFrame(labels | columns))
+        short += [name] * bool(paths["shortfall"].any())
+    table = pd.concat(trajectories, ignore_index=True).drop(columns=[] if limits else "chance_below")
+    captions = _CAPTIONS | {"catch": f"Catch ({'weight' if by_weight else 'fish'})"}
+    charts = {
+        key: overlays.overlaid(
+            {
+                name: rows[["year", "estimate", "lower", "upper"]]
+                for name, rows in table[table["quantity"] == key].groupby("option", sort=False)
+            },
+            captions[key],
+            limits=len(options) <= 3,
+            note=f"Lines are medians, and bands hold {100 * level:g}% of the draws.",
+        )
+        for key in shown
+    }
+    finding = (
+        f"{counted(draws, 'draw')} of {first}-{first + years - 1}, the same for every option. "
+        f"{future.plan.sentence(years)} {note} "
+        f"The low and high states are the quarters of the draws with the fewest and most fish in {first}. "
+        "Final values are "
+        "medians for the last year, and a chance is of it happening in any year."
+    )
+    if short:
+        finding += f" Under {listing(short)}, some draws could not yield the catch even at F = {MOST_FISHING:g}."
+    tables = {"decision": pd.DataFrame(decisions), "trajectories": table}
+    return Analysis("Projections", finding, simulated, tables, charts)

@@ -1,0 +1,144 @@
+"""A stock as its assessment leaves it, in arrays by age: read from a table, or from a model's parameters."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..inference.fit import Fit
+from ..inference.posterior import Posterior
+from ..inference.problem import Problem, Vector
+from ..io.table import Table
+from ..labels import Dimension, Layout, spans
+from ..models.builtin import span
+from ..models.sca.kernel import output_at_age
+from ..models.sca.model import SCA
+from ..parameters.links import Link
+from ..parameters.resolve import Quantity, resolve
+from ..parameters.rules import Estimate, as_rules
+from ..population import grow_older, spawning_output, survival
+
+ByAge = Any  # a NumPy or JAX array, which may have a first axis of draws
+Yearly = dict[str, Any]  # quantities by age and year, or that broadcast to that
+_SHARES = ("maturity", "spawning_timing")
+
+
+class State(NamedTuple):
+    numbers: ByAge  # at the start of the coming year. The recruits are NaN unless they are known.
+    selectivity: ByAge
+    natural: ByAge
+    weight: ByAge  # 1 if there are no weights
+    output: ByAge  # what a fish adds to the spawning biomass; NaN without maturity
+    timing: Array  # of spawning
+    recruits: Float[Array, " year"]  # of the years before
+    spawners: Float[Array, " year"]
+    curve: Float[Array, " 3"]  # alpha, beta and sd, or NaN
+
+
+class Reader(eqx.Module):
+    """From the years that an assessment covers to the coming one."""
+
+    given: Yearly  # the user's own values, by age from the first that is kept
+    first: int = eqx.field(static=True)  # the position of that age
+    years: int = eqx.field(static=True)
+    recent: int = eqx.field(static=True)  # how many of the last years stand for the future
+    plus_group: bool = eqx.field(static=True)
+
+    def of_model(self, problem: Problem, theta: Vector) -> State:
+        values = problem.parameters.values(theta) | problem.predict(theta).derived
+        values["fishing_mortality"] = values["fishing_mortality"].sum(axis=0)
+        return self.of_years(values)
+
+    def of_years(self, values: Yearly, coming: Any = None) -> State:
+        """`coming` are the next year's numbers, if they need not be worked out."""
+        whole = values["abundance"].shape
+        by_age = ("abundance", "fishing_mortality", "natural_mortality", "weight_at_age", "maturity", "spawning_weight")
+        own = {name: jnp.broadcast_to(values[name], whole)[:, : self.years] for name in by_age if name in values}
+        total = own["natural_mortality"] + own["fishing_mortality"]
+        if coming is None:
+            coming = grow_older(own["abundance"][:, -1] * survival(total[:, -1]), jnp.array(jnp.nan), self.plus_group)
+        kept: Yearly = {"weight_at_age": jnp.ones((1, 1))} | {name: each[self.first :] for name, each in own.items()}
+        kept |= self.given
+        numbers, timing = kept["abundance"], {"spawning_timing": jnp.zeros(()), **values, **kept}["spawning_timing"]
+        output = output_at_age(kept) if "maturity" in kept else jnp.full((1, 1), jnp.nan)
+
+        def lately(each: Array) -> ByAge:
+            return jnp.broadcast_to(each[:, -self.recent :].mean(axis=1), len(numbers))
+
+        if "selectivity" not in kept:
+            kept["selectivity"] = kept["fishing_mortality"] / lately(kept["fishing_mortality"]).max()
+        return State(
+            coming[self.first :],
+            lately(kept["selectivity"]),
+            lately(kept["natural_mortality"]),
+            lately(kept["weight_at_age"]),
+            lately(output),
+            timing,
+            numbers[0],
+            spawning_output(numbers, output, jnp.where(timing > 0, total[self.first :], 0.0), timing),
+            jnp.array([values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta", "sd")]),
+        )
+
+
+def assessment_of(source: Any) -> tuple[Fit, SCA]:
+    """The fit behind a fit or a posterior, and its model."""
+    fit = source.fit if isinstance(source, Posterior) else source
+    if not (isinstance(fit, Fit) and isinstance(fit.model, SCA)):
+        kind = type(fit.model if isinstance(fit, Fit) else fit).__name__
+        raise InputError(f"this needs a fit of wa.SCA, or its posterior, not a {kind}.")
+    if not fit.converged:
+        raise InputError(f"no advice can rest on this fit, which has {fit.status}")
+    return fit, fit.model
+
+
+def known_by_age(given: Mapping[str, Any], age: Dimension) -> Yearly:
+    """Each value that is not None: a number, one for each age, or rules with an `age` dimension."""
+    found: Yearly = {}
+    for name, value in given.items():
+        if value is None:
+            continue
+        layout = Layout.of() if name == "spawning_timing" else Layout.of(age)
+        listed = list(value) if isinstance(value, Sequence) or np.ndim(value) == 1 else [None]
+        if layout.shape and all(isinstance(each, Real) for each in listed):
+            if len(listed) != len(age):
+                raise InputError(f"{name} has {len(listed)} values, but the ages are {spans(age.levels)}.")
+            value = [{"value": each, "where": {"age": level}} for each, level in zip(listed, age.levels, strict=True)]
+        rules = as_rules(value, name)
+        if any(isinstance(rule, Estimate) for rule in rules):
+            raise InputError(f"{name} must be known here, not estimated.")
+        resolved = resolve(Quantity(name, name, layout, Link.LOGIT if name in _SHARES else Link.LOG), rules)
+        if resolved.size:
+            raise InputError(f"{name} cannot carry errors here. Give them to the assessment, or drop them.")
+        found[name] = np.broadcast_to(resolved.fixed, layout.shape)[:, None] if layout.shape else resolved.fixed
+    return found
+
+
+def read_numbers(table: Table, year: int | None) -> tuple[Dimension, Dimension, np.ndarray, np.ndarray]:
+    """The ages and years of a table, with its abundance and fishing mortality by both. NaN is not given."""
+    table.expect(["age", "abundance"], ["year", "fishing_mortality"])
+    if not len(table):
+        raise table.fault("it has no rows.")
+    if ("year" in table) == (year is not None):
+        raise table.fault("give the year either in a column 'year' or as year=, and not both.")
+    table = table if year is None else table.with_column("year", np.full(len(table), year))
+    ages, years = span("age", [(table, "age")]), span("year", [(table, "year")])
+    if len(ages) < 2:
+        raise table.fault("it needs at least two ages.")
+    cell = table.whole("age") - ages.array[0], table.whole("year") - years.array[0]
+    table.refuse_duplicates(cell, ["year", "age"])
+    table.refuse(table.plus("age") & (cell[0] < len(ages) - 1), "only the oldest age can be a plus group.")
+    numbers, fishing = np.full((2, len(ages), len(years)), np.nan)
+    numbers[cell], fishing[cell] = table.numbers("abundance"), table.numbers("fishing_mortality")
+    fished = not np.isnan(fishing[:, -1]).all()
+    for name, lacking in (
+        ("abundance", np.isnan(numbers[:, -1]) & (fished | (ages.array > ages.array[0]))),
+        ("fishing_mortality", np.isnan(fishing[:, -1]) & fished),
+    ):
+        if lacking.any():
+            raise table.fault(f"its last year, {years.array[-1]}, has no {name} for age {spans(ages.array[lacking])}.")
+    return ages, years, numbers, fishing

@@ -1,0 +1,227 @@
+"""A stock at the end of its assessment, and all that can be asked of it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, amount, refuse_unknown, whole_number
+from ..inference.fit import Fit, check_level
+from ..inference.posterior import Posterior
+from ..io.table import TableLike, read_table
+from ..labels import Dimension, spans
+from ..report.analysis import Analysis
+from .advice import Advice, advise
+from .projection import Future, check_size, compare_options
+from .recruits import Curve, Recruits, curve_of, read_known, read_young
+from .reference_points import Equilibrium, reference_points
+from .state import Reader, assessment_of, known_by_age, read_numbers
+from .uncertainty import Knowledge, take
+
+_OUTPUT = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing")
+
+
+class Stock:
+    """A stock at the start of the year after its assessment, for advice, reference points and projections.
+
+    Each argument that is by age takes a number, a list with one for each age, or a table of `age` and `value`. It
+    stands in place of the assessment's own from now on.
+
+    Args:
+        source: A fit of `wa.SCA`, its posterior, or a table of `year`, `age` and `abundance`. If that table's last
+            year has `fishing_mortality`, the stock is carried on a year. If not, the last is the coming year, and its
+            recruits may be left empty.
+        year: That of a table with no column for it.
+        first_age: The age of recruits, if younger fish in the source are not to count.
+        recent: How many of the last years are averaged for selectivity, natural mortality and weights.
+        natural_mortality: By age.
+        selectivity: By age, and not rescaled. By default the fishing mortality at age, over its highest.
+        weight_at_age: By age, for yields.
+        maturity: By age, for spawning biomass.
+        spawning_weight: By age: what a mature fish adds to that. By default its weight.
+        spawning_timing: The share of the year that has passed at spawning.
+        plus_group: Whether the oldest age keeps its survivors. By default as in the model, or true.
+        recruits: Known recruits: a number for the coming year, or numbers by year.
+        young_of_year: A table of `year_class` and `index`, from which to forecast recruits.
+        skip_last: How many of the latest estimates of recruits are too unsure to forecast from.
+        curve: A fit of `wa.StockRecruitment`, or a `Curve`. By default the assessment's own, if it has one.
+        simulated: Whether a table is simulated, so that every output says so.
+    """
+
+    def __init__(
+        self,
+        source: Fit | Posterior | TableLike,
+        *,
+        year: int | None = None,
+        first_age: int | None = None,
+        recent: int = 1,
+        natural_mortality: Any = None,
+        selectivity: Any = None,
+        weight_at_age: Any = None,
+        maturity: Any = None,
+        spawning_weight: Any = None,
+        spawning_timing: float | None = None,
+        plus_group: bool | None = None,
+        recruits: float | Mapping[int, float] | None = None,
+        young_of_year: TableLike | None = None,
+        skip_last: int = 1,
+        curve: Fit | Curve | None = None,
+        simulated: bool = False,
+    ) -> None:
+        given = {
+            name: value for name, value in locals().items() if name in ("natural_mortality", "selectivity", *_OUTPUT)
+        }
+        own: Mapping[str, Any] = {}
+        settings: Mapping[str, Any] = {}
+        if tabled := isinstance(source, pd.DataFrame | str | os.PathLike):
+            ages, years, numbers, fishing = read_numbers(read_table(source, "numbers at age"), year)
+            coming = numbers[:, -1] if np.isnan(fishing[:, -1]).all() else None
+            self.simulated = bool(simulated or getattr(source, "attrs", {}).get("simulated"))
+        else:
+            fit, model = assessment_of(source)
+            ages, years, coming, own, settings = model._data.age, model._data.year, None, model._rules, model._settings
+            self.simulated = fit.simulated
+            if year is not None:
+                raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
+        refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
+        first, past = 0 if first_age is None else ages.find(first_age), len(years) - (coming is not None)
+        self._age, self.year = Dimension("age", ages.levels[first:]), int(years.array[0]) + past
+        if whole_number(recent, "recent", 1) > max(past, 1):
+            raise InputError(f"recent is {recent}, but there are only {past} past years.")
+        known = known_by_age(given, self._age)
+        self._has = {*known, *own}
+        for name in ("natural_mortality", *["selectivity"] * (coming is not None)):
+            if name not in self._has:
+                raise InputError(f"this table of numbers at age needs {name} too.")
+        if "maturity" in self._has and not self._has & {"weight_at_age", "spawning_weight"}:
+            raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.")
+        self._plus_group = bool(settings.get("plus_group", True) if plus_group is None else plus_group)
+        reader = Reader(known, first, past, recent, self._plus_group)
+        state: Any = source
+        if tabled:
+            natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), "edge")
+            state = reader.of_years(
+                {"abundance": numbers, "fishing_mortality": fishing, "natural_mortality": natural}, coming
+            )
+
+        form, parts, spread = (
+            (settings.get("stock_recruitment"), None, np.zeros((0, 3))) if curve is None else curve_of(curve)
+        )
+        if form and curve is None and (first or known.keys() & _OUTPUT):
+            raise InputError(
+                "the assessment's curve holds only for its own first age and spawning biomass. Give curve=."
+            )
+        if form and "maturity" not in self._has:
+            raise InputError("a curve needs maturity, to tell the spawning biomass.")
+        self._knowledge = Knowledge(state, reader, parts, spread)
+        central = self._knowledge.central
+        if not central.selectivity.max() > 0:
+            raise InputError("there was no fishing lately to show selectivity. Give selectivity, or a larger recent.")
+        young = {} if young_of_year is None else read_young(young_of_year, int(self._age.array[0]))
+        skipped = whole_number(skip_last, "skip_last")
+        self._recruits = Recruits(
+            self.year, int(self._age.array[0]), read_known(recruits, self.year), young, skipped, form, central
+        )
+
+    @property
+    def _note(self) -> str:
+        """What the errors cover."""
+        knowledge, source = self._knowledge, self._knowledge.source
+        if isinstance(source, Posterior):
+            return "Estimates are posterior medians." + (
+                "" if source.converged else f" The chains have {source.status}"
+            )
+        if knowledge.uncertain:
+            return "Errors allow for the assessment's, by its normal approximation."
+        return "The numbers at age have no errors here, so any limits and chances understate the doubt."
+
+    def _futures(self, years: int, draws: int, seed: int) -> Future:
+        check_size(whole_number(draws, "draws", 10), whole_number(years, "years", 1), self._knowledge.central)
+        random = np.random.default_rng(whole_number(seed, "seed"))
+        return Future.of(self._recruits, self._plus_group, self._knowledge.draws(draws, random), years, random)
+
+    def forecast(self, *, level: float = 0.95) -> Analysis:
+        """The recruits of each year class that `young_of_year` has and the assessment lacks, with the regression."""
+        check_level(level)
+        return self._recruits.forecast(level, self.simulated)
+
+    def advise(
+        self,
+        rule: Any,
+        *,
+        shares: Mapping[str, float] | None = None,
+        limit: float | None = None,
+        categories: Mapping[str, float] | None = None,
+        draws: int = 4000,
+        seed: int = 1,
+        level: float = 0.95,
+    ) -> Advice:
+        """The allowable harvest for the coming year, and the stock in the year after.
+
+        Args:
+            rule: A function of a `Status`, such as `sliding_f`; or a fishing mortality, or a `Quota`.
+            shares: Each jurisdiction's share of the harvest.
+            limit: An abundance in fish, to give the chance of being under it.
+            categories: The least abundance of each category, such as `ERIE_CATEGORIES`.
+            draws: For limits and chances.
+            seed: It decides the draws, on which no estimate depends.
+            level: Of the limits.
+        """
+        check_level(level)
+        best = Future.of(self._recruits, self._plus_group, take(self._knowledge.central, None), 2, None)
+        drawn = self._futures(2, draws, seed)
+        return advise(best, drawn, self._age, rule, shares, limit, categories, level, self._note, self.simulated)
+
+    def project(
+        self,
+        options: Mapping[Any, Any],
+        *,
+        years: int = 10,
+        catch_in: str = "fish",
+        limit: float | None = None,
+        spawning_limit: float | None = None,
+        draws: int = 1000,
+        seed: int = 1,
+        level: float = 0.95,
+    ) -> Analysis:
+        """Stochastic projections under each option, with a decision table.
+
+        Args:
+            options: By name: a fishing mortality, a `Quota`, a list of these for each year, or a rule.
+            years: How many, from the coming one.
+            catch_in: "fish" or "weight", the unit of quotas and catches.
+            limit: An abundance in fish, to give the chance of falling under it.
+            spawning_limit: Likewise a spawning biomass.
+            draws: How many futures every option meets.
+            seed: It decides them.
+            level: The share of them that limits hold.
+        """
+        check_level(level)
+        refuse_unknown([catch_in], ["fish", "weight"], "catch_in")
+        if not isinstance(options, Mapping) or not options:
+            raise InputError('options must name each, as in {"steady F": 0.2, "steady catch": Quota(3e6)}.')
+        for name, wanted in (("weight_at_age", catch_in == "weight"), ("maturity", spawning_limit is not None)):
+            if wanted and name not in self._has:
+                raise InputError(f"this projection needs the stock's {name}.")
+        limits = {"abundance": limit, "spawning_biomass": spawning_limit}
+        set_ = {name: amount(value, "a limit") for name, value in limits.items() if value is not None}
+        future = self._futures(years, draws, seed)
+        return compare_options(future, options, set_, catch_in == "weight", level, self._note, self.simulated)
+
+    def reference_points(self, ratios: Sequence[float] = (0.3, 0.4), *, level: float = 0.95) -> Analysis:
+        """F0.1 and Fmax; with maturity, the F that leaves each of these spawning ratios; and with a curve, MSY."""
+        check_level(level)
+        shares = [amount(ratio, "a spawning ratio") for ratio in np.atleast_1d(ratios).tolist()]
+        if not all(0 < share < 1 for share in shares):
+            raise InputError(f"a spawning ratio must lie between 0 and 1, such as 0.4, not {ratios}.")
+        if self._plus_group and self._knowledge.central.natural[-1] == 0:
+            raise InputError("with no natural mortality in the plus group, an unfished stock has no equilibrium.")
+        unit = "the unit of the weights" if "weight_at_age" in self._has else "fish, as there are no weights"
+        model = Equilibrium(self._plus_group, "maturity" in self._has, self._recruits.curve, shares)
+        note = f"Yield is in {unit}. {self._note}" + " Equilibria are of the median curve." * bool(model.curve)
+        return reference_points(self._knowledge, model, level, note, self.simulated)
+
+    def __repr__(self) -> str:
+        return f"<Stock at the start of {self.year}, ages {spans(self._age.levels)}{', simulated' * self.simulated}>"

@@ -1,0 +1,31 @@
+"""Recruits from spawners. In both curves `alpha` is the recruits for each unit of spawners when those are few."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def ricker(spawners: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:
+    """alpha S exp(-beta S), which peaks at S = 1 / beta."""
+    return jnp.multiply(alpha, spawners) * jnp.exp(-jnp.multiply(beta, spawners))
+
+
+def beverton_holt(spawners: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:
+    """alpha S / (1 + alpha S / beta), which rises towards `beta` recruits."""
+    uncrowded = jnp.multiply(alpha, spawners)
+    return uncrowded / (1 + uncrowded / beta)
+
+
+CURVES = {"ricker": ricker, "beverton_holt": beverton_holt}
+
+
+def steady_recruits(curve: str, per_recruit: Array, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:
+    """The recruits that replace themselves, if each gives `per_recruit` spawners. Below 0 the stock dies out."""
+    growth = per_recruit * alpha
+    return jnp.log(growth) / (per_recruit * beta) if curve == "ricker" else (1 - 1 / growth) * beta
+
+
+def spawning_output(
+    numbers: Float[Array, "age *cell"], output: Float[Array, "age *#cell"], total: Array, timing: ArrayLike
+) -> Float[Array, "*cell"]:
+    """The sum over ages of each fish's `output`, once a share `timing` of the year's total mortality has acted."""
+    return (numbers * output * jnp.exp(-total * timing)).sum(axis=0)

@@ -105,6 +105,26 @@ def stock_study(**changes):
     return wa.SCA(**arguments | changes)
 
 
+BIOLOGY = {"maturity": [0.2, 0.7, 1, 1], "weight_at_age": [0.5, 1.0, 1.4, 2.0]}
+
+
+def by_age(values):
+    return pd.DataFrame({"age": range(2, 2 + len(values)), "value": values})
+
+
+def operating(fit, **changes):
+    """For a fit of `stock_study`: nets have the quota, and rods regulate themselves."""
+    curve = wa.management.Curve("ricker", 2.0, 5e-7, 0.5)
+    arguments = {"quota_fleet": "net", "quota_share": 0.6, "curve": curve, **BIOLOGY}
+    return wa.management.OperatingModel(fit, **arguments | changes)
+
+
+def assessment_data(folder):
+    if not (path := SHARED / "data/sca" / folder).exists():
+        pytest.skip("other people's data, read from ../shared")
+    return path, json.loads((path / "reference.json").read_text())
+
+
 def known_tags(**changes):
     """`tag_study` with every quantity at its true value."""
     return tag_study(**TAG_TRUTH | {"reporting": [1, TAG_TRUTH["reporting"]]} | changes)

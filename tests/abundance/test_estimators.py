@@ -100,3 +100,18 @@ def test_too_few_recaptures_are_said_plainly():
     ):
         with pytest.raises(wa.InputError, match=message):
             call()
+
+
+def test_a_total_is_no_stratum_and_no_limit_lies_under_the_fish_handled():
+    with pytest.raises(wa.InputError, match="'Total' looks like a sum"):
+        wa.chapman(*({"male": n, "female": n, "Total": 2 * n} for n in (500, 100, 25)))
+    assert wa.chapman(40, 200, 36).lower == 40 + 200 - 36
+
+
+def test_each_lake_keeps_its_own_intercept_whatever_its_label():
+    lakes, lift = np.repeat(["01", "10", "9", "2.5"], 3), np.repeat([0.0, 0.3, 0.6, 0.9], 3)
+    pooled = np.tile([1000.0, 2000, 4000], 4)
+    stratified = pooled * np.exp(lift + np.tile([0.01, -0.02, 0.01], 4))
+    surveys = pd.DataFrame({"lake": lakes, "acres": 100, "pooled": pooled, "stratified": stratified})
+    found = wa.fit_pooling_correction(surveys, simulated=True).table("lakes").astype({"lake": str}).set_index("lake")
+    np.testing.assert_allclose(found["no_pooling"][lakes[::3]], np.log(20) + lift[::3], atol=1e-6)

@@ -87,3 +87,26 @@ def test_too_few_recaptures_are_said_plainly():
 def test_bad_input_is_named(table, arguments, message):
     with pytest.raises(wa.InputError, match=message):
         wa.CaptureHistories(histories=pd.DataFrame(table), **arguments)
+
+
+SEEN = pd.DataFrame({"history": ["100", "010", "001", "110", "101", "011"], "count": [60, 75, 52, 21, 14, 19]})
+BOTH = pd.concat([SEEN.assign(sex="m"), SEEN.assign(sex="f")])
+
+
+def test_what_would_mislead_about_groups_is_refused():
+    fits = [wa.CaptureHistories(histories=BOTH, by=by).fit() for by in ("sex", None)]
+    with pytest.raises(wa.InputError, match="different data"):
+        wa.compare(fits)
+    with pytest.raises(wa.InputError, match="if 'freq' counts the fish"):
+        wa.CaptureHistories(histories=SEEN.rename(columns={"count": "freq"}))
+    lopsided = wa.CaptureHistories(histories=BOTH[:9], by="sex")
+    assert "only 0 recaptures for sex=f" in lopsided._design.notes[0]
+    with pytest.raises(wa.InputError, match="no animal that shares this one's chance of capture was caught twice"):
+        lopsided.replace(capture=wa.Estimate(by=["sex"])).fit()
+
+
+def test_derived_and_carried_abundances_keep_the_whole_of_hugginss_error():
+    fit = wa.CaptureHistories(histories=BOTH, by="sex", likelihood="huggins", capture=wa.Estimate(by=["sex"])).fit()
+    se = fit.table("abundance")["se"]
+    assert fit.derive(lambda q: q["abundance"].sum())["se"].item() == pytest.approx(np.hypot(*se))
+    np.testing.assert_allclose(np.linalg.norm(fit.carry("abundance").filter(like="error"), axis=1), se)

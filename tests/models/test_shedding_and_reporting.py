@@ -179,3 +179,11 @@ def test_an_average_carries_its_unconditional_error(shed):
 def test_bad_input_is_named(model, table, message):
     with pytest.raises(wa.InputError, match=message):
         model(**{model.TABLES[0]: table})
+
+
+def test_the_ratio_pools_unlike_releases_without_bias_and_needs_known_reward_reporting():
+    counts = {"standard": [50, 60], "standard_released": [1000, 3000], "reward": [10, 4], "reward_released": 100}
+    model = wa.TagReporting(returns=pd.DataFrame({"site": ["a", "b"], **counts}))
+    assert [*model.ratio("site")["estimate"], *model.ratio()["estimate"]] == pytest.approx([0.5] * 3)
+    with pytest.raises(wa.InputError, match="needs reward_reporting known"):
+        model.replace(reward_reporting=wa.Estimate()).ratio()

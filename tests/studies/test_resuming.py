@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from tests.support import grid, regression
+from tests.support import STOCK_TRUTH, grid, operating, regression, stock_study
 from walleye_ad.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
@@ -176,4 +176,12 @@ def test_a_function_defined_in_a_notebook_runs_on_a_cluster(client):
     )
     study = wa.Study(model.replace(intercept=1, slope=0.5, sd=1), model, replicates=6)
     there, here = (study.run(client=given, chunk=2, progress=False).estimates("slope") for given in (client, None))
+    pd.testing.assert_frame_equal(there, here, check_exact=True)
+
+
+def test_a_closed_loop_with_a_rule_from_a_notebook_runs_on_a_cluster(client):
+    top, truth = 0.3, operating(stock_study().simulate(STOCK_TRUTH, seed=1).fit(errors=False))
+    procedures = {"own": lambda status: top if status.abundance > 2e6 else 0.1}
+    loop = wa.management.ClosedLoop(truth, procedures, limit=2e6, years=3, replicates=2)
+    there, here = (loop.run(client=given, progress=False).trajectories("own") for given in (client, None))
     pd.testing.assert_frame_equal(there, here, check_exact=True)

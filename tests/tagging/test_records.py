@@ -101,7 +101,7 @@ AGED = pd.DataFrame(
 
 def test_ages_are_dealt_in_the_keys_shares_within_each_stratum():
     key = wa.tagging.AgeLengthKey(AGED, "sex", width=10, oldest=5)
-    fish = grid(sex=["f", "m"], length=[410.0, 419.9], number=range(50)).assign(age=np.nan)
+    fish = grid(sex=["f", "m"], length=[410.0, 419.9], fish=range(50)).assign(age=np.nan)
     fish.loc[199, "age"] = 7
     ages = key.assign(fish).groupby(["sex", "age", "age_source"]).size()
     assert ages.to_dict() == {("f", 2, "key"): 25, ("f", 3, "key"): 75, ("m", 4, "key"): 99, ("m", 5, "read"): 1}
@@ -119,3 +119,29 @@ def test_a_length_that_the_key_lacks_is_refused_or_marked():
     assert pooled.iloc[1].tolist() == ["f", 439, 4, "pooled"]
     nearest = wa.tagging.AgeLengthKey(AGED, "sex", width=10, missing="nearest").assign(fish.assign(length=441))
     assert nearest[["age", "age_source"]].values.tolist() == [[4, "nearest"], [9, "nearest"]]
+
+
+def test_assigned_ages_keep_the_callers_index_and_columns_and_slips_are_refused():
+    key = wa.tagging.AgeLengthKey(AGED.rename(columns={"aged": "count"}), "sex", width=10, missing="pool")
+    fish = pd.DataFrame({"Tag": ["985.120", "3E12"], "sex": ["m", "f"], "length": [412, 455]}, index=[7, 3])
+    pd.testing.assert_frame_equal(key.assign(fish), fish.assign(age=[4, 9], age_source="key"), check_dtype=False)
+    assert key.table()["share"][0] == 0.25
+    with pytest.raises(wa.InputError, match="row 7: sex 'M' is 'm' in the key"):
+        key.proportions(fish.assign(sex="M"))
+    with pytest.raises(wa.InputError, match="if 'n' counts the fish"):
+        key.proportions(fish.assign(n=20))
+
+
+@pytest.mark.parametrize(
+    ("cells", "due"),
+    [
+        ([(1, 400, 200, 10), (1, 450, 200, 40), (2, 450, 100, 0), (2, 500, 100, 0)], [0.25, 1, np.nan]),
+        ([(1, 400, 200, 0), (1, 450, 40, 8), (1, 500, 40, 4)], [0, 1, 0.5]),
+        ([(1, 400, 200, 10), (1, 450, 200, 10), (2, 500, 200, 20), (2, 550, 200, 40)], [np.nan, np.nan, 0.5, 1]),
+    ],
+)
+def test_selectivity_is_given_only_for_classes_that_can_be_compared(cells, due):
+    rows = [(2000 + year, length, n < back) for year, length, count, back in cells for n in range(count)]
+    fish = pd.DataFrame(rows, columns=["year", "length", "back"]).rename_axis("tag").reset_index()
+    found = wa.tagging.selectivity(fish, fish.loc[fish["back"], ["tag", "year"]], 50)
+    np.testing.assert_allclose(found.table()["estimate"], due, rtol=1e-6)

@@ -93,8 +93,8 @@ def fit_pooling_correction(surveys: TableLike, *, simulated: bool = False) -> Po
     if len(table) < len(lakes) + 2 or len(lakes) < 3:
         raise table.fault("it needs three lakes or more, and at least two repeat surveys, to tell lakes from surveys.")
     x, y = (np.log(numbers[name] / numbers["acres"]) for name in ("pooled", "stratified"))
-    rows = pd.DataFrame({"y": y, "x": x - x.mean(), "lake": lakes.array[lake]})
-    formulas = {"multilevel": "x + (1 | lake)", "complete_pooling": "x", "no_pooling": "0 + C(lake) + x"}
+    rows = pd.DataFrame({"y": y, "x": x - x.mean(), "lake": lakes.array[lake], "place": lake})
+    formulas = {"multilevel": "x + (1 | lake)", "complete_pooling": "x", "no_pooling": "0 + C(place) + x"}
     fits = {
         name: MixedModel(f"y ~ {terms}", rows, reml=True, simulated=simulated).fit() for name, terms in formulas.items()
     }
@@ -105,12 +105,7 @@ def fit_pooling_correction(surveys: TableLike, *, simulated: bool = False) -> Po
         columns[name] = [beta[:-1].mean(), beta[-1], x.mean(), lake_sd, fit.table("residual_sd")["estimate"].item()]
     coefficients = pd.DataFrame({"coefficient": list(_Coefficients.__annotations__), **columns})
     partial = fits["multilevel"].derive(lambda q: q["coefficient"][0] + q["lake"])
-    alone = (
-        fits["no_pooling"]
-        .table("coefficient")[:-1]
-        .assign(lake=sorted(rows["lake"].astype(str if lakes.array.dtype == object else int).unique()))
-    )
-    alone = alone.set_index("lake").loc[lakes.array.astype(str) if lakes.array.dtype == object else lakes.array]
+    alone = fits["no_pooling"].table("coefficient")[:-1]
     intercepts = pd.DataFrame({"lake": lakes.array, "surveys": np.bincount(lake)})
     for name, found in (("multilevel", partial), ("no_pooling", alone)):
         intercepts[name], intercepts[f"{name}_se"] = found["estimate"].to_numpy(), found["se"].to_numpy()

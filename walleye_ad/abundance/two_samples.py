@@ -86,9 +86,9 @@ def _one(counts: tuple[int, int, int], method: str, subtract_one: bool, where: s
         estimate = (marked + 1) * (caught + 1) / (again + 1) - subtract_one
         variance = (marked + 1) * (caught + 1) * (marked - again) * (caught - again) / ((again + 1) ** 2 * (again + 2))
     intervals = _intervals(*counts, subtract_one) | {"normal": normal_interval(estimate, variance**0.5)}
-    return Abundance(
-        f"{method.capitalize()} estimate", estimate, variance**0.5, few_recaptures(again, where), intervals
-    )
+    seen = marked + caught - again  # no limit lies under this
+    limited = {name: lambda level, each=each: np.maximum(each(level), seen) for name, each in intervals.items()}
+    return Abundance(f"{method.capitalize()} estimate", estimate, variance**0.5, few_recaptures(again, where), limited)
 
 
 def chapman(
@@ -114,6 +114,8 @@ def chapman(
     given = marked, caught, recaptured
     if not any(isinstance(each, Mapping | pd.Series | list | tuple) or np.ndim(each) for each in given):
         return _one(checked(*given), method, subtract_one)
+    if any(np.ndim(each) > 1 for each in given):
+        raise InputError("marked, caught and recaptured must each be one column of counts, not a table.")
     columns = [pd.Series(each, dtype=object) for each in given]
     labels = columns[0].index
     if (
@@ -122,6 +124,8 @@ def chapman(
         or labels.has_duplicates
     ):
         raise InputError("marked, caught and recaptured must each have one count for every stratum.")
+    for label in (label for label in labels if str(label).strip().casefold() in ("total", "all")):
+        raise InputError(f"the stratum {label!r} looks like a sum of the others, which would count them twice.")
     counts = {label: checked(*(each[label] for each in columns), f" in stratum {label!r}") for label in labels}  # type: ignore[call-arg]
     strata = {label: _one(each, method, subtract_one, f" in stratum {label!r}") for label, each in counts.items()}
     estimate, se = (

@@ -26,6 +26,9 @@ def with_errors(fit: "Fit", name: str, full: bool) -> pd.DataFrame:
     table, layout = fit.table(name, full=full), results.layout(name, full)
     changes = results.changes(name, directions, full)
     changes[:, table["se"].isna()] = 0  # on a boundary
+    rest = np.sqrt(np.maximum(table["se"].fillna(0).to_numpy() ** 2 - (changes**2).sum(axis=0), 0))
+    if (own := rest > 1e-4 * table["se"].to_numpy()).any():  # variance that is not the parameters'
+        changes = np.vstack([changes, np.diag(rest)[own]])
     prefix = f"error_{digest(solution.theta)[:6]}"
     errors = pd.DataFrame({f"{prefix}_{number}": row for number, row in enumerate(changes, start=1)})
     return layout.frame().assign(value=table["estimate"]).join(errors)

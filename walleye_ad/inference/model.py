@@ -252,6 +252,12 @@ class AbstractModel(ABC):
                         f"where the model expects {expected[cell]:g} and allows no such value. Check the row, and "
                         "any rate or standard deviation that is fixed at 0."
                     )
+                    if np.isnan(expected[cell]):
+                        cause = (
+                            f"the model can expect nothing at {source.layout.describe(cell) or 'its one cell'}. Check "
+                            "the known and starting values: one may be in the wrong unit, or take more fish "
+                            "than there are."
+                        )
                     if source.table is not None and source.rows is not None and source.rows.flat[cell] >= 0:
                         raise source.table.fault(cause, source.rows.flat[cell])
                     raise InputError(f"{name}: {cause}")

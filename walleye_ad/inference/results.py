@@ -17,6 +17,7 @@ from .basis import basis
 from .compile import jit
 from .curvature import standard_errors
 from .delta import (
+    OWN_VARIANCE,
     Cells,
     at_limits,
     changes_along,
@@ -34,6 +35,7 @@ from .status import SIDES
 from .threads import begin
 
 compare = jit(Problem.compare)
+_DERIVED = "the derived quantity"
 
 
 @dataclass(frozen=True)
@@ -166,16 +168,23 @@ class Results:
         space = self.design.space
         grids = {name: self.layout(name, False).grid() for name in self.quantities}
 
-        def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
-            natural = problem.parameters.natural(theta)
-            cells = {name: space.cells(name).values(natural) for name in space.quantities} | problem.predict(
-                theta
-            ).derived
+        def applied(cells: dict[str, Any]) -> Any:
             arrays = {name: jnp.where(grid < 0, jnp.nan, jnp.ravel(cells[name])[grid]) for name, grid in grids.items()}
             try:
-                return {"the derived quantity": jnp.asarray(function(arrays), float)}
+                return jnp.asarray(function(arrays), float)
             except KeyError as error:
                 raise InputError(f"there is no quantity {error}. The choices are {', '.join(arrays)}.") from error
+
+        def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
+            natural = problem.parameters.natural(theta)
+            cells = {name: space.cells(name).values(natural) for name in space.quantities}
+            cells |= problem.predict(theta).derived
+            value, own = applied(cells), {name: cells[name] for name in grids if name + OWN_VARIANCE in cells}
+            if not own:
+                return {_DERIVED: value}
+            slopes = jax.jacfwd(lambda moved: applied(cells | moved))(own)
+            parts = (jnp.tensordot(slopes[name] ** 2, cells[name + OWN_VARIANCE], own[name].ndim) for name in own)
+            return {_DERIVED: value, _DERIVED + OWN_VARIANCE: sum(parts)}
 
         return evaluate
 

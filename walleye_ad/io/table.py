@@ -17,6 +17,7 @@ from .delimited import read_delimited
 from .files import PathLike
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_COUNT_WORDS = ("count", "counts", "n", "number", "freq", "frequency", "total", "aged", "measured")
 _MISSING = {"", "na", "n/a", "#n/a", "nan"}
 
 
@@ -31,6 +32,12 @@ def _number(cell: object) -> float | None:
 def column_name(text: object) -> str:
     """Headers match whatever their case, and spaces may stand for underscores."""
     return "_".join(str(text).lower().split())
+
+
+def column_names(given: object) -> list[str]:
+    """None, one name or a list of them."""
+    names = [] if given is None else [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    return [column_name(name) for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +131,15 @@ class Table:
             counts != np.round(counts), lambda row: f"{column} is {counts[row]:g}, which is not a whole number."
         )
         return counts
+
+    def repeats(self, name: str = "count") -> np.ndarray:
+        """How many fish each row stands for: its `name` or `count`, or else 1 if no column looks like a count."""
+        for column in (name, "count"):
+            if column in self:
+                return self.counts(column)
+        for column in self.columns.keys() & _COUNT_WORDS:
+            raise self.fault(f"if {column!r} counts the fish in each row, call it 'count'. If not, rename it.")
+        return np.ones(len(self))
 
     def blank(self, column: str) -> np.ndarray:
         return pd.isna(self.columns[column]) if self.columns[column].dtype.kind == "M" else self.numeric(column)[1]
@@ -221,7 +237,7 @@ def read_table(source: TableLike, name: str) -> Table:
         return source
     if isinstance(source, pd.DataFrame):
         if any(level is not None for level in source.index.names):
-            source = source.reset_index()
+            source = source.reset_index(drop=set(source.index.names) <= set(source.columns))
         title, header, rows = f"the {name} table", list(source.columns), source.index.to_numpy()
         columns = [column.to_numpy(copy=True) for _, column in source.items()]
     elif isinstance(source, str | os.PathLike):

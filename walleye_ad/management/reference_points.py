@@ -16,7 +16,7 @@ from ..population import numbers_per_recruit, spawning_output
 from ..population.recruitment import steady_recruits
 from ..report import plots
 from ..report.analysis import Analysis
-from .projection import MOST_FISHING
+from .rules import HIGHEST_RATE
 from .state import State
 from .uncertainty import Knowledge
 
@@ -36,7 +36,7 @@ def first_root(function: Callable[[Array], Array]) -> Array:
     """The least F at which a function falls through 0, or NaN. Its derivatives are those of the implicit function."""
 
     def search(f: Callable[[Array], Array], _: Array) -> Array:
-        grid = MOST_FISHING * jnp.linspace(0, 1, 65) ** 2
+        grid = HIGHEST_RATE * jnp.linspace(0, 1, 101) ** 2
         values = jax.vmap(f)(grid)
         falls = (values[:-1] > 0) & (values[1:] <= 0)
 
@@ -117,7 +117,7 @@ def reference_points(knowledge: Knowledge, model: Equilibrium, level: float, not
     lacking = [name for name, rate in zip(model.names, rates, strict=False) if np.isnan(rate)]
     finding = f"F is that of ages whose selectivity is 1. {note}"
     if lacking:
-        finding += f" There is no {listing(lacking)} between F = 0 and {MOST_FISHING:g}, or none in some draws."
+        finding += f" There is no {listing(lacking)} between F = 0 and {HIGHEST_RATE:g}, or none in some draws."
     tables = {
         "points": table[~table["point"].isin(lacking)].reset_index(drop=True),
         "curves": pd.concat(curves, ignore_index=True),

@@ -17,6 +17,7 @@ from ..observation import baranov_catch
 ERIE_CATEGORIES = MappingProxyType(
     {"crisis": 0.0, "rehabilitation": 15e6, "low quality": 20e6, "maintenance": 25e6, "high quality": 40e6}
 )
+HIGHEST_RATE = 10  # a larger number is no fishing mortality, and more likely a catch
 _CRISIS, _CRISIS_INDEX = ERIE_CATEGORIES["rehabilitation"], 3.29  # Berger's survey index at that abundance
 
 _catch = jit(
@@ -77,9 +78,9 @@ def as_decision(given: Any, place: str) -> Decision:
     if isinstance(given, Quota):
         return given
     number = given.item() if getattr(given, "shape", None) == () else given
-    if isinstance(number, bool) or not (isinstance(number, Real) and 0 <= float(number) <= 10):
+    if isinstance(number, bool) or not (isinstance(number, Real) and 0 <= float(number) <= HIGHEST_RATE):
         raise InputError(
-            f"{place} must be a fishing mortality from 0 to 10, or a catch as Quota(catch), not {given!r}."
+            f"{place} must be a fishing mortality from 0 to {HIGHEST_RATE}, or a catch as Quota(catch), not {given!r}."
         )
     return float(number)
 

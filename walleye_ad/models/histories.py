@@ -16,7 +16,7 @@ from ..inference.delta import OWN_VARIANCE
 from ..inference.design import Design, Source
 from ..inference.model import Rules
 from ..inference.problem import AbstractKernel, Prediction
-from ..io.table import Table, TableLike, column_name
+from ..io.table import Table, TableLike, column_names
 from ..labels import Dimension, Layout, distinct
 from ..likelihood.histories import Histories
 from ..parameters.links import Link
@@ -125,7 +125,7 @@ class CaptureHistories(RowModel):
         if "covariates" in settings and self._likelihood == "full":
             raise InputError("the covariates of animals never seen are unknown, so they need the huggins likelihood.")
         captures, self._columns = _captures(table)
-        counts = table.counts("count") if "count" in table else np.ones(len(table))
+        counts = table.repeats()
         if counts.sum() * captures.shape[1] > _MOST_CELLS:
             raise table.fault(
                 f"{counted(counts.sum(), 'animal')} x {captures.shape[1]} occasions is over the limit of "
@@ -140,20 +140,27 @@ class CaptureHistories(RowModel):
         self._histories, animals = captures[self._rows], table.taken(self._rows)
         if not len(animals):
             raise table.fault("it has no animals.")
-        by = [column_name(name) for name in ([settings["by"]] if isinstance(settings["by"], str) else settings["by"])]
+        by = column_names(settings.get("by"))
         table.expect(by, None)
         self._axis, self._matrix, self._terms = label_axis(animals, by, ["occasion", "class"]), None, tuple[str, ...]()
         if "covariates" in settings:
-            terms = read_regression(
-                f"seen_ ~ {settings['covariates'].split('~')[-1]}", animals.with_column("seen_", np.ones(len(animals)))
-            )
+            given = settings["covariates"]
+            formula = " + ".join(map(str, given)) if isinstance(given, list) else str(given).split("~")[-1]
+            response = self._columns[0]  # a formula needs one
+            terms = read_regression(f"{response} ~ {formula}", animals.with_column(response, np.ones(len(animals))))
             if terms.groups or terms.offsets or terms.columns[0] != "Intercept" or len(terms.columns) < 2:
-                raise InputError("covariates must be plain terms, such as 'length + sex'.", word="covariates")
+                raise InputError("covariates must be plain terms that vary, such as 'length + sex'.", word="covariates")
             self._matrix, self._terms = (terms.matrix - terms.matrix.mean(axis=0))[:, 1:], terms.columns[1:]
 
     def _refuse_unfittable(self) -> None:
         if self._histories.sum() == len(self._histories):
             raise self._table.fault("no animal was caught twice, so the data set no upper limit to the abundance.")
+        capture, twice = self._design.space.quantities["capture"], self._histories.sum(axis=1) > 1
+        slots = np.broadcast_to(capture.slot, capture.quantity.layout.shape).swapaxes(0, 1).reshape(len(twice), -1)
+        alone = (slots >= 0).all(axis=1) & ~np.isin(slots, slots[twice]).any(axis=1)
+        if not any(rule.prior or rule.random for rule in capture.rules):
+            cause = "no animal that shares this one's chance of capture was caught twice, so their number has no limit."
+            self._table.refuse(np.isin(np.arange(len(self._table)), self._rows[alone]), cause + " Pool the groups.")
 
     def _quantities(self, rules: Rules, groups: Layout) -> list[Quantity]:
         variant, (animals, occasions) = self._settings["variant"], self._histories.shape
@@ -213,7 +220,12 @@ class CaptureHistories(RowModel):
             Dimension("animal", tuple(range(1, animals + 1))), Dimension("occasion", tuple(range(1, occasions + 1)))
         )
         source = Source(
-            layout, "histories", "Animals caught", self._table, np.broadcast_to(self._rows[:, None], histories.shape)
+            layout,
+            "histories",
+            "Animals caught",
+            self._table,
+            np.broadcast_to(self._rows[:, None], histories.shape),
+            given=group if self._likelihood == "full" else None,  # that likelihood counts the ways to choose each group
         )
         kernel = _Kernel(members, self._matrix)
         design = assembled(
@@ -221,10 +233,12 @@ class CaptureHistories(RowModel):
         )
         abundance = Quantity("abundance", "Abundance", groups, Link.LOG, floor=members.sum(axis=1))
         few = [
-            f"With only {counted(again, 'recapture')}, under {_FEW}, the abundance is barely determined and its "
-            "limits are rough."
+            f"With only {counted(count, 'recapture')}{f' for {groups.describe(cell)}' * bool(self._axis)}, under "
+            f"{_FEW}, the abundance is barely determined and its limits are rough."
+            for cell, count in enumerate(members @ (histories.sum(axis=1) - 1))
+            if count < _FEW
         ]
-        return replace(design, derived={"abundance": abundance}, notes=(*design.notes, *few * bool(again < _FEW)))
+        return replace(design, derived={"abundance": abundance}, notes=(*design.notes, *few))
 
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
         histories, like, count = drawn["histories"]

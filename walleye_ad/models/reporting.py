@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..errors import refuse_unknown
+from ..errors import InputError, refuse_unknown
 from ..inference.delta import Cells
 from ..inference.design import Design, Source
 from ..inference.fit import check_level
 from ..inference.model import Rules
 from ..inference.problem import AbstractKernel, Prediction
-from ..io.table import TableLike
+from ..io.table import TableLike, column_names
 from ..labels import Layout, distinct
 from ..likelihood import Binomial
 from ..parameters.links import Link
@@ -132,21 +132,36 @@ class TagReporting(RowModel):
     def ratio(self, by: str | Sequence[str] = (), *, level: float = 0.95) -> pd.DataFrame:
         """The ratio estimator (Pollock and others 1991): the return rate of standard tags over that of reward tags.
 
-        It is multiplied by any known `reward_reporting`. Rows are pooled within each combination of `by`, and the
-        limits are formed on the log scale. With no returns of either kind there is no error, and with none of
-        reward tags no estimate.
+        It is multiplied by any known `reward_reporting`. Releases are pooled within each combination of `by` as Mantel
+        and Haenszel do, so that they need not mix the two tags alike. The limits are formed on the log scale. With no
+        returns of either kind there is no error, and with none of reward tags no estimate.
         """
         check_level(level)
-        names, space = [by] if isinstance(by, str) else list(by), self._design.space
+        names, space = column_names(by), self._design.space
         refuse_unknown(names, [each.name for each, _ in self._axis], "column")
+        if space.quantities["reward_reporting"].size:
+            raise InputError("the ratio needs reward_reporting known, with no error. Use fit() instead.")
         rows = pd.DataFrame({each.name: each.array[at] for each, at in self._axis if each.name in names} | self._counts)
         rows["caught"] = rows["reward"] / np.broadcast_to(space.values("reward_reporting", space.start), len(rows))
         first, group = distinct([at for each, at in self._axis if each.name in names], len(rows))
-        rows.loc[pd.DataFrame({"group": group, "release": self._release}).duplicated(), list(_COUNTS[2:])] = 0
-        sums = rows[[*_COUNTS, "caught"]].groupby(group).sum()
+        totals = dict.fromkeys((*_KINDS, "caught"), "sum") | dict.fromkeys(_COUNTS[2:], "first")
+        each = rows.groupby([group, self._release]).agg(totals)
+        standard, reward, plain, rich = (each[name] for name in _COUNTS)
+        tags = plain + rich
+        sums = (
+            each.assign(
+                above=standard * rich / tags,
+                below=each["caught"] * plain / tags,
+                returned=reward * plain / tags,
+                spread=(plain * rich * (standard + reward) - standard * reward * tags)
+                / tags**2,  # Greenland and Robins (1985)
+            )
+            .groupby(level=0)
+            .sum()
+        )
         seen = sums.where(sums > 0)
-        estimate = sums["standard"] / seen["standard_released"] / (seen["caught"] / seen["reward_released"])
-        se = estimate * np.sqrt(sum(1 / seen[kind] - 1 / seen[f"{kind}_released"] for kind in _KINDS))
+        estimate = sums["above"] / seen["below"]
+        se = estimate * np.sqrt(sums["spread"] / seen["above"] / seen["returned"])
         table = rows.loc[first, names].reset_index(drop=True).join(sums[list(_COUNTS)].astype(int))
         table = table.assign(**Cells(estimate.to_numpy(), se.to_numpy()).columns(Link.LOG, level))
         table.attrs["simulated"] = self.simulated

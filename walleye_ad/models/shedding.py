@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..errors import counted
 from ..inference.design import Design, Source
 from ..inference.model import Rules
 from ..inference.problem import AbstractKernel, Prediction
@@ -124,6 +125,10 @@ class TagShedding(RowModel):
         rows = np.broadcast_to(np.arange(len(fish)), counts.shape)
         source = Source(cells.only(fish[None] > 0), "other", "recaptures", self._table, rows, int(fish.sum()))
         design = assembled(quantities, rules, guesses, self._room, _Kernel(self._time), ("recaptures", counts, source))  # type: ignore[arg-type]
+        whole = self._table.frame()[fish > 1]
+        if twice := int(whole.duplicated().sum()):
+            note = f"{self._table.name}: {counted(twice, 'row')} of several fish only repeat another. Check for a slip."
+            design = replace(design, notes=(*design.notes, note))
         varied = [design.space.quantities[name].layout for name in self.QUANTITIES]
         curve = layout.only(fish[None] > 0).collapse(
             ["tag", _TIME, *(name for each in varied for name in each.dimensions)]

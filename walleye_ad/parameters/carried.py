@@ -30,7 +30,9 @@ class Carrying(Estimate):
 def carrying(table: Table, name: str, link: Link, rows: np.ndarray) -> tuple[Carrying, np.ndarray]:
     """The rule for those of `rows` that have an error, and which they are."""
     values = table.numbers("value", negative=True)[rows]
-    errors = {c: table.numbers(c, negative=c != "se", empty=False)[rows] for c in table.columns if is_error(c)}
+    for column in (column for column in table.columns if is_error(column)):
+        table.refuse(table.blank(column), f"{column} is empty. Write 0 where an error does not apply, as by fillna(0).")
+    errors = {c: table.numbers(c, negative=c != "se")[rows] for c in table.columns if is_error(c)}
     if (own := errors.pop("se", None)) is not None:
         errors |= {f"{name}, row {table.rows[row]}": own * (rows == row) for row in rows[own > 0]}
     used = np.any([np.zeros(len(rows)), *errors.values()], axis=0)

@@ -162,7 +162,7 @@ def _table_rows(table: Table, layout: Layout, link: Link, notes: list[str]) -> n
     """The table's row for each cell, or -1."""
     values = table.numbers("value", negative=True)
     low, high = link.support
-    table.refuse((values < low) | (values > high), lambda row: f"value is {values[row]:g}, but must be {link.range}.")
+    table.refuse((values < low) | (values > high), lambda row: f"value is {values[row]}, but must be {link.range}.")
     columns = [name for name in table.columns if name != "value" and not is_error(name)]
     outside = np.zeros(len(table), bool)
     for name in columns:
@@ -215,7 +215,9 @@ def _refuse_uncovered(uncovered: np.ndarray, layout: Layout, quantity: Quantity)
         if wholly and dimension.origin and (row := dimension.origin(dimension.levels[level])):
             hint = f" If {name} {dimension.levels[level]!r} is a slip, see {row}."
     where = f" the cell {layout.describe(cell)}" if layout.shown else " it"
-    raise InputError(f"{quantity.name}: no rule covers{where}. Give a value, or a rule that estimates it.{hint}")
+    raise InputError(
+        f"{quantity.name}: no rule covers{where}. Give it a value or a row, or a rule that estimates it.{hint}"
+    )
 
 
 def _settle_shares(
@@ -297,6 +299,11 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
             carrier, used = carrying(rule.value, place, quantity.link, keys)
             slot.flat[cells] = np.where(used, len(owners) + np.cumsum(used) - 1, -1)[member]
             owners += [carrier] * int(used.sum())
+            if quantity.link is not Link.IDENTITY and np.any(sum(e**2 for e in carrier.errors.values()) > 4):
+                notes.append(
+                    f"{place}: an error is so large, for a value so near the end of its range, that it leaves that "
+                    "value all but free. Estimate it with a prior instead."
+                )
     shares = quantity.link is Link.SHARE and owners
     sets = _share_sets(slot, len(owners)) if shares else np.full(len(owners), -1)
     described = known | (slot >= 0)

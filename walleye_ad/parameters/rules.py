@@ -243,6 +243,12 @@ def _as_rule(given: Any, quantity: str) -> Rule:
 def as_rules(given: RulesLike, quantity: str) -> tuple[Rule, ...]:
     """The rules for a quantity, from any of their forms. None gives no rules."""
     items = () if given is None else given if isinstance(given, list | tuple) else [given]
+    if sum(map(_is_number, items)) > 1:
+        raise InputError(
+            f"{quantity}: a list holds rules, of which the last number would overrule the rest. For a value at each "
+            "age or year, give a table with that column and 'value'.",
+            word=quantity,
+        )
     rules = []
     for number, item in enumerate(items):
         try:

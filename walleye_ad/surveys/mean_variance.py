@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from ..errors import InputError, whole_number
-from ..io.table import TableLike, column_name, read_table
+from ..io.table import TableLike, column_name, column_names, read_table
 from ..labels import distinct
 from ..report.analysis import Analysis
 from ..report.chart import INK, Axis, Chart, Mark, Panel, palette
@@ -60,7 +60,7 @@ def mean_variance(
         least: The fewest sets that a group needs.
         simulated: Whether the data are simulated, so that every output says so.
     """
-    table, names = read_table(data, "data"), [column_name(name) for name in ([by] if isinstance(by, str) else by)]
+    table, names = read_table(data, "data"), column_names(by)
     table.expect([column_name(response), *names], None)
     values = table.numbers(column_name(response))
     used = values > 0 if positive else ~np.isnan(values)

@@ -1,14 +1,13 @@
 """Age-length keys."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, refuse_unknown, whole_number
-from ..io.table import Table, TableLike, column_name, read_table
+from ..errors import InputError, amount, listing, refuse_unknown, whole_number
+from ..io.table import Table, TableLike, column_name, column_names, read_table
 from .records import labels_of
 
 Missing = Literal["error", "pool", "nearest"]
@@ -16,8 +15,7 @@ Missing = Literal["error", "pool", "nearest"]
 
 def length_classes(table: Table, width: Any) -> np.ndarray:
     """The lower end of each row's class."""
-    if isinstance(width, bool) or not (isinstance(width, Real) and 0 < float(width) < np.inf):
-        raise InputError(f"width must be a length above 0, not {width!r}.")
+    width = amount(width, "width", zero=False)
     table.expect(["length"], None)
     return (np.floor(table.numbers("length", empty=False) / width + 1e-9) * width).round(9)
 
@@ -26,7 +24,7 @@ class AgeLengthKey:
     """The share of each length class that is of each age, from a sample of aged fish.
 
     Args:
-        aged: `length`, `age` and the columns of `by`; a row for each fish, or with a count `aged`.
+        aged: `length`, `age` and the columns of `by`; a row for each fish, or with a `count`.
         by: Columns, such as year, sex and basin, each combination of which has a key of its own.
         width: Of the length classes, which start at its multiples.
         oldest: An age that pools all older ones.
@@ -44,16 +42,15 @@ class AgeLengthKey:
         missing: Missing = "error",
     ) -> None:
         refuse_unknown([missing], ["error", "pool", "nearest"], "choice for missing")
-        table, self._by = (
-            read_table(aged, "aged"),
-            [column_name(name) for name in ([by] if isinstance(by, str) else by)],
-        )
+        table, self._by = read_table(aged, "aged"), column_names(by)
+        if {"age", "length"}.intersection(self._by):
+            raise InputError("by names the strata, such as year and sex, and not age or length.")
         table.expect(["length", "age"], None)
         self._width, self._missing = width, missing
         self._oldest = np.inf if oldest is None else whole_number(oldest, "oldest")
         fish = self._classes(table).assign(
             age=np.minimum(table.whole("age"), self._oldest).astype(int),
-            aged=table.counts("aged") if "aged" in table else 1,
+            aged=table.repeats("aged").astype(int),
         )
         if not fish["aged"].any():
             raise table.fault("it has no aged fish.")
@@ -73,6 +70,11 @@ class AgeLengthKey:
     def _lookup(self, table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
         """The distinct classes of a table, each row's, the fish aged that serve each, and where those came from."""
         rows, known = self._classes(table), self._counts.index.to_frame(index=False)
+        for name in self._by:
+            spelt = {str(label).casefold(): label for label in known[name]}
+            for row, label in rows[name].drop_duplicates().items():
+                if (other := spelt.get(str(label).casefold(), label)) != label:
+                    raise table.fault(f"{name} {label!r} is {other!r} in the key. Spell them alike.", row)  # type: ignore[arg-type]
         member = rows.groupby(list(rows.columns)).ngroup().to_numpy()
         classes = rows.iloc[np.unique(member, return_index=True)[1]].reset_index(drop=True)
         counts, sources = np.zeros((len(classes), self._counts.shape[1])), np.full(len(classes), "key", object)
@@ -100,9 +102,11 @@ class AgeLengthKey:
         """The table of fish with an `age` for each, and its `age_source`: "read", "key", "pooled" or "nearest".
 
         Each class gets the key's shares as nearly as whole fish allow, and chance decides the rest and which fish are
-        which. An age that the table already has is kept.
+        which. An age that the table already has is kept, like its index and other columns.
         """
         table, random = read_table(fish, "fish"), np.random.default_rng(whole_number(seed, "seed"))
+        if "count" in table:
+            raise table.fault("each row gets one age, so it must be one fish. For rows with a count, use proportions.")
         unread = table.blank("age") if "age" in table else np.ones(len(table), bool)
         ages, source = np.zeros(len(table), int), np.full(len(table), "read", object)
         if not unread.all():
@@ -116,16 +120,23 @@ class AgeLengthKey:
                     np.searchsorted(np.cumsum(row) / row.sum(), places, side="right")
                 ]
             source[unread] = sources[member]
-        return table.frame().assign(age=ages, age_source=source)
+        given = (
+            fish
+            if isinstance(fish, pd.DataFrame)
+            else pd.DataFrame({**table.columns, "length": table.numbers("length")})
+        )
+        return given.rename(columns=lambda name: "age" if column_name(name) == "age" else name).assign(
+            age=ages, age_source=source
+        )
 
     def proportions(self, lengths: TableLike) -> pd.DataFrame:
         """The age composition of a measured sample in each stratum, with the errors of both samples.
 
-        `lengths` has `length` and the columns of `by`; a row for each fish, or with a count `measured`. The variance is
+        `lengths` has `length` and the columns of `by`; a row for each fish, or with a `count`. The variance is
         that of Quinn and Deriso (1999), in which a class with one aged fish adds nothing for its key.
         """
         table = read_table(lengths, "lengths")
-        measured = table.counts("measured") if "measured" in table else np.ones(len(table))
+        measured = table.repeats("measured")
         if not measured.any():
             raise table.fault("it has no measured fish.")
         classes, member, counts, _ = self._lookup(table.subset(measured > 0))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import counted
-from ..io.table import FirstRow, Table, TableLike, column_name, read_table
+from ..errors import InputError, counted
+from ..io.table import FirstRow, Table, TableLike, column_names, read_table
 from ..labels import as_label
 from ..report import overlays
 from ..report.analysis import Analysis
@@ -153,7 +153,9 @@ def tables(
         simulated: Whether the data are simulated, so that every output says so.
     """
     found = matched(releases, returns, ["region", "fleet", *["month"] * monthly])
-    extras = [column_name(name) for name in ([by] if isinstance(by, str) else by)]
+    extras = column_names(by)
+    for name in {"year", "month", "fleet", "released", "recovered"}.intersection(extras):
+        raise InputError(f"by cannot name {name!r}, as the tables have that column already.")
     own = [name for name in ("region", "age") if name in found.releases and not monthly and name not in extras]
     fish = pd.DataFrame(
         {"year": found.released["year"], **{name: labels_of(found.releases, name) for name in (*own, *extras)}}

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..errors import whole_number
 from ..inference.delta import Cells
+from ..inference.fit import Fit
 from ..io.table import TableLike
 from ..models.mixed.model import MixedModel
 from ..parameters.links import Link
@@ -12,6 +15,38 @@ from ..report import plots
 from ..report.analysis import Analysis
 from .age_length import length_classes
 from .records import labels_of, matched
+
+
+def _comparable(cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells of the largest set of years and classes within which every ratio of rates has a finite estimate."""
+    size, year, back = (
+        pd.factorize(cells["length"])[0],
+        pd.factorize(cells["year"])[0] + len(cells),
+        cells["returned"] > 0,
+    )
+    links = np.r_[size, year[back]], np.r_[year, size[back]]
+    graph = coo_array((np.ones(len(links[0])), links), shape=(2 * len(cells),) * 2)
+    part = connected_components(graph, connection="strong")[1]
+    largest = np.bincount(part[size], cells["returned"]).argmax()
+    return cells[(part[size] == largest) & (part[year] == largest)]
+
+
+def _relative(cells: pd.DataFrame, least: int, simulated: bool) -> tuple[pd.DataFrame, Fit]:
+    used, totals = _comparable(cells), cells.groupby("length")[["released", "returned"]].sum()
+    lengths, size = np.unique(used["length"], return_inverse=True)
+    terms = "0 + C(size)" + " + C(year)" * (used["year"].nunique() > 1)
+    model = MixedModel(
+        f"returned ~ {terms} + offset(log(released))", used.assign(size=size), "poisson", simulated=simulated
+    )
+    fit, released = model.fit(), np.bincount(size, used["released"])
+    logs, spread = fit._solution.theta[: len(lengths)], fit._solution.spread
+    top = int(np.where(released >= min(least, released.max()), logs, -np.inf).argmax())
+    errors = np.nan if spread is None else np.linalg.norm(spread[:, : len(lengths)] - spread[:, [top]], axis=0)
+    estimate = np.exp(logs - logs[top])
+    table = totals.join(pd.DataFrame(Cells(estimate, estimate * errors).columns(Link.LOG, 0.95), lengths))
+    offered = table.index.isin(cells.loc[cells["year"].isin(used["year"]), "length"])
+    table.loc[offered & (table["returned"] == 0), "estimate"] = 0.0
+    return table.reset_index(), fit
 
 
 def selectivity(
@@ -52,23 +87,20 @@ def selectivity(
         if "fleet" in found.returns
         else np.full(len(soon), "all")
     )
-    lengths, fish["size"] = np.unique(fish["length"], return_inverse=True)
-    terms, parts, fits = "0 + C(size) + C(year)" if fish["year"].nunique() > 1 else "0 + C(size)", [], {}
+    parts, fits = [], {}
     for fleet in pd.unique(fleets).tolist():
         cells = fish.assign(back=fish.index.isin(soon["fish"][fleets == fleet]))
-        cells = cells.groupby(["year", "size"], as_index=False).agg(released=("back", "size"), returned=("back", "sum"))
-        totals = cells.groupby("size")[["released", "returned"]].sum()
-        fits[fleet] = fit = MixedModel(
-            f"returned ~ {terms} + offset(log(released))", cells, "poisson", simulated=simulated
-        ).fit()
-        logs, spread = fit._solution.theta[: len(lengths)], fit._solution.spread
-        top = int(np.where(totals["released"] >= min(least, totals["released"].max()), logs, -np.inf).argmax())
-        errors = np.nan if spread is None else np.linalg.norm(spread[:, : len(lengths)] - spread[:, [top]], axis=0)
-        estimate = np.where(totals["returned"] > 0, np.exp(logs - logs[top]), 0.0)
-        columns = Cells(estimate, np.where(estimate > 0, estimate * errors, np.nan)).columns(Link.LOG, 0.95)
-        parts.append(pd.DataFrame({"fleet": fleet, "length": lengths}).join(totals).assign(**columns))
+        cells = cells.groupby(["year", "length"], as_index=False).agg(
+            released=("back", "size"), returned=("back", "sum")
+        )
+        part, fits[fleet] = _relative(cells, whole_number(least, "least"), simulated)
+        parts.append(part.assign(fleet=fleet)[["fleet", *part.columns]])
     table = pd.concat(parts, ignore_index=True)
     finding = f"{found.finding} {len(soon):,} came within the follow-up. A class with no returns has no error."
+    if table["estimate"].isna().any():
+        finding += (
+            " A class that shares no year of returns with the rest cannot be set beside them, and has no estimate."
+        )
     finding += "".join(f" For {fleet} the fit has {fit.status}" for fleet, fit in fits.items() if not fit.converged)
     chart = plots.quantity(table.drop(columns=["released", "returned"]), "Relative selectivity", "length")
     tables = {"selectivity": table, "problems": found.problems}

@@ -106,6 +106,8 @@ def reference_points(knowledge: Knowledge, model: Equilibrium, level: float, not
         return {name: jnp.where(each <= 0, 0.0, each) for name, each in found.items()}
 
     found = {name: pd.DataFrame(columns) for name, columns in knowledge.summary(measure, level).items()}
+    for each in found.values():  # what a point's definition fixes varies only by rounding
+        each.loc[each["se"] < 1e-9 * each["estimate"], "se"] = 0.0
     points, curves, charts, rates = [], [], {}, found["fishing_mortality"]["estimate"]
     for name in (name for name in _CAPTIONS if name in found):
         points.append(pd.DataFrame({"point": model.names, "quantity": name}).join(found[name][:count]))

@@ -10,6 +10,7 @@ import numpy as np
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 INK = "#333333"
 MOST_PANELS = 36
+_SIDES = np.array([(np.cos(turn), np.sin(turn)) for turn in np.radians([0, 180, 90, 270, 45, 135, 225, 315])])
 
 
 def palette(count: int, black: bool = True) -> list[str]:
@@ -70,6 +71,23 @@ class Panel:
         reach = 4 * np.abs(centres[np.isfinite(centres)]).max(initial=0) or np.inf
         return np.concatenate([centres, np.clip(limits, -reach, reach) if (limits >= 0).all() else limits])
 
+    def numbers(self) -> list[tuple[float, float, int, str, np.ndarray]]:
+        """Each numbered point, with the direction in which its number lies farthest from other points and numbers."""
+        points = [
+            (*each, m.colour)
+            for m in self.marks
+            if m.kind == "numbered"
+            for each in zip(m.x, m.y, m.extra, strict=True)
+        ]
+        points = [each for each in points if np.isfinite(each[:2]).all()]
+        places = np.array([each[:2] for each in points], float).reshape(-1, 2)
+        taken, sides = places / (np.ptp(places, axis=0) + 1e-300 if points else 1) * [55, 38], []  # in letters' widths
+        for place in taken.copy():
+            room = np.linalg.norm((place + _SIDES)[:, None] - taken, axis=2).min(axis=1)
+            sides.append(_SIDES[room.round(6).argmax()])
+            taken = np.vstack([taken, place + sides[-1]])
+        return [(*each, side) for each, side in zip(points, sides, strict=True)]
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -91,6 +109,11 @@ class Chart:
     def names_down(self) -> tuple[str, ...]:
         """The categories on the y axis, each of which needs a line of text."""
         return self.y.levels or ()
+
+    @property
+    def tall(self) -> bool:
+        """Whether it has numbered points, which need room."""
+        return any(mark.kind == "numbered" for panel in self.panels for mark in panel.marks)
 
     def y_ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
         return self.y.ticks(low, high, max(6, len(self.names_down)))

@@ -29,8 +29,6 @@ def _draw(axes: Axes, mark: Mark) -> None:
         axes.plot(mark.x, mark.y, color=mark.colour, marker="_" if len(mark.x) == 1 else "")
     elif mark.kind in ("points", "numbered"):
         axes.plot(mark.x, mark.y, "o", color=mark.colour, markersize=3.5)
-        for x, y, number in zip(mark.x, mark.y, mark.extra, strict=False):
-            axes.annotate(str(number), (x, y), (3, 3), textcoords="offset points", color=mark.colour, fontsize="small")
     elif mark.kind == "band":
         axes.fill_between(mark.x, mark.y, mark.extra, color=mark.colour, alpha=0.2, linewidth=0)
     elif mark.kind == "bars":
@@ -45,7 +43,7 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
     figure = ShownFigure(
         (
             max(3.4 * columns, 6.4, 4 + 0.08 * max(map(len, chart.names_down), default=0)),
-            max(2.3 * rows, 0.24 * len(chart.names_down)) + 1.5,
+            max(2.3 * rows, 4 * chart.tall, 0.24 * len(chart.names_down)) + 1.5,
         ),
         layout="constrained",
     )
@@ -54,10 +52,14 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
         axes = figure.add_subplot(rows, columns, number + 1)
         for mark in panel.marks:
             _draw(axes, mark)
+        for x, y, label, colour, side in panel.numbers():
+            axes.annotate(
+                str(label), (x, y), tuple(8 * side), textcoords="offset points", color=colour, ha="center", va="center"
+            )
         bottom, top = chart.y.limits(panel.y_values())
-        (x, x_text), (y, y_text) = chart.x.ticks(low, high, 6), chart.y_ticks(bottom, top)
-        axes.set_xticks(x, map(_plain, x_text))
-        axes.set_yticks(y, map(_plain, y_text))
+        (across, x_text), (up, y_text) = chart.x.ticks(low, high, 6), chart.y_ticks(bottom, top)
+        axes.set_xticks(across, map(_plain, x_text))
+        axes.set_yticks(up, map(_plain, y_text))
         axes.set(xlim=(low, high), ylim=(bottom, top))
         axes.set_title(_plain(panel.title), fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)

@@ -46,8 +46,6 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
                 for a, b, c in zip(*run, strict=True)
             )
     elif mark.kind in ("points", "numbered"):
-        for run in _runs(x, y, mark.extra) if mark.kind == "numbered" else ():
-            yield from (_text(a + 4, b - 4, str(n), "start", f' fill="{colour}"') for a, b, n in zip(*run, strict=True))
         for run in _runs(x, y):
             yield from (
                 f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True)
@@ -82,6 +80,8 @@ def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float
     yield f'<path d="M{left},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
     for mark in panel.marks:
         yield from _mark(mark, across, up)
+    for x, y, number, colour, side in panel.numbers():
+        yield _text(across(x) + 12 * side[0], up(y) + 4 - 11 * side[1], str(number), more=f' fill="{colour}"')  # type: ignore[arg-type]
 
 
 def to_svg(chart: Chart) -> str:
@@ -89,7 +89,7 @@ def to_svg(chart: Chart) -> str:
     columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
     left, limits = _left(chart), chart.x_limits()
     width = min((_WIDTH - _LABEL) / columns, 640 + left - _LEFT)
-    height = max(260 if rows == 1 else 200, 18 * len(chart.names_down) + _TOP + _BOTTOM)
+    height = max(460 * chart.tall, 260 if rows == 1 else 200, 18 * len(chart.names_down) + _TOP + _BOTTOM)
     size = _LABEL + width * columns, height * rows + _LABEL
     parts = [
         f'<svg viewBox="0 0 {size[0]:.0f} {size[1]}" width="{size[0]:.0f}" font-size="12" fill="#222" role="img" '

@@ -51,6 +51,7 @@ def whole_number(value: object, name: str, least: int = 0) -> int:
 
 def amount(value: object, name: str, *, zero: bool = True) -> float:
     """A finite number that is not negative, nor without `zero` 0."""
+    value = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < inf and (zero or value)):
         raise InputError(f"{name} must be a number {'that is 0 or more' if zero else 'above 0'}, not {value!r}.")
     return float(value)

@@ -138,6 +138,24 @@ def test_projections_follow_a_plain_loop_through_a_closure_and_an_impossible_quo
     assert "Under greedy, some draws could not yield the catch" in found.finding
 
 
+def test_a_series_is_read_by_its_index_and_a_rule_sees_catches_in_the_unit_of_its_quotas():
+    backwards = {"selectivity": pd.Series([0.8, 1, 0.4], [4, 3, 2]), "weight_at_age": [2, 3, 5]}
+    stock, plan = Stock(NUMBERS, recruits={2002: 400}, **RATES | backwards), pd.Series([0.1, 0.3], [2002, 2001])
+    assert stock.advise(0.3).allowable_harvest == pytest.approx(plain_years([500, 300, 100], [0.3], [0])[0, 1])
+    options = {"plan": plan, "rule": lambda status: Quota(np.array(status.catch(plan[status.year])))}
+    found = stock.project(options, years=2, catch_in="weight", draws=10)
+    for option in options:
+        np.testing.assert_allclose(medians(found, "fishing_mortality", option), [0.3, 0.1])
+
+
+def test_younger_fish_become_the_recruits_only_if_their_mortality_is_given():
+    table, later = NUMBERS.assign(fishing_mortality=0.1), {"year": 2001, "first_age": 3, "recruits": {2003: 1}}
+    found = Stock(table, natural_mortality=[1, 0.2, 0.2], **later).advise(0.1)
+    assert found.table("at_age")["abundance"].tolist() == pytest.approx([500 * np.exp(-1.1), 400 * np.exp(-0.3)])
+    with pytest.raises(wa.InputError, match="to forecast recruits"):
+        Stock(table, natural_mortality=[0.2, 0.2], **later).advise(0.1)
+
+
 def test_a_curve_gives_lognormal_recruits_from_the_spawners_of_their_year():
     past = pd.concat(
         [NUMBERS.assign(year=year, abundance=NUMBERS["abundance"] * size) for year, size in ((1, 3), (2, 2), (3, 1))]
@@ -194,6 +212,9 @@ def test_advice_from_a_fit_is_that_from_its_tables_with_its_errors(fit, tmp_path
     [
         ({"source": NUMBERS.assign(abundance=[1, np.nan, 1])}, None, "2001, has no abundance for age 3"),
         ({"source": pd.concat([NUMBERS, NUMBERS[:1]])}, None, "duplicate of row 0"),
+        ({"selectivity": pd.Series([0.4, 1, 1], [1, 2, 3])}, None, "a Series whose index is not 2-4"),
+        ({"young_of_year": pd.DataFrame({"year_class": [1999], "index": np.nan})}, None, "it has no index"),
+        ({"plus_group": "false"}, None, "must be True or False"),
         ({"year": None}, None, "give the year"),
         ({"selectivity": [1, 1]}, None, "selectivity has 2 values, but the ages are 2-4"),
         ({"selectivity": None}, None, "needs selectivity too"),

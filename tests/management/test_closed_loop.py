@@ -224,6 +224,24 @@ def test_an_assessment_with_the_wrong_mortality_by_year_is_carried_on_and_misjud
     assert not paths["failed"].any()
 
 
+def test_the_last_years_values_hold_and_a_rule_is_asked_only_of_the_loops_years(perfect):
+    natural = pd.DataFrame({"year": range(1991, 2010), "value": [0.3] * 15 + [0.6] * 4})
+    plan = dict.fromkeys(range(2006, 2014), 0.2)
+    model = perfect.model.replace(natural_mortality=natural)
+    paths = run(operating(perfect, **EXACT), Procedure(lambda status: plan[status.year], model=model))
+    np.testing.assert_allclose(paths["estimated_abundance"], paths["abundance"], rtol=1e-4)
+
+
+def test_a_fleet_that_was_closed_last_year_reopens_and_an_index_allows_for_ages_that_it_lacks():
+    tables = {name: table.query("fleet != 'rod' or year < 2005") for name, table in stock_study().data.items()}
+    cells = tables.pop("index").merge(pd.DataFrame({"age": [2, 3]}), how="cross").query("year < 2005 or age == 2")
+    tables["age_composition"] = tables["age_composition"].query("fleet != 'trawl'")
+    fit = stock_study(**tables, index=None, index_at_age=cells).simulate(STOCK_TRUTH, seed=1).fit(errors=False)
+    paths = run(operating(fit, **EXACT), Procedure(0.3, "index"), years=30)
+    assert (paths["sport_harvest"] > 0).mean() > 0.7
+    assert paths["estimated_abundance"].mean() == pytest.approx(paths["abundance"].mean(), rel=0.1)
+
+
 def test_a_search_takes_the_most_within_the_risk_and_confirms_it_afresh(fit):
     settings = {"limit": 2e6, "years": 30, "replicates": 10, "progress": False}
     arguments = operating(fit), lambda rate: Procedure(rate, "index"), {"rate": [0.05, 0.3, 1.5]}

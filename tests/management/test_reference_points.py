@@ -112,6 +112,8 @@ def test_errors_are_those_of_differences_in_the_assessment_and_in_its_curve():
     np.testing.assert_allclose(
         pairs["spawners"], fit.table("abundance")["estimate"].to_numpy().reshape(-1, 4)[:-2] @ [0.1, 0.7, 1.4, 2]
     )
+    with pytest.raises(wa.InputError, match="recruits at age 2, but the stock's first age is 3"):
+        Stock(fit, curve=after, first_age=3)
     stock = Stock(fit, curve=after)
     equilibrium = wa.management.reference_points.Equilibrium(True, True, "ricker", [0.4])
     rates, state, step = wa.jit(equilibrium.rates), stock._knowledge.central, 1e-5

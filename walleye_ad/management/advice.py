@@ -64,7 +64,7 @@ def advise(
     simulated: bool,
 ) -> Advice:
     """`best` is the one central state, and `drawn` its draws, each for two years."""
-    year = best.plan.year
+    year, categories = best.plan.year, {} if categories is None else dict(categories)
     central, ruled = (each.under(_first_year(policy_of(rule, "rule", year, 1))) for each in (best, drawn))
     (abundance, after), rate, harvest = (
         central["abundance"][0],
@@ -119,7 +119,7 @@ def advise(
         chance = np.where(certain, np.nan, (taken["abundance"] < amount(limit, "limit")).mean(axis=0))
         tables["risk"] = pd.DataFrame({"year": [year, year + 1], "limit": float(limit), "chance_below": chance})
         words = " and ".join(
-            f"{f'{c:.1%}' if c >= 0.001 else 'less than 0.1%'} in {y}"
+            f"{f'{100 * c:.2g}%' if 0 < c < 0.995 else f'{c:.0%} of the draws'} in {y}"
             for y, c in zip((year, year + 1), chance, strict=True)
             if c >= 0
         )

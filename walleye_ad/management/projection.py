@@ -19,7 +19,7 @@ from ..report import overlays
 from ..report.analysis import Analysis
 from .recruits import Recruits
 from .rules import Decision, Quota, Status, as_decision, as_rule, decide
-from .state import State
+from .state import State, in_sequence
 from .uncertainty import quantiles, take
 
 MOST_FISHING = 3.0  # the fishing mortality at which a fleet gives up on its quota
@@ -59,10 +59,10 @@ def as_arrays(decisions: Sequence[Decision]) -> np.ndarray:
     return np.array([(np.nan, each.catch) if isinstance(each, Quota) else (each, np.nan) for each in decisions]).T
 
 
-def policy_of(option: Any, name: str, year: int, years: int) -> Policy:
+def policy_of(option: Any, name: str, year: int, years: int, by_weight: bool = False) -> Policy:
     """From a fishing mortality, a quota, a list of these by year, or a rule, which then sees the true numbers."""
     if isinstance(option, list | tuple) or np.ndim(option) == 1:
-        if len(option) != years:
+        if len(option := in_sequence(option, range(year, year + years), name)) != years:
             raise InputError(f"{name} has {len(option)} decisions, for {counted(years, 'year')}.")
         schedule = [as_decision(each, name) for each in option]
         return lambda step, states: [schedule[step]] * len(states.numbers)
@@ -74,7 +74,9 @@ def policy_of(option: Any, name: str, year: int, years: int) -> Policy:
         for draw, (numbers, selectivity, natural) in enumerate(
             zip(states.numbers, states.selectivity, states.natural, strict=True)
         ):
-            status = Status(year + step, numbers, selectivity, natural, 1.0, *(before[draw] if step else (None, None)))
+            previous, decided = before[draw] if step else (None, None)
+            unit = states.weight[draw] if by_weight else 1.0
+            status = Status(year + step, numbers, selectivity, natural, 1.0, previous, decided, unit)
             before[draw] = status, decide(rule, status)
         return [before[draw][1] for draw in range(len(states.numbers))]
 
@@ -150,7 +152,7 @@ def compare_options(
     shown = [name for name in _CAPTIONS if name != "spawning_biomass" or not np.isnan(future.states.output).all()]
     decisions, trajectories, short = [], [], []
     for name, option in options.items():
-        found = future.under(policy_of(option, f"the option {name!r}", first, years), by_weight)
+        found = future.under(policy_of(option, f"the option {name!r}", first, years, by_weight), by_weight)
         paths = {key: found[key] for key in (*shown, "shortfall")}
         start = paths["abundance"][:, 0]
         low, high = np.quantile(start, [0.25, 0.75])

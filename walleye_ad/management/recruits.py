@@ -52,7 +52,7 @@ class Curve:
         return cls(form, 4 * steepness / (1 - steepness) * recruits / spawners, most, sd)
 
 
-def curve_of(given: Any) -> tuple[str, np.ndarray, np.ndarray]:
+def curve_of(given: Any, age: int) -> tuple[str, np.ndarray, np.ndarray]:
     """The form, the three parameters, and the directions in which their logs err."""
     if isinstance(given, Curve):
         return given.form, np.array([getattr(given, part) for part in _PARTS], float), np.zeros((0, 3))
@@ -60,6 +60,8 @@ def curve_of(given: Any) -> tuple[str, np.ndarray, np.ndarray]:
         raise InputError("curve must be a fit of wa.StockRecruitment, or a wa.management.Curve.")
     if not given.converged or (spread := spread_of(given)) is None:
         raise InputError(f"the curve needs a converged fit with errors, and this one's status is: {given.status}")
+    if ((ages := given.model.data["data"].get("age", pd.Series([age]))) != age).any():
+        raise InputError(f"the curve is of recruits at age {ages.iloc[0]}, but the stock's first age is {age}.")
     tables = [given.table(part) for part in _PARTS]
     if any(len(table) > 1 for table in tables):
         raise InputError("the curve's parameters vary between rows. Choose one set, as a wa.management.Curve.")
@@ -98,7 +100,8 @@ def read_young(source: TableLike, age: int) -> dict[int, float]:
     table.refuse_duplicates([table.whole("year_class")], ["year_class"])
     index = table.numbers("index")
     table.refuse(index == 0, "the index is 0, which has no log. Empty the cell to leave it out, or give a small value.")
-    seen = ~np.isnan(index)
+    if not (seen := ~np.isnan(index)).any():
+        raise table.fault("it has no index.")
     return dict(zip((table.whole("year_class")[seen] + age).tolist(), np.log(index[seen]).tolist(), strict=True))
 
 

@@ -49,6 +49,7 @@ class Status:
         quota_share: The share of a quota that goes to the fleet that is held to it.
         previous: The status at the decision before, if there was one.
         decided: What was decided then.
+        catch_weight: What a fish of each age adds to a catch: 1, unless quotas are in weight.
     """
 
     year: int
@@ -58,6 +59,7 @@ class Status:
     quota_share: float = 1.0
     previous: "Status | None" = field(default=None, repr=False)
     decided: Decision | None = None
+    catch_weight: np.ndarray | float = 1.0
 
     @property
     def abundance(self) -> float:
@@ -65,10 +67,12 @@ class Status:
         return float(self.numbers.sum())
 
     def catch(self, decision: Decision) -> float:
-        """The fish that a decision allows."""
+        """The catch that a decision allows, in the unit of quotas."""
         if isinstance(decision, Quota):
             return decision.catch
-        return float(_catch(float(decision), self.numbers, self.selectivity, self.natural_mortality))
+        return float(
+            _catch(float(decision), self.numbers * self.catch_weight, self.selectivity, self.natural_mortality)
+        )
 
 
 HarvestRule = Callable[[Status], Decision]
@@ -160,6 +164,7 @@ def moving_average(rule: HarvestRule, decisions: int = 3) -> HarvestRule:
 
 def classify(abundance: Any, categories: Mapping[str, float] = ERIE_CATEGORIES) -> Any:
     """The category of an abundance, or of each in an array. `categories` gives the least abundance of each."""
+    categories = dict(categories)
     names = sorted(categories, key=lambda name: amount(categories[name], f"the category {name}"))
     limits, values = [categories[name] for name in names], np.asarray(abundance, float)
     if not names or limits[0] != 0 or len(set(limits)) < len(limits):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from ..errors import InputError
@@ -96,15 +97,27 @@ def assessment_of(source: Any) -> tuple[Fit, SCA]:
     return fit, fit.model
 
 
+def in_sequence(values: Any, levels: Sequence, name: str) -> list:
+    """A list as it is. A Series is put in the order of `levels`, unless its index only counts from 0."""
+    if not isinstance(values, pd.Series) or values.index.equals(pd.RangeIndex(len(values))):
+        return list(values)
+    if values.index.has_duplicates or not set(levels) <= set(values.index):
+        raise InputError(
+            f"{name} is a Series whose index is not {spans(levels)}. If it is in order, give it as a list."
+        )
+    return values.loc[list(levels)].tolist()
+
+
 def known_by_age(given: Mapping[str, Any], age: Dimension) -> Yearly:
-    """Each value that is not None: a number, one for each age, or rules with an `age` dimension."""
+    """Each value that is not None: a number, one for each age, or a table. Ages that were cut may be given too."""
     found: Yearly = {}
     for name, value in given.items():
         if value is None:
             continue
         layout = Layout.of() if name == "spawning_timing" else Layout.of(age)
-        listed = list(value) if isinstance(value, Sequence) or np.ndim(value) == 1 else [None]
+        listed = in_sequence(value, age.levels, name) if isinstance(value, Sequence) or np.ndim(value) == 1 else [None]
         if layout.shape and all(isinstance(each, Real) for each in listed):
+            listed = listed[len(age.cut) :] if len(listed) == len(age) + len(age.cut) else listed
             if len(listed) != len(age):
                 raise InputError(f"{name} has {len(listed)} values, but the ages are {spans(age.levels)}.")
             value = [{"value": each, "where": {"age": level}} for each, level in zip(listed, age.levels, strict=True)]

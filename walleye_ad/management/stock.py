@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,10 @@ class Stock:
                 raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
         refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
         first, past = 0 if first_age is None else ages.find(first_age), len(years) - (coming is not None)
-        self._age, self.year = Dimension("age", ages.levels[first:]), int(years.array[0]) + past
+        self._age, self.year = (
+            Dimension("age", ages.levels[first:], cut=frozenset(ages.levels[:first])),
+            int(years.array[0]) + past,
+        )
         if whole_number(recent, "recent", 1) > max(past, 1):
             raise InputError(f"recent is {recent}, but there are only {past} past years.")
         known = known_by_age(given, self._age)
@@ -97,17 +101,23 @@ class Stock:
                 raise InputError(f"this table of numbers at age needs {name} too.")
         if "maturity" in self._has and not self._has & {"weight_at_age", "spawning_weight"}:
             raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.")
-        self._plus_group = bool(settings.get("plus_group", True) if plus_group is None else plus_group)
+        if not isinstance(plus_group, bool | None):
+            raise InputError(f"plus_group must be True or False, not {plus_group!r}.")
+        self._plus_group = settings.get("plus_group", True) if plus_group is None else plus_group
         reader = Reader(known, first, past, recent, self._plus_group)
         state: Any = source
         if tabled:
-            natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), "edge")
+            natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), constant_values=np.nan)
+            with suppress(InputError):  # without that of the younger ages, the coming recruits are not known
+                natural = known_by_age({"natural_mortality": natural_mortality}, ages)["natural_mortality"]
             state = reader.of_years(
                 {"abundance": numbers, "fishing_mortality": fishing, "natural_mortality": natural}, coming
             )
 
         form, parts, spread = (
-            (settings.get("stock_recruitment"), None, np.zeros((0, 3))) if curve is None else curve_of(curve)
+            (settings.get("stock_recruitment"), None, np.zeros((0, 3)))
+            if curve is None
+            else curve_of(curve, int(self._age.array[0]))
         )
         if form and curve is None and (first or known.keys() & _OUTPUT):
             raise InputError(
@@ -117,6 +127,10 @@ class Stock:
             raise InputError("a curve needs maturity, to tell the spawning biomass.")
         self._knowledge = Knowledge(state, reader, parts, spread)
         central = self._knowledge.central
+        if tabled and "selectivity" not in known and np.isnan(fishing[first:, -recent:]).any():
+            raise InputError(
+                f"with recent={recent}, each of the table's last {recent} years needs fishing_mortality at every age."
+            )
         if not central.selectivity.max() > 0:
             raise InputError("there was no fishing lately to show selectivity. Give selectivity, or a larger recent.")
         young = {} if young_of_year is None else read_young(young_of_year, int(self._age.array[0]))

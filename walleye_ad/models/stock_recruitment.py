@@ -91,18 +91,22 @@ class StockRecruitment(RowModel):
         self._take(locals())
 
     @classmethod
-    def of(cls, fit: Fit, *, skip_last: int = 0, **arguments: Any) -> Self:
-        """The model of an assessment's estimates by year of spawning, less its latest `skip_last` year classes."""
+    def of(cls, fit: Fit, *, age: int | None = None, skip_last: int = 0, **arguments: Any) -> Self:
+        """The model of an assessment's estimates by year of spawning, less its latest `skip_last` year classes.
+
+        Recruits are counted at `age`; by default the youngest.
+        """
         if not isinstance(fit, Fit) or "spawning_biomass" not in fit.quantities:
             raise InputError("this needs the fit of an assessment that was given maturity.")
         if not fit.converged:
             raise InputError(f"these estimates cannot be used, as the fit has {fit.status}")
         spawners, numbers = fit.table("spawning_biomass"), fit.table("abundance")
-        lag = numbers["age"].min()
+        lag = int(numbers["age"].min()) if age is None else age
+        refuse_unknown([lag], numbers["age"].unique().tolist()[:-1], "age")
         recruits = numbers.loc[numbers["age"] == lag, "estimate"].to_numpy()
         recruits = recruits[lag : max(len(recruits) - whole_number(skip_last, "skip_last"), 0)]
-        data = spawners[: len(recruits)].assign(recruits=recruits).rename(columns={"estimate": "spawners"})
-        return cls(data=data[["year", "spawners", "recruits"]], simulated=fit.simulated, **arguments)
+        data = spawners[: len(recruits)].assign(recruits=recruits, age=lag).rename(columns={"estimate": "spawners"})
+        return cls(data=data[["year", "age", "spawners", "recruits"]], simulated=fit.simulated, **arguments)
 
     def _read(self) -> None:
         table = self._table

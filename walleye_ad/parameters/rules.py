@@ -204,7 +204,7 @@ def without_labels(rule: Rule, cut: Mapping[str, frozenset]) -> Rule | None:
 
 
 def continued(rule: Rule, last: int, years: list[int]) -> Rule:
-    """The rule, with whatever it says of the `last` year said of these later ones too."""
+    """The rule, with whatever it says of the `last` year said of these later ones, and nothing else."""
 
     def longer(labels: tuple) -> tuple:
         return (*labels, *years) if last in labels else labels
@@ -216,10 +216,9 @@ def continued(rule: Rule, last: int, years: list[int]) -> Rule:
     if not isinstance(table := rule.value, Table) or "year" not in table:
         return Fixed(table, where)
     given = table.whole("year")
-    rows = np.flatnonzero(given == last)
-    added = np.array([year for year in years if year not in given], int)
-    table = table.taken(np.concatenate([np.arange(len(table)), np.tile(rows, len(added))]))
-    return Fixed(table.with_column("year", np.concatenate([given, added.repeat(len(rows))])), where)
+    past, rows = np.flatnonzero(given <= last), np.flatnonzero(given == last)
+    table = table.taken(np.concatenate([past, np.tile(rows, len(years))]))
+    return Fixed(table.with_column("year", np.concatenate([given[past], np.repeat(years, len(rows))])), where)
 
 
 def rule_place(quantity: str, number: int, count: int) -> str:

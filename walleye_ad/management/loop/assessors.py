@@ -1,6 +1,5 @@
 """How managers learn of the stock: by refitting the assessment to all the data so far, or from the survey alone."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -180,6 +179,7 @@ class SurveyIndex:
         expected = np.asarray(
             survey_index(jnp.asarray(numbers), operating._mortality, vulnerable, mode.survey_timing[:, None, None])
         )
+        self.shares = expected.sum(axis=1) / expected.sum(axis=(1, 2))[:, None]  # of each survey's index, by age
         per_fish = np.exp(np.log(expected[self.going].sum(axis=2).mean(axis=0) / numbers.sum(axis=1)).mean())
         self.usual = Belief(
             (numbers / numbers.sum(axis=1, keepdims=True)).mean(axis=0) / per_fish,
@@ -190,11 +190,14 @@ class SurveyIndex:
     def assess(
         self, column: int, data: Data, forecasts: np.ndarray, memory: Any, batching: Batching, check: bool
     ) -> tuple[Belief, np.ndarray, Any]:
-        shape = len(forecasts), len(self.going), -1, column
-        parts: Sequence = [
-            np.nansum(data[name][..., :column].reshape(shape), axis=2) for name in SURVEY if name in data
-        ]
-        totals = np.sum(parts, axis=0)[:, self.going, ::-1]
+        totals = np.zeros((len(forecasts), len(self.going), column))
+        if "index" in data:
+            totals += np.nan_to_num(data["index"][..., :column])
+        if "index_at_age" in data:  # scaled up for any ages that it lacks
+            at_age = data["index_at_age"][..., :column]
+            covered = (self.shares[..., None] * ~np.isnan(at_age)).sum(axis=2)
+            totals += np.nansum(at_age, axis=2) / np.where(covered > 0, covered, 1.0)
+        totals = totals[:, self.going, ::-1]
         index = np.take_along_axis(totals, (totals > 0).argmax(axis=2)[..., None], axis=2).mean(axis=(1, 2))
         numbers, *rates = (np.tile(each, (len(index), 1)) for each in self.usual)
         return Belief(numbers * index[:, None], *rates), np.ones(len(index), bool), None

@@ -70,7 +70,7 @@ class ClosedLoop:
         usual = Status(year, numbers, state.selectivity, state.natural, operating._settings.quota_share)
         for name, trial in self._trials.items():
             try:
-                rules.append([name, trial.procedure._identity(usual)])
+                rules.append([name, trial.procedure._identity(usual, trial.years)])
             except InputError as error:
                 raise InputError(f"the procedure {name!r}: {error}") from None
         parts = self._settings | {

@@ -18,6 +18,7 @@ from ...inference.posterior import Posterior
 from ...inference.problem import Problem, Vector
 from ...inference.threads import in_blocks
 from ...labels import as_label, spans
+from ...models.sca.future import LATELY
 from ...population import numbers_per_recruit, spawning_output
 from ...population.recruitment import steady_recruits
 from ..recruits import Curve
@@ -125,15 +126,15 @@ class OperatingModel:
         if curve is not None and not (isinstance(curve, Curve) and curve.form == "ricker"):
             raise InputError('curve must be a Curve of the form "ricker".')
 
-        fleets, fishing = data.series.fleet.array[data.series.positions[:n, 0]], data.active[:n, -1]
+        fleets, fishing = data.series.fleet.array[data.series.positions[:n, 0]], data.active[:n, -LATELY:].any(axis=1)
         named = [as_label(name) for name in np.atleast_1d(np.array(quota_fleet, object))]
         refuse_unknown(
             named or [None],
             dict.fromkeys(fleets[fishing].tolist()),
-            "fleet that fished in the last year",
+            "fleet that fished lately",
             "quota_fleet",
         )
-        held = np.isin(fleets, named) & fishing
+        held: Any = np.isin(fleets, named) & fishing
         free = ~held & fishing & bool(sport_effort)
         for number in np.flatnonzero(free & (data.active[:n].sum(axis=1) < 3)).tolist():
             raise InputError(f"{data.series.name(number)} has under 3 years of effort, too few to relate to abundance.")
@@ -185,8 +186,11 @@ class OperatingModel:
             notes.append(f"{words}, so only the cap holds them.")
         if dying := (truths.unfished == 0).sum():
             notes.append(f"{counted(dying, 'stock')} would die out even unfished.")
+        data = self._model._data
+        if ended := [data.series.name(n) for n in np.flatnonzero(~data.active[:, -LATELY:].any(axis=1)).tolist()]:
+            notes.append(f"With no data in the last {LATELY} years, these have ended: {listing(ended)}.")
         falling = np.flatnonzero(self._mode.effort_line[1] < 0).tolist()
-        if names := [self._model._data.series.name(number) for number in falling]:
+        if names := [data.series.name(number) for number in falling]:
             notes.append(f"Effort falls as abundance rises for {listing(names)}, which so does not regulate itself.")
         return tuple(notes)
 

@@ -6,26 +6,27 @@ import numpy as np
 
 from ...errors import InputError
 from ...parameters.rules import continued
+from .data import AT_AGE
 from .series import FISHERY
 
 if TYPE_CHECKING:
     from .model import SCA
 
-_LATELY = 3  # a source that a series has lacked for this many years has ended
+LATELY = 3  # a source that a series has lacked for this many years has ended
 
 
 def with_future(model: "SCA", count: int, surveys_every: int) -> "SCA":
     """The new rows repeat each series' latest, as placeholders. Surveys are made in every so many of the new years."""
     data, last = model._data, model._years()[-1]
     years, tables = np.arange(last + 1, last + count + 1), {}
-    going = (np.arange(len(data.series)) >= data.series.fisheries) | data.active[:, -1]
     for name, source in model._design.sources.items():
         assert source.table is not None
         assert source.rows is not None
         table, series, year = source.table, data.series.of_rows[name], source.table.whole("year")
-        latest, used = np.zeros(len(data.series), int), source.rows[source.layout.present]
-        np.maximum.at(latest, series[used], year[used])
-        rows = np.flatnonzero((year == latest[series]) & (year > last - _LATELY) & going[series])
+        cell = series * len(data.age) + (table.whole("age") - data.age.array[0] if name.endswith(AT_AGE) else 0)
+        latest, used = np.zeros(cell.max() + 1, int), source.rows[source.layout.present]
+        np.maximum.at(latest, cell[used], year[used])
+        rows = np.flatnonzero((year == latest[cell]) & (year > last - LATELY))
         rows, later = np.tile(rows, count), years.repeat(len(rows))
         made = (name in FISHERY) | (series[rows] < data.series.fisheries) | ((later - last) % surveys_every == 0)
         longer = table.taken(np.concatenate([np.arange(len(table)), rows[made]]))

@@ -1,6 +1,7 @@
 """An lme4-style formula, taken apart. The `formulaic` package parses and evaluates each part."""
 
 import ast
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from ...io.table import column_name
 
 _FACTORS = ("C", "factor")
 _OURS = {
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=math.e: np.log(x) / np.log(base),
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "abs": np.abs,

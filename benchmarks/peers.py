@@ -56,14 +56,19 @@ def best_of(runs: int, call: Callable[[], object]) -> float:
     return min(seconds)
 
 
-def tmb(case: str, runs: int = 5, cores: int | None = None) -> dict[str, float]:
+def tmb(case: str | Path, runs: int = 5, cores: int | None = None) -> dict[str, float]:
     """TMB's best seconds to tape, optimise and give errors, and those that its template took to compile.
 
     The template is compiled once and kept in benchmarks/build. Delete that folder to time it afresh.
     """
     if not shutil.which("Rscript"):
         sys.exit(NEEDS_TMB)
-    command = ["Rscript", HERE / "tmb/fit.R", HERE / f"tmb/{case}.json", HERE / "build"]
+    command = [
+        "Rscript",
+        HERE / "tmb/fit.R",
+        case if isinstance(case, Path) else HERE / f"tmb/{case}.json",
+        HERE / "build",
+    ]
     return json.loads(run(command, cores=cores, environment={"RUNS": str(runs)})[0].strip().splitlines()[-1])
 
 

@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 
 os.environ["WALLEYE_AD_CACHE"] = "off"
@@ -18,3 +19,20 @@ def _compile_as_marked(request, monkeypatch):
 @pytest.fixture(scope="session")
 def berger():
     return wa.load(BERGER / "model.toml").fit()
+
+
+@pytest.fixture
+def agrees(request):
+    """Asserts that we reproduce an outside result. `benchmarks/validate.py` collects these for the manual."""
+    marked, peer = request.node.get_closest_marker("outside").args
+
+    def check(result, found, due, *, absolute=None, relative=None, data=marked):
+        found, due = np.ravel(found).astype(float), np.ravel(due).astype(float)
+        assert len(found) == len(due) > 0
+        gap = np.abs(found - due) if relative is None else np.abs(found / due - 1)
+        allowed = absolute if relative is None else relative
+        row = data, peer, result, relative is not None, allowed, len(due), float(gap.max())
+        request.node.user_properties.append(("outside", row))
+        assert gap.max() <= allowed, f"{result}: {found[gap.argmax()]} is not {due[gap.argmax()]}"
+
+    return check

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,10 @@ CASES = ROOT / "tests/cases"
 DATASETS = ROOT / "walleye_ad/datasets"
 BERGER, ERIE_TAGS = DATASETS / "berger_2011", DATASETS / "brownie_erie"
 SHARED = ROOT.parent / "shared"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def grid(**levels):

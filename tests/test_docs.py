@@ -4,16 +4,13 @@ import tomllib
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+# The guide for ADMB users needs ADMB's files, so it runs in tests/admb.
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p.stem != "admb"], ids=lambda p: p.name)
 def test_the_examples_run_and_converge(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}

@@ -14,16 +14,18 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from . import datasets, diagnostics, likelihood, management, observation, population, tagging
+    from . import admb, datasets, diagnostics, likelihood, management, observation, population, tagging
     from .abundance.estimate import Abundance
     from .abundance.many_samples import schnabel
     from .abundance.pooling import PoolingCorrection, corrected_chapman, fit_pooling_correction
     from .abundance.two_samples import chapman
     from .errors import InputError
+    from .importers.choosing import import_model
     from .inference.comparison import Comparison, compare
     from .inference.compile import jit
     from .inference.fit import Fit
     from .inference.posterior import Posterior
+    from .io.reading import read
     from .models.brownie.model import Brownie
     from .models.custom import Derived, Model, Parameter
     from .models.distribution.model import TagDistribution
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from .models.mixed.model import MixedModel
     from .models.reporting import TagReporting
     from .models.sca.model import SCA
+    from .models.sca.state_space import StateSpace
     from .models.shedding import TagShedding
     from .models.stock_recruitment import StockRecruitment
     from .parameters.priors import Beta, LogNormal, Normal
@@ -70,6 +73,7 @@ __all__ = [
     "PoolingCorrection",
     "Posterior",
     "ProcessError",
+    "StateSpace",
     "StockRecruitment",
     "Study",
     "StudyResults",
@@ -79,6 +83,7 @@ __all__ = [
     "TagPlan",
     "TagReporting",
     "TagShedding",
+    "admb",
     "chapman",
     "compare",
     "corrected_chapman",
@@ -86,6 +91,7 @@ __all__ = [
     "diagnostics",
     "fit_all",
     "fit_pooling_correction",
+    "import_model",
     "jit",
     "likelihood",
     "load",
@@ -97,6 +103,7 @@ __all__ = [
     "mean_variance",
     "observation",
     "population",
+    "read",
     "schnabel",
     "select_terms",
     "standardise",
@@ -113,6 +120,9 @@ _HOMES = {
     "models.reporting": ["TagReporting"],
     "models.shedding": ["TagShedding"],
     "models.stock_recruitment": ["StockRecruitment"],
+    "io.reading": ["read"],
+    "models.sca.state_space": ["StateSpace"],
+    "importers.choosing": ["import_model"],
     "errors": ["InputError"],
     "inference.comparison": ["Comparison", "compare"],
     "inference.compile": ["jit"],

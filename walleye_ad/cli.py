@@ -50,6 +50,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"add to the report any of: {', '.join(_DIAGNOSTICS)}",
     )
+    fit.add_argument(
+        "--admb", action="store_true", help="write .par, .std, .cor and .rep files too, named as the model file"
+    )
     fit.set_defaults(run=_fit)
     example = commands.add_parser(
         "example",
@@ -64,12 +67,21 @@ def _parser() -> argparse.ArgumentParser:
     study = commands.add_parser("study", help="run or resume a simulation study", epilog=_STUDY_EXIT)
     study.add_argument("study", type=Path, metavar="STUDY.toml")
     study.set_defaults(run=_study)
+    importing = commands.add_parser(
+        "import", help="turn ASAP3, ICES Lowestoft or MARK input into a model file and tables"
+    )
+    importing.add_argument(
+        "path", type=Path, metavar="PATH", help="an ASAP3 input, a folder of Lowestoft files, or a .inp"
+    )
+    importing.add_argument("--groups", type=int, metavar="N", help="for MARK: how many counts follow each history")
+    importing.add_argument("--first-year", type=int, metavar="YEAR", help="for MARK: the year of the first release")
+    importing.set_defaults(run=_import)
     for command in (study, example):
         command.add_argument("--scheduler", metavar="ADDRESS", help="run a study on this Dask scheduler's workers")
         command.add_argument(
             "--workers", type=int, metavar="N", help="threads for a study; by default enough for every core"
         )
-    for command in (fit, study, example):
+    for command in (fit, study, example, importing):
         command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     return parser
 
@@ -79,6 +91,8 @@ def _fit(arguments: argparse.Namespace) -> bool:
 
     fit = fit_file(arguments.model, arguments.out)
     fit.write(arguments.out)
+    if arguments.admb:
+        import_module(".admb", __package__).write(fit, arguments.out / arguments.model.stem)
     print(fit)
     found = []
     for name in arguments.diagnostics if fit.converged else ():
@@ -94,6 +108,17 @@ def _fit(arguments: argparse.Namespace) -> bool:
         print("\nThe diagnostics were not run, as the fit has not converged.")
     print(f"\nOpen {arguments.out / 'report.html'}")
     return fit.converged
+
+
+def _import(arguments: argparse.Namespace) -> bool:
+    from .importers.choosing import import_model
+
+    left = import_model(arguments.path, arguments.out, groups=arguments.groups, first_year=arguments.first_year)
+    print("Not carried over, or not exactly:", *(f"- {each}" for each in left), sep="\n")
+    print(
+        f"\nCheck the model, and then: walleye-ad fit {arguments.out / 'model.toml'} --out {arguments.out / 'results'}"
+    )
+    return True
 
 
 def _study(arguments: argparse.Namespace) -> bool:

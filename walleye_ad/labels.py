@@ -22,13 +22,24 @@ def as_label(value: object) -> Label:
     """One spelling for each label, so that 3, 3.0 and "3" agree. "03" stays text."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
         return int(float(value))
-    text = unicodedata.normalize("NFC", str(value).strip())
+    text = unicodedata.normalize("NFC", " ".join(str(value).replace("\u200b", "").split()))
     return int(float(text)) if _WHOLE.fullmatch(text) and float(text).is_integer() else text
+
+
+def folded(value: object) -> Label:
+    """The same for labels that differ only in case."""
+    label = as_label(value)
+    return label if isinstance(label, int) else unicodedata.normalize("NFKC", label).casefold()
 
 
 def in_order(labels: Iterable[Label]) -> tuple[Label, ...]:
     """The distinct labels: numbers first, then text."""
-    return tuple(sorted(set(labels), key=lambda label: (isinstance(label, str), label)))
+    return tuple(
+        sorted(
+            set(labels),
+            key=lambda label: (isinstance(label, str), label.casefold() if isinstance(label, str) else label, label),
+        )
+    )
 
 
 def spans(labels: Iterable[Label]) -> str:
@@ -62,7 +73,8 @@ class Dimension:
 
     @cached_property
     def _positions(self) -> dict[Label, int]:
-        return {level: i for i, level in enumerate(self.levels)}
+        exact = {level: i for i, level in enumerate(self.levels)}
+        return {level.casefold(): i for level, i in exact.items() if isinstance(level, str)} | exact
 
     @cached_property
     def array(self) -> np.ndarray:
@@ -70,11 +82,11 @@ class Dimension:
         return np.array(self.levels, dtype=np.int64 if whole else object)
 
     def find(self, value: object) -> int:
-        """The position of a label, or -1. The oldest age may be written as "7+"."""
+        """The position of a label in any case, or -1. The oldest age may be written as "7+"."""
         label = as_label(value)
         if self.name.endswith("age") and label == f"{self.levels[-1]}+":
             return len(self) - 1
-        return self._positions.get(label, -1)
+        return self._positions[label] if label in self._positions else self._positions.get(folded(label), -1)
 
     def unknown(self, value: object) -> str:
         """Why `value` is not a level."""

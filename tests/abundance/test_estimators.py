@@ -13,36 +13,42 @@ INTERVALS = {
 }
 
 
-def test_brevoort_lake():
+@pytest.mark.outside("Brevoort Lake", "Powell and Clark")
+def test_brevoort_lake(agrees):
     assert wa.chapman(1338, 130, 30).estimate == pytest.approx(5657.35, abs=0.005)
-    assert wa.chapman(1338, 130, 30, subtract_one=False).estimate == pytest.approx(5658.35, abs=0.005)
+    plain = wa.chapman(1338, 130, 30, subtract_one=False)
     printed = wa.corrected_chapman(1338, 130, 30, acres=4315, subtract_one=False)
-    assert printed.estimate == pytest.approx(6000.28, abs=0.005)
-    assert printed.interval() == pytest.approx((4125, 9242), rel=0.01)
+    agrees("Plain and corrected estimates", [plain.estimate, printed.estimate], [5658.35, 6000.28], absolute=0.005)
+    agrees("Bootstrap interval", printed.interval(), (4125, 9242), relative=0.01)
     assert wa.corrected_chapman(1338, 130, 30, acres=4315).estimate == pytest.approx(5999.2, abs=0.05)
 
 
-def test_textbook_examples():
+@pytest.mark.outside("Eight textbook censuses", "FSA")
+def test_textbook_examples(agrees):
     data, reference = tag_data("petersen_examples")
     for example, *counts in data["two_sample"].itertuples(index=False):
         due = reference["two_sample"][example]["program"]
         for method in ("petersen", "chapman", "bailey"):
             found = wa.chapman(*counts, method=method)
-            assert (found.estimate, found.se) == pytest.approx((due[method]["N"], due[method]["se"]), rel=1e-8)
+            agrees(
+                "Estimates, errors", (found.estimate, found.se), (due[method]["N"], due[method]["se"]), relative=1e-8
+            )
         for key, name in INTERVALS.items():
-            close = {"abs": 1} if name == "hypergeometric" else {"rel": 1e-4}
-            assert wa.chapman(*counts).interval(name) == pytest.approx(tuple(due["chapman"]["ci95"][key]), **close)
+            limits = wa.chapman(*counts).interval(name), due["chapman"]["ci95"][key]
+            if name == "hypergeometric":
+                agrees("Hypergeometric intervals", *limits, absolute=1)
+            else:
+                agrees("Other intervals", *limits, relative=1e-4)
     for example, rows in data["multi_sample"].groupby("example"):
         for key in ("schnabel", "schnabel_chapman", "schumacher_eschmeyer"):
             due = reference["multi_sample"][example]["program"][key]
             found = wa.schnabel(
                 rows["caught"], rows["recaptured"], rows["returned_marked"], method=key.removeprefix("schnabel_")
             )
-            assert found.estimate == pytest.approx(due["N"], rel=1e-8)
-            assert found.interval("t") == pytest.approx(tuple(due["ci95_t"]), rel=1e-4)
-            assert "poisson" not in found.intervals or found.interval() == pytest.approx(
-                tuple(due["ci95_poisson_exact"]), rel=1e-4
-            )
+            agrees("Estimates, errors", found.estimate, due["N"], relative=1e-8)
+            agrees("Other intervals", found.interval("t"), due["ci95_t"], relative=1e-4)
+            if "poisson" in found.intervals:
+                agrees("Other intervals", found.interval(), due["ci95_poisson_exact"], relative=1e-4)
 
 
 def test_stratifying_by_sex_removes_the_bias_of_pooling_and_its_interval_covers():

@@ -5,12 +5,16 @@ import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from walleye_ad.io.table import read_table
+from walleye_ad.io.reading import read_table
 
 CLEAN = "year,fleet,catch\n2001,Érié,1.5\n2002,01,\n"
 SAME = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "a Windows code page": CLEAN.encode("cp1252"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-le"),
+    "title rows": ("Catches by fleet,,\n(thousands),,\n,,\n" + CLEAN).encode(),
+    "R's row numbers": '"",year,fleet,catch\n1,2001,Érié,1.5\n2,2002,01,.\n'.encode(),
     "Windows line ends": CLEAN.replace("\n", "\r\n").encode(),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "decomposed accents and exponents": unicodedata.normalize("NFD", CLEAN).replace("2001", "2.001E+03").encode(),
@@ -36,10 +40,18 @@ def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "row 2: the text is not UTF-8"),
+        ("year,fleet\n2001,Невод\n".encode("cp1251"), "row 2: the text is not UTF-8, nor plainly in Windows' Western"),
+        (b'year,catch\n2001,"1,234"\n', "row 2: '1,234' could be a decimal or thousands. Give decimal="),
+        (b"year,catch\n2001,5\nTotal,5\n", "row 3: year 'Total' looks like a sum of other rows"),
+        (
+            b"year,catch\n2001,5\n2002,-999\n",
+            "row 3: catch is -999. If that negative number means not observed, give missing=",
+        ),
+        (b"\xd0\xcf\x11\xe0", "an old .xls workbook"),
+        (b"PAR1", "not a Parquet file"),
         (b"year;catch\n2001;274.000\n", "row 2: '274.000' could be a decimal or thousands"),
         (b"year;catch\n2001;274,000\n", "row 2: '274,000' could be a decimal or thousands"),
-        (b"year;catch;sd\n2001;274.000;0,1\n", "use different marks"),
+        (b"year;catch;sd\n2001;274.5;0,1\n", "use different marks"),
         (b"year,catch\n2001,274,000\n", "row 2: it has 3 cells, but the header in row 1 has 2"),
         (b'year,catch\n2001,"5\n2002,6\n', "row 2: the row cannot be split"),
         (b"year,catch,Catch\n2001,1,2\n", "the column 'catch' twice"),

@@ -30,18 +30,21 @@ def fit():
     return stock_study().simulate(STOCK_TRUTH, seed=1).fit()
 
 
-def test_the_example_gives_tables_9_and_10_and_the_same_from_our_fit(tmp_path):
+@pytest.mark.outside("Lake Erie quota, 2005", "The Task Group")
+def test_the_example_gives_tables_9_and_10_and_the_same_from_our_fit(tmp_path, agrees):
     assert main(["example", "lake-erie-advice", "--out", str(tmp_path)]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     names = ("allowable_harvest", "abundance", "next_abundance")
     assert [round(summary[name] / 1e6, 3) for name in names] == [5.815, 42.428, 30.675]
-    assert (np.round(np.array(summary["recruits"]) / 1e6, 3).tolist(), summary["fishing_mortality"]) == (
-        [30.129, 4.769],
-        0.35,
-    )
+    assert summary["fishing_mortality"] == 0.35
+    agrees("Table 9's recruits, in millions", np.array(summary["recruits"]) / 1e6, [30.129, 4.769], absolute=0.0005)
     printed, found = task_group("allowable_harvest"), pd.read_csv(tmp_path / "table_10.csv")
     found[["abundance", "harvest", "next_abundance"]] /= 1e6
-    np.testing.assert_allclose(found[printed.columns], printed, atol=0.00051)
+    filled = printed.notna().to_numpy()
+    assert (found[printed.columns].notna() == filled).all(axis=None)
+    agrees(
+        "Table 10, in millions", found[printed.columns].to_numpy()[filled], printed.to_numpy()[filled], absolute=0.00051
+    )
     assert pd.read_csv(tmp_path / "allocation.csv")["share"].tolist() == pytest.approx([0.053, 0.514, 0.433])
     ours = summary["from_fit"]
     assert ours["allowable_harvest_limits"][0] < ours["allowable_harvest"] < ours["allowable_harvest_limits"][1]

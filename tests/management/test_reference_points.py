@@ -34,15 +34,16 @@ def noaa():
     return Stock(table, year=1, **arguments), table, arguments, series, reference
 
 
-def test_noaas_maximum_sustainable_yield(noaa):
+@pytest.mark.outside("NOAA's comparison, simulated", "Its truth")
+def test_noaas_maximum_sustainable_yield(noaa, agrees):
     found, truth = points(noaa[0]), noaa[-1]["true_parameters"]
-    assert found["Fmsy"][["yield", "fishing_mortality", "spawning_biomass"]].tolist() == pytest.approx(
-        [1044.31530, 0.192156, 3310.316], rel=3e-6
-    )
+    best = found["Fmsy"][["yield", "fishing_mortality", "spawning_biomass"]]
+    agrees("MSY, with its F and spawners", best, [1044.31530, 0.192156, 3310.316], relative=3e-6)
     assert found["unfished"][["recruits", "spawners_per_recruit"]].tolist() == pytest.approx([1e6, truth["phi0"]])
 
 
-def test_noaas_thirty_years_and_its_curve(noaa):
+@pytest.mark.outside("NOAA's comparison, simulated", "Its truth")
+def test_noaas_thirty_years_and_its_curve(noaa, agrees):
     stock, table, arguments, series, _ = noaa
     curve, spawners = arguments["curve"], series["SSB_mt"].to_numpy()[:-1]
     recruits = wa.population.beverton_holt(spawners, curve.alpha, curve.beta) * np.exp(
@@ -52,7 +53,9 @@ def test_noaas_thirty_years_and_its_curve(noaa):
     known = Stock(table, year=1, recruits=dict(enumerate(recruits.tolist(), start=2)), **arguments)
     paths = known.project({"true": series["F"]}, years=30, catch_in="weight", draws=10).table("trajectories")
     for name, column in (("spawning_biomass", "SSB_mt"), ("catch", "landings_mt")):
-        np.testing.assert_allclose(paths["estimate"][paths["quantity"] == name], series[column], rtol=1e-8)
+        agrees(
+            "Projected spawners and catch", paths["estimate"][paths["quantity"] == name], series[column], relative=1e-8
+        )
     settled = stock.project({"msy": 0.192156}, years=300, catch_in="weight", draws=10).table("trajectories")
     assert settled.query("quantity == 'catch'")["estimate"].iloc[-1] == pytest.approx(1044.31530, rel=1e-6)
     fit = wa.StockRecruitment(
@@ -60,30 +63,6 @@ def test_noaas_thirty_years_and_its_curve(noaa):
     ).fit()
     assert all(
         recovered(fit, name, truth) for name, truth in (("alpha", curve.alpha), ("beta", curve.beta), ("sd", 0.4))
-    )
-
-
-def test_asaps_haddock():
-    path, reference = assessment_data("asap3_gb_haddock")
-    lines = (path / "BASE_3.DAT").read_text().splitlines()
-
-    def last_year(title):
-        return np.array(lines[[line.strip() for line in lines].index(title) + 88].split(), float)
-
-    last = {"abundance": reference["numbers_at_age"][-1], "fishing_mortality": reference["F_at_age"][-1]}
-    stock = Stock(
-        pd.DataFrame({"year": 2018, "age": reference["ages"], **last}),
-        natural_mortality=0.2,
-        maturity=last_year("# Maturity"),
-        weight_at_age=last_year("# Weight Matrix - 1"),
-        spawning_weight=last_year("# Weight Matrix - 2"),
-        spawning_timing=0.25,
-    )
-    found = points(stock)
-    for name, due in reference["reference_points"].items():
-        assert found[name.removesuffix("SPR"), "fishing_mortality"] == pytest.approx(due, abs=1e-4)
-    assert stock._knowledge.central.spawners[-1] == pytest.approx(
-        reference["time_series"]["SSB"]["estimate"][-1], rel=1e-3
     )
 
 

@@ -136,12 +136,13 @@ def test_pearsons_test_is_calibrated_and_without_pooling_is_the_plain_sum():
     assert wa.diagnostics.goodness_of_fit(fits[0], least=0).table().iloc[0, :2].tolist() == pytest.approx(due)
 
 
-def agrees(table, estimates, errors, absolute=1e-4, relative=0.005):
-    np.testing.assert_allclose(table["estimate"], np.ravel(estimates), atol=absolute)
-    np.testing.assert_allclose(table["se"], np.ravel(errors), rtol=relative)
+def estimates(agrees, table, due, errors, absolute=1e-4, relative=0.005, result="Rates"):
+    agrees(result, table["estimate"], due, absolute=absolute)
+    agrees("Standard errors", table["se"], errors, relative=relative)
 
 
-def test_striped_bass_that_are_let_go_without_their_tags():
+@pytest.mark.outside("Striped bass tags", "An independent fit")
+def test_striped_bass_that_are_let_go_without_their_tags(agrees):
     data, reference = tag_data("jiang_striped_bass")
     fit = wa.Brownie(
         releases=data["releases"],
@@ -156,13 +157,14 @@ def test_striped_bass_that_are_let_go_without_their_tags():
         28,
         pytest.approx(due["log_likelihood"], abs=1e-3),
     )
-    agrees(fishing.query("fleet == 'harvested'"), due["F"], due["F_se"])
-    agrees(fishing.query("fleet == 'released_alive'"), due["F_tag"], due["F_tag_se"])
-    agrees(fit.table("natural_mortality").iloc[[0, -1]], due["M"], due["M_se"])
-    agrees(fit.table("total_mortality"), due["Z_fish"], due["Z_fish_se"])
+    estimates(agrees, fishing.query("fleet == 'harvested'"), due["F"], due["F_se"])
+    estimates(agrees, fishing.query("fleet == 'released_alive'"), due["F_tag"], due["F_tag_se"])
+    estimates(agrees, fit.table("natural_mortality").iloc[[0, -1]], due["M"], due["M_se"])
+    estimates(agrees, fit.table("total_mortality"), due["Z_fish"], due["Z_fish_se"])
 
 
-def test_mallards_in_the_classical_form():
+@pytest.mark.outside("Mallard bands", "Independent fits")
+def test_mallards_in_the_classical_form(agrees):
     data, reference = tag_data("mallard_san_luis_valley")
     adults = {
         "releases": data["releases"].query("age == 'adult'"),
@@ -176,7 +178,7 @@ def test_mallards_in_the_classical_form():
         assert wa.compare([fit], "aicc").table()["aicc"].item() == pytest.approx(due["aicc"], abs=2e-3)
         for age in ages:
             for quantity, key in (("survival", f"S_{age}"), ("recovery_rate", f"f_{age}")):
-                agrees(fit.table(quantity).query(f"age == '{age}'"), due[key]["estimate"], due[key]["se"])
+                estimates(agrees, fit.table(quantity).query(f"age == '{age}'"), due[key]["estimate"], due[key]["se"])
 
 
 def test_the_classical_form_recovers_its_own_simulation():
@@ -186,7 +188,8 @@ def test_the_classical_form_recovers_its_own_simulation():
     assert recovered(fit, "recovery_rate", 0.08)
 
 
-def test_sablefish_released_in_mid_year():
+@pytest.mark.outside("Sablefish tags, released in mid-year", "An independent fit")
+def test_sablefish_released_in_mid_year(agrees):
     data, reference = tag_data("sablefish_alaska")
     returns, due = data["recoveries"], reference["models"]["mid_year_to_2009"]
     arguments = {
@@ -208,9 +211,17 @@ def test_sablefish_released_in_mid_year():
     )
     fit = wa.Brownie(recoveries=returns.groupby(list(returns)[:-1], as_index=False).sum(), **arguments).fit()
     assert (fit.status, fit.log_likelihood) == ("converged", pytest.approx(due["log_likelihood"], abs=0.01))
-    agrees(fit.table("movement"), due["movement"], due["movement_se"], 1e-3, 0.02)
-    agrees(fit.table("fishing_mortality"), due["F"], due["F_se"], 5e-5, 0.02)
-    agrees(fit.table("reporting"), due["reporting_rate"], due["reporting_rate_se"], 1e-3, 0.02)
+    estimates(agrees, fit.table("movement"), due["movement"], due["movement_se"], 1e-3, 0.02, "Movement, reporting")
+    estimates(agrees, fit.table("fishing_mortality"), due["F"], due["F_se"], 5e-5, 0.02, "F")
+    estimates(
+        agrees,
+        fit.table("reporting"),
+        due["reporting_rate"],
+        due["reporting_rate_se"],
+        1e-3,
+        0.02,
+        "Movement, reporting",
+    )
 
 
 @pytest.mark.parametrize(
@@ -233,7 +244,8 @@ def test_bad_input_is_named(changes, message):
 
 
 @pytest.mark.optimised
-def test_the_example_has_the_papers_sixteen_parameter_counts(tmp_path):
+@pytest.mark.outside("Lake Erie tags", "Vandergoot")
+def test_the_example_has_the_papers_sixteen_parameter_counts(tmp_path, agrees):
     assert main(["example", "brownie-models", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison.csv").set_index("model")
     mortalities = ["constant", "by age", "by region", "by time block", "by age, region", "by age, time block"]
@@ -242,7 +254,8 @@ def test_the_example_has_the_papers_sixteen_parameter_counts(tmp_path):
         ("by age", [172, 175, 175, 174, 187, 183, 183, 219]),
         ("constant", [160, 163, 163, 162, 175, 171, 171, 207]),
     ):
-        assert table.loc[[f"movement {movement}; M {each}" for each in mortalities], "K"].tolist() == counts
+        found = table.loc[[f"movement {movement}; M {each}" for each in mortalities], "K"]
+        agrees("Table 3.4's parameter counts", found, counts, absolute=0)
     assert table.index[0].startswith("movement by age; M by age")
     summary, runs = json.loads((tmp_path / "summary.json").read_text()), pd.read_csv(tmp_path / "sensitivity.csv")
     assert (summary["simulated"], len(runs)) == (True, 8)

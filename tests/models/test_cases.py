@@ -22,10 +22,12 @@ MODELS = {
     "lake_trout": SHARED / "cases/lake_trout/model.toml",
     "sablefish": SHARED / "cases/sablefish/model.toml",
 }
+REAL = ("lake_erie_2004", "erie_shedding", "lake_trout", "sablefish")
 
 
+@pytest.mark.outside("", "Independent fits")
 @pytest.mark.parametrize("name", MODELS)
-def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name):
+def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name, agrees):
     if not MODELS[name].exists():
         pytest.skip("other people's data, read from ../shared")
     expected = (CASES / name if (CASES / name).exists() else MODELS[name].parent) / "expected"
@@ -38,8 +40,10 @@ def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name):
         assert set(found.columns) == {*keys, "estimate", "se", "lower", "upper"}
         both = wanted.merge(found, on=keys) if keys else wanted.merge(found, how="cross")
         assert len(both) == len(wanted) == (found["se"] > 0).sum()
-        np.testing.assert_allclose((both["estimate_y"] - both["estimate_x"]) / both["se_x"], 0, atol=1e-3)
-        np.testing.assert_allclose(both["se_y"], both["se_x"], rtol=1e-3)
+        data = "Lake Erie, lake trout, sablefish, Table 2.1" if name in REAL else "Five simulated cases"
+        scaled = (both[column] / both["se_x"] for column in ("estimate_y", "estimate_x"))
+        agrees("Estimates, in standard errors", *scaled, absolute=1e-3, data=data)
+        agrees("Standard errors", both["se_y"], both["se_x"], relative=1e-3, data=data)
 
 
 def test_unused_routes_are_on_the_boundary_and_the_rest_have_errors():

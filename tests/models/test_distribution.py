@@ -59,10 +59,11 @@ def test_fleets_that_share_no_region_leave_the_split_between_them_open():
         assert "cannot determine or tell apart" in model.fit().status
 
 
-def test_the_example_has_murphys_parameter_counts_and_no_model_is_worse_than_one_that_it_contains(tmp_path):
+@pytest.mark.outside("Monthly distribution", "Murphy")
+def test_the_example_has_murphys_parameter_counts_and_no_model_is_worse_than_one_that_it_contains(tmp_path, agrees):
     assert main(["example", "tag-distribution", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison.csv").sort_values(["likelihood", "model"])
-    assert table["K"].tolist() == [20, 8, 14, 18, 6, 12]
+    agrees("Parameter counts", table["K"], [20, 8, 14, 18, 6, 12], absolute=0)
     seasonal, annual, by_length = table["log_likelihood"].to_numpy().reshape(2, 3).T
     assert (np.minimum(seasonal, by_length) >= annual).all()
     assert len(pd.read_csv(tmp_path / "distributions.csv")) == 2 * 7 * (3 + 1 + 2)

@@ -9,7 +9,8 @@ from tests.support import one, recovered, tag_data
 
 @pytest.mark.parametrize("likelihood", ["full", "huggins"])
 @pytest.mark.parametrize("folder", ["cottontail_rabbits", "snowshoe_hare"])
-def test_real_trapping_studies(folder, likelihood):
+@pytest.mark.outside("Rabbit and hare histories", "Independent fits")
+def test_real_trapping_studies(folder, likelihood, agrees):
     data, reference = tag_data(folder)
     for name, due in reference["full_likelihood" if likelihood == "full" else likelihood].items():
         fit = wa.CaptureHistories(histories=data["histories"], variant=name[:2], likelihood=likelihood).fit()
@@ -17,10 +18,9 @@ def test_real_trapping_studies(folder, likelihood):
         assert (fit.converged, fit.n_parameters) == (True, due["n_parameters"])
         assert fit.log_likelihood == pytest.approx(due["log_likelihood"], abs=1e-3)
         assert wa.compare([fit], "aicc").table()["aicc"].item() == pytest.approx(due["aicc"], abs=2e-3)
-        assert found[["estimate", "lower", "upper"]].tolist() == pytest.approx(
-            [due["N"], *due["N_ci95"]], abs=0.1 if flat else 0.01
-        )
-        assert found["se"] == pytest.approx(due["N_se"], rel=0.02 if flat else 0.005)
+        which, limits = ", of Mh" * flat, found[["estimate", "lower", "upper"]]
+        agrees(f"Abundance and limits{which}", limits, [due["N"], *due["N_ci95"]], absolute=0.1 if flat else 0.01)
+        agrees(f"Standard errors{which}", found["se"], due["N_se"], relative=0.02 if flat else 0.005)
 
 
 def trapped(seed=1):

@@ -36,19 +36,20 @@ def part(tows, name):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["binomial_laplace", "lognormal_ml", "lognormal_reml"])
-def test_the_pacific_cod_survey(pcod, name):
+@pytest.mark.outside("Pacific cod survey", "lme4, glmmTMB")
+def test_the_pacific_cod_survey(pcod, name, agrees):
     modes = pd.read_csv(PCOD / "random_effect_modes.csv")
     for model, changes in REDUCED.items():
         fit, due = part(pcod[0], name).replace(**changes).fit(), pcod[1][model][name]
         assert fit.converged
         found = fit.table("coefficient").query("se > 0")
         for peer in (due["lme4"], due["glmmTMB"]):
-            assert fit.log_likelihood == pytest.approx(peer["log_likelihood"], abs=1e-3)
-            np.testing.assert_allclose(found["estimate"], peer["beta"], atol=1e-3)
-            assert {g: one(fit, f"{g}_sd") for g in peer["random_sd"]} == pytest.approx(peer["random_sd"], abs=1e-3)
+            ours = [fit.log_likelihood, *found["estimate"], *(one(fit, f"{g}_sd") for g in peer["random_sd"])]
+            theirs = [peer["log_likelihood"], *peer["beta"], *peer["random_sd"].values()]
+            agrees("Log-likelihoods, coefficients, sds", ours, theirs, absolute=1e-3)
             if "residual_sd" in peer:
                 assert one(fit, "residual_sd") == pytest.approx(peer["residual_sd"], abs=1e-3)
-        np.testing.assert_allclose(found["se"], due["glmmTMB"]["beta_se"], rtol=0.01)
+        agrees("Standard errors", found["se"], due["glmmTMB"]["beta_se"], relative=0.01)
         assert fit.on_boundary == (("year_stratum_sd",) if due["lme4"]["singular"] else ())
         for factor, rows in modes.query("model == @model and part == @name").groupby("factor"):
             ours = fit.table(factor).set_index(factor).loc[rows["level"]]
@@ -61,13 +62,14 @@ def test_the_pacific_cod_survey(pcod, name):
 
 
 @pytest.mark.optimised
-def test_the_pacific_cod_index(pcod):
+@pytest.mark.outside("Pacific cod survey", "lme4, glmmTMB")
+def test_the_pacific_cod_index(pcod, agrees):
     index = wa.standardise(f"density ~ {TERMS}", pcod[0], at={"depth_scaled": 0}, correction="residual_sd")
     table, due = index.table(), pcod[1]["crossed"]["index"]
     assert index.converged
     np.testing.assert_allclose(table["probability"], due["encounter_probability"], atol=1e-4)
-    np.testing.assert_allclose(table["estimate"], due["index"], rtol=1e-3)
-    np.testing.assert_allclose(table["log_se"], due["log_index_se"], rtol=0.01)
+    agrees("Delta-lognormal index", table["estimate"], due["index"], relative=1e-3)
+    agrees("Standard errors", table["log_se"], due["log_index_se"], relative=0.01)
     np.testing.assert_allclose(table["nominal"], pcod[0].groupby("year")["density"].mean())
 
 
@@ -85,14 +87,15 @@ GLMMTMB = {
 
 
 @pytest.mark.parametrize("family", GLMMTMB)
-def test_the_other_families_match_glmmtmb_on_simulated_sets(family):
+@pytest.mark.outside("Gillnet sets, simulated", "glmmTMB")
+def test_the_other_families_match_glmmtmb_on_simulated_sets(family, agrees):
     formula, due, dispersion = GLMMTMB[family]
     sets = gillnets().query("count > 0") if family.startswith("truncated") else gillnets()
     fit = wa.MixedModel(formula, sets, family, simulated=True).fit()
     assert fit.status == "converged"
     depth = fit.table("coefficient").iloc[2]
     found = [fit.log_likelihood, depth["estimate"], depth["se"], one(fit, "year_week_sd")]
-    assert found == pytest.approx(due, abs=1e-4)
+    agrees("Poisson, truncated and gamma fits", found, due, absolute=1e-4)
     assert dispersion is None or one(fit, "dispersion") == pytest.approx(dispersion, rel=1e-4)
 
 

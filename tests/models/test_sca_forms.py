@@ -108,7 +108,7 @@ AT_AGE = grid(year=YEARS, fleet=["net"], age=[2, 3, 4, 5]).assign(catch=10.0, sd
         ({"catch": AT_AGE}, "Give it as catch_at_age"),
         ({"catch_at_age": AT_AGE}, "row 0: catch has this year's total too"),
         ({"catch_at_age": AT_AGE, "catch": None}, "these ages are in catch_at_age or index_at_age too"),
-        ({"catch_at_age": AT_AGE.assign(catch=0), "catch": None}, "row 0: there was effort, but the catch is 0"),
+        ({"catch_at_age": AT_AGE.assign(catch=0), "catch": None}, "row 0: there was fishing, but the catch is 0"),
         ({"catch_at_age": AT_AGE, "catch": None, "ages": [2, 3, 4]}, "row 3: age 5 is outside the model's ages"),
         ({"stock_recruitment": "ricker"}, "needs maturity"),
         ({"maturity": 1}, "needs weight_at_age or spawning_weight"),
@@ -120,3 +120,31 @@ AT_AGE = grid(year=YEARS, fleet=["net"], age=[2, 3, 4, 5]).assign(catch=10.0, sd
 def test_bad_input_is_named(changes, message):
     with pytest.raises(wa.InputError, match=message):
         stock_study(**changes)
+
+
+def test_free_f_and_totals_in_weight_match_a_plain_loop_and_are_recovered():
+    weights, rates = np.array(BIOLOGY["weight_at_age"]), 0.2 + 0.1 * np.cos(np.arange(15))
+    tables, weight = stock_study().data, by_age(weights)
+    model = stock_study(
+        effort=tables["effort"].query("fleet == 'rod'"),
+        catch_weight=wa.Fixed(weight, where={"fleet": "net"}),
+        index_weight=weight,
+        report_ages=[2, 3],
+    )
+    truth = STOCK_TRUTH | {"full_fishing_mortality": grid(year=YEARS).assign(value=rates)}
+    fit = model.simulate(truth | {"catchability": truth["catchability"][1:]}, seed=1).fit()
+    assert fit.converged
+    assert recovered(fit, "full_fishing_mortality", rates)
+    numbers = fit.table("abundance")["estimate"].to_numpy().reshape(15, 4)
+    fishing = fit.table("fishing_mortality")["estimate"].to_numpy().reshape(15, 2, 4)
+    total = 0.3 + fishing.sum(axis=1)
+    caught = fishing * (numbers * (1 - np.exp(-total)) / total)[:, None]
+    expected = fit.residuals("catch").pivot(index="year", columns="fleet", values="expected")
+    np.testing.assert_allclose(expected, np.transpose([caught[:, 0] @ weights, caught[:, 1].sum(axis=1)]))
+    seen = fit.table("selectivity").query("fleet == 'trawl'")["estimate"].to_numpy() * numbers * np.exp(-total / 2)
+    np.testing.assert_allclose(
+        fit.residuals("index")["expected"], fit.table("catchability")["estimate"].iloc[-1] * seen @ weights
+    )
+    np.testing.assert_allclose(fit.table("mean_fishing_mortality")["estimate"], total[:, :2].mean(axis=1) - 0.3)
+    with pytest.raises(wa.InputError, match="catch_weight covers part of a series"):
+        model.replace(catch_weight=wa.Fixed(weight, where={"year": 1991}))

@@ -12,16 +12,19 @@ DOUBLES = grid(crew=["a", "b"], years_at_liberty=[0.1, 1.0, 2.5]).assign(both=40
 REWARDS = pd.DataFrame({"standard_released": [4000], "reward_released": 500, "standard": 300, "reward": 90})
 
 
-def test_the_example_gives_the_refitted_aics_and_table_2_3(tmp_path):
+@pytest.mark.outside("Lake Erie tags", "Vandergoot")
+def test_the_example_gives_the_refitted_aics_and_table_2_3(tmp_path, agrees):
     assert main(["example", "tag-shedding", "--out", str(tmp_path)]) == 0
     ranks = pd.read_csv(tmp_path / "comparison.csv")
     assert ranks["K"].tolist() == [6, 8, 10, 4, 6]
     np.testing.assert_allclose(ranks["aic"], [567.21, 569.85, 572.63, 597.01, 600.79], atol=0.006)
     for name, due in (("initial_retention", [0.99, 0.99, 0.95]), ("shedding", [0.08, 0.07, 0.28])):
-        assert pd.read_csv(tmp_path / f"average_{name}.csv").query("tag == 'jaw'")["estimate"].round(2).tolist() == due
+        found = pd.read_csv(tmp_path / f"average_{name}.csv").query("tag == 'jaw'")["estimate"]
+        agrees("Table 2.3's shedding of jaw tags", found, due, absolute=0.005)
 
 
-def test_rock_lobsters_with_identical_tags_and_with_a_clip():
+@pytest.mark.outside("Rock lobster double tags", "Independent fits")
+def test_rock_lobsters_with_identical_tags_and_with_a_clip(agrees):
     data, reference = tag_data("rock_lobster_double_tag")
     names = {"months_at_liberty": "years_at_liberty", "both_tags": "both", "one_tag": "one", "both_marks": "both"}
     model, due = wa.TagShedding(recaptures=data["double_tag"].rename(columns=names)), reference["double_tag"]
@@ -37,10 +40,8 @@ def test_rock_lobsters_with_identical_tags_and_with_a_clip():
             ("shedding", "shedding_rate_per_month", "shedding_rate_se"),
         ):
             if name not in changes:
-                assert (one(fit, name), one(fit, name, "se")) == (
-                    pytest.approx(values[key], abs=1e-4),
-                    pytest.approx(values[error], rel=0.02),
-                )
+                agrees("Retention, shedding", one(fit, name), values[key], absolute=1e-4)
+                agrees("Standard errors", one(fit, name, "se"), values[error], relative=0.02)
     clipped = wa.TagShedding(
         recaptures=data["tag_and_clip"].rename(columns=names),
         initial_retention=wa.Fixed(1, where={"tag": "clip"}),

@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,3 +109,34 @@ def test_a_bad_rule_is_named_with_its_cause(rules, message):
 def test_known_shares_that_miss_1_are_not_rescaled(share):
     with pytest.raises(wa.InputError, match=f"known shares for region=east sum to {3 * share:.7g}, not 1"):
         resolved(share, MOVEMENT)
+
+
+def some_rule(chance):
+    levels = {each.name: each.levels for each in (YEAR, AGE, REGION)}
+    where = {name: chance.sample(each, chance.randint(1, 3)) for name, each in levels.items() if chance.random() < 0.4}
+    if chance.random() < 0.3:
+        return {"where": where, "value": chance.random()}
+    by = [name for name in levels if chance.random() < 0.4]
+    groups = {name: [chance.sample(levels[name], 2)] for name in by if name != "year" and chance.random() < 0.4}
+    blocks = sorted(chance.sample(YEAR.levels[1:], chance.randint(0, 2))) if "year" not in by else []
+    return {"where": where, "by": by, "groups": groups, "blocks": blocks}
+
+
+def test_random_rules_resolve_as_a_plain_loop_has_it():
+    chance, cells = random.Random(1), grid(year=YEAR.levels, age=AGE.levels, region=REGION.levels).to_dict("records")
+    for _ in range(500):
+        rules, due = [{"where": {}, "value": 0.5}, *(some_rule(chance) for _ in range(chance.randint(1, 4)))], []
+        for cell in cells:
+            number = max(n for n, r in enumerate(rules) if all(cell[k] in v for k, v in r["where"].items()))
+            if "value" in (rule := rules[number]):
+                due.append(rule["value"])
+                continue
+            shared = {(name, level): group[0] for name, (group,) in rule["groups"].items() for level in group}
+            levels = [shared.get((name, cell[name]), cell[name]) for name in rule["by"]]
+            due.append((number, sum(cell["year"] >= start for start in rule["blocks"]), *levels))
+        found = resolved(rules)
+        slots, fixed = (np.broadcast_to(each, RATE.layout.shape).ravel().tolist() for each in (found.slot, found.fixed))
+        pairs = {(slot, key) for slot, key in zip(slots, due, strict=True) if isinstance(key, tuple)}
+        assert sorted(slot for slot, _ in pairs) == list(range(found.size)), rules
+        assert len({key for _, key in pairs}) == len(set(found.names)) == found.size, rules
+        assert all((s, f) == (-1, key) for s, f, key in zip(slots, fixed, due, strict=True) if isinstance(key, float))

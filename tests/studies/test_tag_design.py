@@ -83,13 +83,14 @@ def test_what_a_design_cannot_determine_has_no_error(design):
 
 
 @pytest.mark.optimised
-def test_the_example_runs_the_papers_80_scenarios_and_gives_its_costs(tmp_path):
+@pytest.mark.outside("Lake Erie tags", "Vandergoot")
+def test_the_example_runs_the_papers_80_scenarios_and_gives_its_costs(tmp_path, agrees):
     assert main(["example", "tag-design", "--out", str(tmp_path), "--replicates", "2"]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["fits"], summary["converged_fits"], summary["simulated"]) == (160, 160, True)
     assert summary["seconds"] > 0
     costs = pd.read_csv(tmp_path / "findings.csv").query("finding.str.contains('cost')")["predicted"]
-    np.testing.assert_allclose(costs, [79.5, 88, 92, 11, 14], atol=1)  # as chapter 4's discussion prints them
+    agrees("Chapter 4's comparisons of cost, in percent", costs, [79.5, 88, 92, 11, 14], absolute=1)
     ours, theirs = (
         pd.read_csv(path)
         for path in (tmp_path / "releases/5000-20-balanced.csv", CASES / "brownie_reward/releases.csv")

@@ -49,7 +49,7 @@ def test_every_return_is_counted_or_reported():
     with pytest.warns(UserWarning, match="can be used"):
         monthly = wa.tagging.tables(RELEASES, RETURNS, monthly=True)
     assert monthly.table("recoveries").iloc[0].tolist() == [2001, 2001, 9, "east", "sport", 1]
-    with pytest.raises(wa.InputError, match="row 0: date is '02/04/2001', but must be like"):
+    with pytest.raises(wa.InputError, match="row 0: date '02/04/2001' could have its day or its month first"):
         wa.tagging.tables(RELEASES.assign(date="02/04/2001"), RETURNS)
 
 
@@ -85,12 +85,13 @@ def test_selectivity_is_told_from_the_years_fishing():
     assert found.plot().axes
 
 
-def test_the_snapper_key():
+@pytest.mark.outside("Snapper age-length key", "FSA")
+def test_the_snapper_key(agrees):
     data, reference = tag_data("snapper_age_length")
     found = wa.tagging.AgeLengthKey(data["ages"]).proportions(data["lengths"])
     assert found["age"].tolist() == reference["ages"]
     for column in ("proportion", "se"):
-        np.testing.assert_allclose(found[column], reference["FSA"][column], atol=1e-8)
+        agrees("Proportions, errors", found[column], reference["FSA"][column], absolute=1e-8)
 
 
 AGED = pd.DataFrame(
@@ -126,8 +127,7 @@ def test_assigned_ages_keep_the_callers_index_and_columns_and_slips_are_refused(
     fish = pd.DataFrame({"Tag": ["985.120", "3E12"], "sex": ["m", "f"], "length": [412, 455]}, index=[7, 3])
     pd.testing.assert_frame_equal(key.assign(fish), fish.assign(age=[4, 9], age_source="key"), check_dtype=False)
     assert key.table()["share"][0] == 0.25
-    with pytest.raises(wa.InputError, match="row 7: sex 'M' is 'm' in the key"):
-        key.proportions(fish.assign(sex="M"))
+    assert key.assign(fish.assign(sex=["M", "F"]))["age_source"].tolist() == ["key", "key"]
     with pytest.raises(wa.InputError, match="if 'n' counts the fish"):
         key.proportions(fish.assign(n=20))
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, whole_number
-from ..io.table import TableLike, read_table
+from ..io.reading import read_table
+from ..io.table import TableLike
 from ..models.mixed.model import MixedModel
 from ..models.rows import label_axis
 from ..report.analysis import Analysis

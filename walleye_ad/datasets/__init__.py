@@ -1,12 +1,7 @@
 """The bundled tables and examples. An example is a module with `run(out, ...)`, which says whether it succeeded."""
 
-from collections.abc import Mapping
 from importlib.resources import files
-from pathlib import Path
 from typing import TYPE_CHECKING
-
-from ..errors import InputError
-from ..io.files import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,17 +34,3 @@ def task_group(name: str | None = None) -> "pd.DataFrame":
 
 def bundled(folder: str) -> dict[str, bytes]:
     return {file.name: file.read_bytes() for file in (files(__package__) / folder).iterdir() if file.is_file()}
-
-
-def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
-    """Write an example's inputs to `out`, unless that would overwrite one that differs."""
-    for name, content in contents.items():
-        if (out / name).exists() and (out / name).read_bytes() != content:
-            raise InputError(
-                f"{out / name}: it differs from what this example would write, and would be overwritten. Choose "
-                "another --out, or run your edited copy with walleye-ad fit or walleye-ad study."
-            )
-    for name, content in contents.items():
-        (out / name).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out / name) as file:
-            file.write(content)

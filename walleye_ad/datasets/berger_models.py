@@ -12,11 +12,12 @@ from tqdm.auto import tqdm
 from ..errors import whole_number
 from ..inference.comparison import compare
 from ..inference.posterior import Posterior
+from ..io.files import put_inputs
 from ..models.builtin import BuiltInModel
 from ..models.files import load
 from ..parameters.rules import Estimate
 from ..report.html import Section
-from . import bundled, put_inputs
+from . import bundled
 from .showing import publish
 
 _ROOM = 320  # a length of vector that holds every variant, so that they share their compilations

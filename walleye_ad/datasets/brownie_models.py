@@ -10,13 +10,14 @@ import pandas as pd
 
 from ..inference.comparison import compare
 from ..inference.fit import Fit
+from ..io.files import put_inputs
 from ..models.builtin import BuiltInModel
 from ..models.files import load
 from ..parameters.priors import LogNormal
 from ..parameters.rules import Estimate
 from ..report.html import Section
 from ..studies.fit_all import fit_all
-from . import bundled, put_inputs
+from . import bundled
 from .showing import publish
 
 _ROOM = 256  # a length of vector that holds every variant, so that they share one compilation

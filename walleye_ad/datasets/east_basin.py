@@ -6,13 +6,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..io.files import csv_text
+from ..io.files import csv_text, put_inputs
 from ..models.files import load
 from ..models.sca.model import SCA
 from ..parameters.rules import Fixed
 from ..report import overlays
 from ..report.html import Section
-from . import bundled, put_inputs, task_group
+from . import bundled, task_group
 from .showing import publish
 
 # Assumptions of this example: each fishery's share of F, the surveys' selectivity at ages 2-4, and every error.

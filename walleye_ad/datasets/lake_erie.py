@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..inference.fit import Fit
-from ..io.files import csv_text, replacing, write_text
+from ..io.files import csv_text, put_inputs, replacing, write_text
 from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from ..report.figure import to_figure
 from ..report.html import Section
-from . import bundled, put_inputs, task_group
+from . import bundled, task_group
 
 
 def beside_table_8(fit: Fit) -> pd.DataFrame:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io.files import csv_text
+from ..io.files import csv_text, put_inputs
 from ..management import ERIE_CATEGORIES, Advice, Stock, sliding_f
 from ..models.files import fit_file
 from ..report.html import Section
-from . import bundled, put_inputs, task_group
+from . import bundled, task_group
 from .showing import publish
 
 

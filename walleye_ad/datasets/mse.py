@@ -7,13 +7,13 @@ import pandas as pd
 
 from ..errors import whole_number
 from ..inference.posterior import Posterior
-from ..io.files import csv_text, write_text
+from ..io.files import csv_text, put_inputs, write_text
 from ..management import ERIE_CATEGORIES, ClosedLoop, LoopResults, OperatingModel, berger_procedures
 from ..models.files import load, load_posterior
 from ..report.html import Section
 from ..report.text import table_text, wrapped
 from ..studies.runners import connected
-from . import bundled, put_inputs
+from . import bundled
 
 ALLOCATIONS = {"recent": range(2001, 2009), "historical": range(1990, 2009)}
 _SENSITIVE = ("annual: feedback", "index: feedback", "triennial: feedback, F held")  # those of his Figure 4.11

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io.files import csv_text, write_text
+from ..io.files import csv_text, put_inputs, write_text
 from ..report import plots
 from ..report.html import Section
 from ..studies.files import load_study, run_file
 from ..studies.results import CAPTIONS, StudyResults
 from ..studies.study import Study
 from ..studies.tag_design import TagDesign
-from . import bundled, put_inputs
+from . import bundled
 
 _AGE_SHARES = {"balanced": [0.25] * 4, "skewed": [0.1, 0.1, 0.1, 0.7]}
 _TAGGED = {"region": [1, 2]}  # the paper judges precision in these regions alone

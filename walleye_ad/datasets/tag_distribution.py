@@ -5,12 +5,13 @@ from pathlib import Path
 import pandas as pd
 
 from ..inference.comparison import compare
+from ..io.files import put_inputs
 from ..models.builtin import BuiltInModel
 from ..models.files import load
 from ..parameters.rules import Estimate
 from ..report.html import Section
 from ..studies.fit_all import fit_all
-from . import bundled, put_inputs
+from . import bundled
 from .showing import publish
 
 _LARGE = 0.3  # the share of releases that are 60 cm or longer

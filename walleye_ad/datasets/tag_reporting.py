@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..inference.comparison import compare
-from ..io.files import csv_text
+from ..io.files import csv_text, put_inputs
 from ..models.files import load
 from ..models.reporting import TagReporting
 from ..report.html import Section
 from ..studies.fit_all import fit_all
-from . import bundled, put_inputs
+from . import bundled
 from .showing import publish
 
 _PAPER = {

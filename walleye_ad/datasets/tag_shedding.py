@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from ..inference.comparison import compare
+from ..io.files import put_inputs
 from ..models.files import load
 from ..parameters.rules import Estimate
 from ..report.html import Section
 from ..studies.fit_all import fit_all
-from . import bundled, put_inputs
+from . import bundled
 from .showing import publish
 
 # What the jaw tag's rates vary by, with the AIC of Table 2.2.

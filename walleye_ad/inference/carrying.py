@@ -9,8 +9,7 @@ import pandas as pd
 from ..errors import InputError, refuse_unknown
 from ..io.digest import digest
 from ..parameters.rules import Estimate, is_error
-from .delta import directions_at_once
-from .laplace import band_directions
+from .laplace import whole_spread
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -19,10 +18,8 @@ if TYPE_CHECKING:
 def with_errors(fit: "Fit", name: str, full: bool) -> pd.DataFrame:
     """The labels, `value`, and how far each value moves along each direction that is one standard error long."""
     results, solution = fit._live, fit._solution
-    if solution.spread is None:
+    if (directions := whole_spread(results.design, solution)) is None:
         raise InputError("the fit has no standard errors to carry. Fit with errors=True.")
-    band = band_directions(results.design, solution, directions_at_once(results.objective))
-    directions = np.vstack([solution.spread, *(np.sqrt(fit.overdispersion) * block for block in band)])
     table, layout = fit.table(name, full=full), results.layout(name, full)
     changes = results.changes(name, directions, full)
     changes[:, table["se"].isna()] = 0  # on a boundary

@@ -51,6 +51,8 @@ class Design:
     inputs: Mapping[str, Any] = field(default_factory=dict)  # data that terms written by hand may score
     penalties: Mapping[str, str] = field(default_factory=dict)  # terms that stand as priors, and for which quantity
     hidden: tuple[str, ...] = ()  # known quantities that would tell the user nothing
+    steps: np.ndarray | None = None  # each parameter's year, if effects meet only those of neighbouring years
+    meeting: list[np.ndarray] | None = None  # if the kernel has `separate_terms`: each state's entry, or -1
     memory: Any = None  # what the problem's first evaluation starts from, if it searches for effects
     kept: dict[str, Any] = field(default_factory=dict)  # worked out once for designs that differ only in their data
 

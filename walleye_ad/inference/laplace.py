@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
@@ -32,15 +31,10 @@ class _Plan(NamedTuple):
     squares: Squares | None
 
 
-def _squares(rows: sparse.csr_array, ordering: Ordering) -> Squares:
-    (_, width, border, coupled), band = ordering.shape, ordering.shape.band
-    counts = np.diff(rows.indptr)
-    at = np.arange(len(counts)).repeat(counts), np.arange(rows.nnz) - rows.indptr[:-1].repeat(counts)
-    position, value = np.zeros((counts.max(), len(counts)), int), np.zeros((counts.max(), len(counts)))
-    position[at[::-1]], value[at[::-1]] = ordering.position[rows.indices], rows.data
-    first, second = np.array(list(combinations_with_replacement(range(counts.max()), 2))).T
-    product = value[first] * value[second] / (1 + (first == second))[:, None]
-    low, high = np.minimum(position[first], position[second]), np.maximum(position[first], position[second])
+def _placed(first: np.ndarray, second: np.ndarray, product: np.ndarray, shape: Shape, separate: bool) -> Squares:
+    """From the positions of pairs of effects."""
+    (_, width, border, coupled), band = shape, shape.band
+    low, high = np.minimum(first, second), np.maximum(first, second)
     blocks = band * width * (1 + coupled)
     place = np.select(
         [high < band, low < band],
@@ -50,8 +44,25 @@ def _squares(rows: sparse.csr_array, ordering: Ordering) -> Squares:
         ],
         blocks + band * border + (high - band) * border + low - band,
     )
-    arrays: list[Any] = [np.where(product == 0, 0, place).astype(np.int32), product]
+    arrays: list[Any] = [np.where(product == 0, 0, place).astype(np.int32), product, separate]
     return Squares(*arrays)
+
+
+def _squares(rows: sparse.csr_array, ordering: Ordering) -> Squares:
+    counts = np.diff(rows.indptr)
+    at = np.arange(len(counts)).repeat(counts), np.arange(rows.nnz) - rows.indptr[:-1].repeat(counts)
+    position, value = np.zeros((counts.max(), len(counts)), int), np.zeros((counts.max(), len(counts)))
+    position[at[::-1]], value[at[::-1]] = ordering.position[rows.indices], rows.data
+    first, second = np.triu_indices(counts.max())
+    product = value[first] * value[second] / (1 + (first == second))[:, None]
+    return _placed(position[first], position[second], product, ordering.shape, False)
+
+
+def _pairs(meeting: list[np.ndarray], places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two effects of each second derivative of a kernel's separate terms, and the share of it that counts."""
+    both = [entries[np.indices((len(entries),) * 2)].reshape(2, -1) for entries in meeting]
+    pairs = np.append(places, -1)[np.hstack(both)]
+    return pairs, (pairs >= 0).all(axis=0) / 2
 
 
 def _pattern(design: Design, inner: np.ndarray) -> sparse.csr_array:
@@ -77,9 +88,19 @@ def _plan(design: Design) -> _Plan:
     if design.rows is not None:
         rows, each = design.rows[:, inner], 0
         pattern = (abs(rows).T @ abs(rows) + sparse.eye_array(len(inner))).tocsr() > 0
+    elif design.meeting is not None:
+        (pairs, shares), each = _pairs(design.meeting, _places(inner, len(space.start))), 0
+        pattern = sparse.csr_array((shares[shares > 0], pairs[:, shares > 0]), shape=(len(inner),) * 2)
+        pattern = pattern + pattern.T > 0
     else:
         pattern = _pattern(design, inner)
-    ordering = order(pattern, forced, [family for family in families if family.any()], each)
+    ordering = order(
+        pattern,
+        forced,
+        [family for family in families if family.any()],
+        each,
+        None if design.steps is None else design.steps[inner],
+    )
     if ordering.shape[1:] == (1, 0, False) and len(space.start) <= _SMALL:
         ordering = ordering._replace(shape=ordering.shape._replace(blocks=len(space.start)))
     if each * ordering.shape.colours > 30 * _MOST_WORK:
@@ -89,6 +110,9 @@ def _plan(design: Design) -> _Plan:
         )
     entry = np.full(ordering.shape.size, -1, np.int32)
     entry[ordering.position] = inner
+    if design.meeting is not None:
+        first, second = ordering.position[pairs[:, None]]
+        return _Plan(ordering.shape, outer, entry, _placed(first, second, shares[None], ordering.shape, True))
     return _Plan(ordering.shape, outer, entry, None if rows is None else _squares(rows, ordering))
 
 
@@ -224,6 +248,14 @@ def band_directions(design: Design, solution: Solution, width: int) -> Iterator[
         for first in range(0, plan.shape.band, width):
             units = np.eye(width, plan.shape.size, first) * (first + np.arange(width) < plan.shape.band)[:, None]
             yield _embedded(plan, len(solution.theta), None, np.asarray(_backward(factor, units)))
+
+
+def whole_spread(design: Design, solution: Solution) -> np.ndarray | None:
+    """Directions, each a standard error long, that make up the whole covariance. None if there are no errors."""
+    if solution.spread is None:
+        return None
+    band = (np.sqrt(solution.inflation) * block for block in band_directions(design, solution, _WIDTH))
+    return np.vstack([solution.spread, *band])
 
 
 def with_drawn_effects(design: Design, solution: Solution, random: np.random.Generator) -> np.ndarray:

@@ -5,6 +5,7 @@ f + log det(H / 2 pi) / 2. Its derivatives follow u by the implicit function the
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,10 +32,12 @@ class Mode(NamedTuple):
 
 
 class Squares(eqx.Module):
-    """Where each observation adds to the Hessian, if each depends on one linear combination of the effects."""
+    """Where each row adds to the Hessian. A row is an observation that depends on one linear combination of the
+    effects, or if `separate`, a pair of states that meet in one of the kernel's terms."""
 
     place: Int[Array, "pair row"]  # in an `Arrow`, laid flat; only one of each symmetric pair of entries
     product: Float[Array, "pair row"]
+    separate: bool = eqx.field(static=True, default=False)
 
     def matrix(self, shape: Shape, weights: Float[Array, " row"], scale: Inner) -> Arrow:
         empty = Arrow.zeros(shape)
@@ -51,6 +54,14 @@ class Squares(eqx.Module):
             half.edge * scale[: shape.band, None] * border[None],
             (half.corner + half.corner.T) * border[:, None] * border[None],
         )
+
+
+def _second_derivatives(term: Callable, states: Array) -> Array:
+    """In the logs of each pair of states along the first axis."""
+    count = len(states)
+    product = jax.linearize(jax.grad(lambda logs: term(states * jnp.exp(logs))), jnp.zeros_like(states))[1]
+    units = jnp.eye(count).reshape(count, count, *[1] * (states.ndim - 1))
+    return jax.vmap(product)(jnp.broadcast_to(units, (count, *states.shape))).ravel()
 
 
 class _Newton(NamedTuple):
@@ -95,6 +106,10 @@ class Marginal(eqx.Module):
             product = jax.linearize(partial(self._slope, theta), effects)[1]
             return from_products(self.shape, jax.vmap(product)(probes(self.shape)))
         parameters, whole, entry = self.joint.parameters, self.whole(theta, effects), jnp.maximum(self.entry, 0)
+        if self.squares.separate:
+            terms = self.joint.kernel.separate_terms(parameters.values(whole), self.joint.observed)
+            weights = jnp.concatenate([_second_derivatives(*term) for term in terms])
+            return self.squares.matrix(self.shape, weights, jnp.ones(len(entry))).plus_diagonal(1.0 * self._padding)
         weights = self.joint.kernel.weights(parameters.values(whole), self.joint.observed)
         along = (self.inner >= 0).astype(float)  # each effect has a density of its own, so one direction shows them all
         scale = jax.jvp(parameters.natural, (whole,), (along,))[1]

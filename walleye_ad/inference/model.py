@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pandas as pd
 
-from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..errors import InputError, counted, listing, refuse_unknown, whole_number
 from ..parameters.carried import NAME as CARRIED
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
@@ -132,7 +132,7 @@ class AbstractModel(ABC):
         self,
         *,
         errors: bool = True,
-        start: Fit | None = None,
+        start: Fit | Mapping[str, Any] | None = None,
         optimiser: optax.GradientTransformation | None = None,
         max_steps: int = MAX_STEPS,
     ) -> Fit:
@@ -142,7 +142,8 @@ class AbstractModel(ABC):
 
         Args:
             errors: Whether to form the Hessian, polish with it, and give standard errors.
-            start: A fit of a similar model whose estimates to start from, instead of from the data.
+            start: A fit of a similar model whose estimates to start from, instead of from the data. Or values for each
+                of some quantities' parameters, as from `wa.admb.read_par`; a name such as `log_recruitment` is of logs.
             optimiser: An optax optimiser, such as `optax.lbfgs()`, in place of dense BFGS.
             max_steps: The most steps that the optimiser may take.
         """
@@ -224,10 +225,34 @@ class AbstractModel(ABC):
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
         return self._receiving(self, jax.device_get(drawn))
 
-    def _start_from(self, fit: Fit) -> np.ndarray:
+    def _start_at(self, given: Mapping[str, Any]) -> np.ndarray:
+        """A `.par` file lists what is fixed too, so values for a known quantity are passed over."""
+        space, blocks = self._design.space, self._design.space.blocks()
+        theta, names = (
+            np.array(space.realised(space.start)),
+            {space.block_name(name): name for name in space.quantities},
+        )
+        refuse_unknown(given, [*names, *space.quantities], "quantity", "start")
+        for key, values in given.items():
+            if (name := names.get(key, key)) in blocks:
+                link, values = space.quantities[name].quantity.link, np.ravel(np.asarray(values, float))
+                scaled = values if key in names else link.scaled(values)
+                if len(values) not in (1, len(blocks[name])) or not np.isfinite(scaled).all():
+                    raise InputError(
+                        f"start: {key} needs {counted(len(blocks[name]), 'value')} within its range, and has "
+                        f"{len(values)}."
+                    )
+                theta[blocks[name]] = scaled
+        return space.rebased(space.standardised(space.inside(theta)), space.free, np.inf)[0]
+
+    def _start_from(self, fit: Fit | Mapping[str, Any]) -> np.ndarray:
         """The mean of another fit's estimates over each parameter's cells, where it has them."""
+        if not isinstance(fit, Fit | Mapping):
+            raise InputError(f"start must be a fit, or values by name as wa.admb.read_par gives them, not {fit!r}.")
+        if isinstance(fit, Mapping):
+            return self._start_at(fit)
         space = self._design.space
-        theta = np.array(space.start if space.effects is None else space.effects.realised(jnp.asarray(space.start)))
+        theta = np.array(space.start if space.effects is None else space.realised(space.start))
         for name, each in space.quantities.items():
             if each.size and name in fit.quantities:
                 means = means_by_parameter(each, fit.table(name, full=True))

@@ -2,6 +2,7 @@
 
 import zlib
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,6 +39,13 @@ class AbstractKernel(eqx.Module):
 
     def weights(self, values: dict[str, Array], observed: dict[str, Any]) -> Float[Array, " row"]:
         """For a design with `rows`: the objective's second derivative in each linear predictor."""
+        raise NotImplementedError
+
+    def separate_terms(self, values: dict[str, Array], observed: dict[str, Any]) -> list[tuple[Callable, Array]]:
+        """For a design with `meeting`: the objective as functions of positive states, each with its argument.
+
+        Each function must be a sum over all axes but the first.
+        """
         raise NotImplementedError
 
 

@@ -77,8 +77,8 @@ def find_pattern(product: Callable[[np.ndarray], np.ndarray], size: int) -> spar
     return sparse.csr_array((np.ones(len(row), bool), (row, column)), shape=(size, size))
 
 
-def _orderings(pattern: sparse.csr_array, border: np.ndarray) -> Iterator[Ordering]:
-    """With this border: the rest as separate blocks, and as a band."""
+def _orderings(pattern: sparse.csr_array, border: np.ndarray, steps: np.ndarray | None) -> Iterator[Ordering]:
+    """With this border: the rest as separate blocks, as a block for each step, and as a band."""
     rest, count = np.flatnonzero(~border), int(border.sum())
 
     def placed(shape: Shape, positions: np.ndarray) -> Ordering:
@@ -86,15 +86,20 @@ def _orderings(pattern: sparse.csr_array, border: np.ndarray) -> Iterator[Orderi
         position[rest] = positions
         return Ordering(shape, position)
 
+    def in_blocks(block: np.ndarray, coupled: bool) -> Ordering:
+        sizes = np.bincount(block)
+        within = np.argsort(np.argsort(block, kind="stable")) - (np.cumsum(sizes) - sizes)[block]
+        return placed(Shape(len(sizes), int(sizes.max()), count, coupled), block * sizes.max() + within)
+
     if not len(rest):
         yield placed(Shape(0, 1, count, False), rest)
         return
     inner = pattern[rest][:, rest]
-    blocks, block = connected_components(inner, directed=False)
-    sizes = np.bincount(block)
-    within = np.argsort(np.argsort(block, kind="stable")) - (np.cumsum(sizes) - sizes)[block]
-    yield placed(Shape(int(blocks), int(sizes.max()), count, False), block * sizes.max() + within)
+    block = connected_components(inner, directed=False)[1]
+    yield in_blocks(block, False)
     row, column = inner.nonzero()
+    if steps is not None and steps[rest].min() >= 0 and np.abs(steps[rest][row] - steps[rest][column]).max() <= 1:
+        yield in_blocks(steps[rest], True)
     for rank in (np.arange(len(rest)), np.argsort(reverse_cuthill_mckee(inner, symmetric_mode=True))):
         if 0 < (width := int(np.abs(rank[row] - rank[column]).max(initial=0))) < len(rest) / 3:
             yield placed(Shape(-(-len(rest) // width), width, count, True), rank)
@@ -104,7 +109,13 @@ def _numbers(shape: Shape) -> int:
     return shape.band * (shape.width * (1 + shape.coupled) + shape.border) + shape.border**2
 
 
-def order(pattern: sparse.csr_array, forced: np.ndarray, families: Sequence[np.ndarray], each: int) -> Ordering:
+def order(
+    pattern: sparse.csr_array,
+    forced: np.ndarray,
+    families: Sequence[np.ndarray],
+    each: int,
+    steps: np.ndarray | None = None,
+) -> Ordering:
     """The cheapest of several orderings. `forced` must be in the border, and each probe costs `each`.
 
     The borders tried are the effects with the most neighbours, and the smallest `families`.
@@ -120,7 +131,7 @@ def order(pattern: sparse.csr_array, forced: np.ndarray, families: Sequence[np.n
     cuts = degrees[np.argsort(degrees[:-1] / degrees[1:])[:4]]  # below the widest gaps
     borders = [forced, np.ones_like(forced), *(forced | (degree > cut) for cut in cuts)]
     borders += list(forced | np.logical_or.accumulate([forced, *sorted(families, key=np.sum)])[1:-1])
-    best = min((ordering for border in borders for ordering in _orderings(pattern, border)), key=cost)
+    best = min((ordering for border in borders for ordering in _orderings(pattern, border, steps)), key=cost)
     if _numbers(best.shape) > _MOST_NUMBERS:
         raise _too_dense(len(forced))
     return best

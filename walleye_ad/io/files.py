@@ -1,9 +1,9 @@
 """Text in, and whole files out."""
 
-import codecs
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +13,7 @@ import pandas as pd
 from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
+_FORMULA = re.compile(r"(?![+-][0-9.]+$)[=+@\t\r-]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -20,27 +21,6 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.", in_table=True) from None
-
-
-def read_text(path: Path) -> str:
-    """A text file in UTF-8, or in any Unicode form that it marks. Line ends become newlines."""
-    raw = read_bytes(path)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise InputError(f"{path}: this is a workbook or other binary file. Save it as CSV UTF-8.", in_table=True)
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    try:
-        text = raw.decode(encoding)
-        fault = raw.find(b"\0") if "\0" in text else -1
-    except UnicodeDecodeError as error:
-        fault = error.start
-    if fault >= 0:
-        row = raw.count(b"\n", 0, fault) + 1
-        raise InputError(f"{path}, row {row}: the text is not UTF-8. Save the file as UTF-8.", in_table=True)
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
 @contextmanager
@@ -59,9 +39,32 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    return table.to_csv(index=False, lineterminator="\n")
+    """A label that a spreadsheet would run as a formula gets a leading apostrophe, which the reader takes off again."""
+
+    def guarded(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    table = table.copy()
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            table[name] = pd.Series([guarded(cell) for cell in column], table.index, object)
+    return table.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
 
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
+    """Write the inputs of an example or an import to `out`, unless that would overwrite one that differs."""
+    for name, content in contents.items():
+        if (out / name).exists() and (out / name).read_bytes() != content:
+            raise InputError(
+                f"{out / name}: it differs from what would be written, and would be overwritten. Choose "
+                "another --out, or run your edited copy with walleye-ad fit or walleye-ad study."
+            )
+    for name, content in contents.items():
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out / name) as file:
+            file.write(content)

@@ -1,37 +1,29 @@
 """An input table that can say which of its rows is at fault."""
 
 import math
-import os
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, suggestion
-from ..labels import Dimension, Label, as_label, distinct
-from .delimited import read_delimited
+from ..labels import Dimension, Label, as_label, distinct, folded
+from .cells import dates, number, plain
 from .files import PathLike
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+REMARKS = ("remarks", "remark", "notes", "note", "comments", "comment")  # columns that no model reads
+IDENTIFIERS = ("tag", "animal", "history", "date", *REMARKS)  # whose text is kept as it is
 _COUNT_WORDS = ("count", "counts", "n", "number", "freq", "frequency", "total", "aged", "measured")
-_MISSING = {"", "na", "n/a", "#n/a", "nan"}
-
-
-def _number(cell: object) -> float | None:
-    """The number in a cell: NaN if it is empty, None if it holds something else."""
-    text = "" if cell is None else str(cell).strip()
-    if _NUMBER.fullmatch(text):
-        return float(text)
-    return math.nan if text.lower() in _MISSING else None
+_CODES = (-999, -9999)
 
 
 def column_name(text: object) -> str:
     """Headers match whatever their case, and spaces may stand for underscores."""
-    return "_".join(str(text).lower().split())
+    return "_".join(plain(text).lower().split())
 
 
 def column_names(given: object) -> list[str]:
@@ -40,7 +32,7 @@ def column_names(given: object) -> list[str]:
     return [column_name(name) for name in names]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """A private copy of a file or DataFrame, so that later edits to either cannot change a model."""
 
@@ -49,8 +41,11 @@ class Table:
     rows: np.ndarray  # what to call each row: its line in the file, or its DataFrame index
     path: Path | None = None  # the file that it came from
     textual: frozenset[str] = frozenset()  # the columns that a DataFrame held as text or categories
-    _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, repr=False)
-    _wholes: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()  # what the user should know of how it was read
+    dates: str | None = None  # the order of day and month, if the user has said
+    codes_known: bool = False  # whether the user has said which values mean "not observed"
+    _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, init=False)
+    _wholes: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
     def empty(cls, name: str, columns: Iterable[str]) -> "Table":
@@ -61,6 +56,9 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return column in self.columns
+
+    def __repr__(self) -> str:
+        return "\n".join([self.name, *(f"Note: {note}" for note in self.notes), repr(self.frame())])
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
@@ -80,8 +78,9 @@ class Table:
         if optional is not None:
             known = [*required, *optional]
             for column in self.columns:
-                if column not in known:
-                    raise self.fault(f"unknown column {column!r} in the header. {suggestion(column, known)}")
+                if column not in (*known, *REMARKS):
+                    hint = f"{suggestion(column, known)} The options rename and ignore can mend that."
+                    raise self.fault(f"unknown column {column!r} in the header. {hint}")
         for column in required:
             if column not in self:
                 raise self.fault(f"the header has no column {column!r}. It has {listing(self.columns, 20)}.")
@@ -91,12 +90,21 @@ class Table:
 
     def taken(self, rows: np.ndarray) -> "Table":
         columns = {name: cells[rows] for name, cells in self.columns.items()}
-        return Table(self.name, columns, self.rows[rows], self.path, self.textual)
+        return replace(self, columns=columns, rows=self.rows[rows])
 
     def with_column(self, column: str, cells: np.ndarray) -> "Table":
-        return Table(self.name, {**self.columns, column: cells}, self.rows, self.path, self.textual - {column})
+        return replace(self, columns={**self.columns, column: cells}, textual=self.textual - {column})
 
-    def _factor(self, column: str) -> tuple[np.ndarray, list]:
+    def with_cells(self, column: str, distinct_cells: list) -> "Table":
+        """With new spellings of the distinct cells that `factor` gives."""
+        cells = np.array(distinct_cells, object)[self.factor(column)[0]]
+        return replace(self, columns={**self.columns, column: cells})
+
+    def without_remarks(self) -> "Table":
+        kept = {name: cells for name, cells in self.columns.items() if name not in REMARKS}
+        return self if len(kept) == len(self.columns) else replace(self, columns=kept)
+
+    def factor(self, column: str) -> tuple[np.ndarray, list]:
         """A code for each row, and the distinct cells that the codes stand for; None is an empty one."""
         if column not in self._factors:
             codes, cells = pd.factorize(self.columns[column])
@@ -104,11 +112,14 @@ class Table:
         return self._factors[column]
 
     def _parse(self, column: str, parser: Callable[[object], float | None]) -> np.ndarray:
-        codes, cells = self._factor(column)
+        codes, cells = self.factor(column)
         values = [parser(cell) for cell in cells]
         self.refuse(
             np.array([value is None for value in values], bool)[codes],
-            lambda row: f"{column} is {cells[codes[row]]!r}, which is not a plain number.",
+            lambda row: (
+                f"{column} is {cells[codes[row]]!r}, which is not a plain number. Mend it, or give "
+                f"missing=[{cells[codes[row]]!r}] or skip=[{self.rows[row]}]."
+            ),
         )
         return np.array(values, float)[codes]
 
@@ -117,8 +128,16 @@ class Table:
         if column not in self:
             return np.full(len(self), np.nan)
         cells = self.columns[column]
-        values = cells.astype(float) if cells.dtype.kind in "iuf" else self._parse(column, _number)
+        values = cells.astype(float) if cells.dtype.kind in "iuf" else self._parse(column, number)
         self.refuse(np.isinf(values), f"{column} is infinite.")
+        if not self.codes_known and (values <= -99).any():
+            self.refuse(
+                np.isin(values, (*_CODES, *[-99] * (not negative))),
+                lambda row: (
+                    f"{column} is {values[row]:g}. If that negative number means not observed, give "
+                    f"missing=[{values[row]:g}]" + (", and if not, missing=[]." if negative else ".")
+                ),
+            )
         if not negative:
             self.refuse(values < 0, lambda row: f"{column} is negative ({values[row]:g}).")
         if not empty:
@@ -149,8 +168,8 @@ class Table:
         cells = self.columns[column]
         if cells.dtype.kind in "biuf":
             return ~np.isnan(cells), np.isnan(cells)
-        codes, distinct_cells = self._factor(column)
-        values = [_number(cell) for cell in distinct_cells]
+        codes, distinct_cells = self.factor(column)
+        values = [number(cell) for cell in distinct_cells]
         empty = np.array([value is not None and math.isnan(value) for value in values], bool)[codes]
         return np.array([value is not None for value in values], bool)[codes] & ~empty, empty
 
@@ -160,7 +179,7 @@ class Table:
         for column, wanted in where.items():
             self.expect([column], None)
             codes, labels = self.labels(column)
-            chosen &= np.array([label in wanted for label in labels], bool)[codes]
+            chosen &= np.array([folded(label) in map(folded, wanted) for label in labels], bool)[codes]
         return chosen
 
     def whole(self, column: str) -> np.ndarray:
@@ -168,7 +187,7 @@ class Table:
         if column in self._wholes:
             return self._wholes[column]
         if column.endswith("age") and self.columns[column].dtype == object:
-            values = self._parse(column, lambda cell: _number(cell and str(cell).strip().removesuffix("+")))
+            values = self._parse(column, lambda cell: number(cell and str(cell).strip().removesuffix("+")))
             self.refuse(np.isnan(values), f"{column} is empty.")
         else:
             values = self.numbers(column, empty=False)
@@ -178,14 +197,26 @@ class Table:
         )
         return self._wholes.setdefault(column, values.astype(np.int64))
 
+    def days(self, column: str) -> list[date | None]:
+        """A column of dates, with None for empty cells."""
+        filled = self.subset(~(blank := self.blank(column)))
+        codes, cells = pd.factorize(filled.columns[column])
+        found = dates(
+            list(cells),
+            self.dates,
+            lambda cause, code: filled.fault(f"{column} {cause}", int((codes == code).argmax())),
+        )
+        days = iter(codes.tolist())
+        return [None if empty else found[next(days)] for empty in blank]
+
     def plus(self, column: str) -> np.ndarray:
         """Which rows write their age with a plus sign."""
-        codes, cells = self._factor(column)
+        codes, cells = self.factor(column)
         return np.array([str(cell).strip().endswith("+") for cell in cells], bool)[codes]
 
     def labels(self, column: str) -> tuple[np.ndarray, list[Label]]:
         """A code for each row, and the label of each code."""
-        codes, cells = self._factor(column)
+        codes, cells = self.factor(column)
         labels = ["" if cell is None else as_label(cell) for cell in cells]
         self.refuse(np.array([label == "" for label in labels], bool)[codes], f"{column} is empty.")
         return codes, labels
@@ -219,9 +250,9 @@ class Table:
         """The table as a DataFrame, with numbers for the columns that hold nothing else."""
         columns = dict(self.columns)
         for name, cells in self.columns.items():
-            codes, distinct_cells = self._factor(name)
+            codes, distinct_cells = self.factor(name)
             padded = any(re.match(r"\s*0[0-9]", str(cell)) for cell in distinct_cells)  # labels such as "01"
-            numbers = [_number(cell) for cell in distinct_cells]
+            numbers = [number(cell) for cell in distinct_cells]
             if cells.dtype == object and not padded and None not in numbers:
                 values = np.array(numbers, float)[codes]
                 columns[name] = values.astype(np.int64) if (np.abs(values) % 2**53 == values // 1).all() else values
@@ -229,34 +260,6 @@ class Table:
 
 
 TableLike = pd.DataFrame | PathLike | Table
-
-
-def read_table(source: TableLike, name: str) -> Table:
-    """Read a DataFrame or a delimited file. `name` is what messages call a DataFrame."""
-    if isinstance(source, Table):
-        return source
-    if isinstance(source, pd.DataFrame):
-        if any(level is not None for level in source.index.names):
-            source = source.reset_index(drop=set(source.index.names) <= set(source.columns))
-        title, header, rows = f"the {name} table", list(source.columns), source.index.to_numpy()
-        columns = [column.to_numpy(copy=True) for _, column in source.items()]
-    elif isinstance(source, str | os.PathLike):
-        title, (header, columns, rows) = str(source), read_delimited(Path(source))
-    else:
-        raise InputError(f"{name} must be a DataFrame or a file name, not {source!r}.")
-    found: dict[str, np.ndarray] = {}
-    for number, (text, cells) in enumerate(zip(header, columns, strict=True), start=1):
-        column = column_name(text)
-        if column in found:
-            raise InputError(f"{title}: the header has the column {column!r} twice.", in_table=True)
-        if column:
-            found[column] = cells
-        elif any(str(cell).strip() for cell in cells):
-            raise InputError(f"{title}: column {number} has values but no name in the header.", in_table=True)
-    if not isinstance(source, pd.DataFrame):
-        return Table(title, found, rows, Path(source).resolve())
-    texts = (key for key, column in source.items() if pd.api.types.infer_dtype(column) in ("string", "categorical"))
-    return Table(title, found, rows, None, frozenset(map(column_name, texts)))
 
 
 @dataclass(frozen=True)
@@ -272,15 +275,12 @@ class FirstRow:
         return None
 
     def labels(self) -> set[Label]:
-        """Every label, refusing totals and two that differ only in case: either would silently become a level."""
+        """Every label, refusing two that differ only in a final stop, as each would silently become a level."""
         seen: dict[str, Label] = {}
         for table, column in self.places:
             for label in table.labels(column)[1] if column in table else ():
-                spelling = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".")
-                if spelling == "total":
-                    cause = f"{column} {label!r} looks like a sum of other rows, which would count them twice."
-                    raise InputError(f"{self(label)}: {cause} Remove it, or rename it.", in_table=True)
+                spelling = str(folded(label)).rstrip(".")
                 if (other := seen.setdefault(spelling, label)) != label:
-                    cause = f"{column} {label!r} differs only in case or a final stop from {other!r} ({self(other)})."
+                    cause = f"{column} {label!r} differs only in a final stop from {other!r} ({self(other)})."
                     raise InputError(f"{self(label)}: {cause} Spell them alike.", in_table=True)
         return set(seen.values())

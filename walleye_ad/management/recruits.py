@@ -10,7 +10,8 @@ from scipy import stats
 
 from ..errors import InputError, amount, counted, refuse_unknown, whole_number
 from ..inference.fit import Fit
-from ..io.table import TableLike, read_table
+from ..io.reading import read_table
+from ..io.table import TableLike
 from ..labels import spans
 from ..models.stock_recruitment import StockRecruitment
 from ..population.recruitment import CURVES

@@ -17,8 +17,8 @@ from ..inference.problem import Problem, Vector
 from ..io.table import Table
 from ..labels import Dimension, Layout, spans
 from ..models.builtin import span
+from ..models.sca.base import CatchModel
 from ..models.sca.kernel import output_at_age
-from ..models.sca.model import SCA
 from ..parameters.links import Link
 from ..parameters.resolve import Quantity, resolve
 from ..parameters.rules import Estimate, as_rules
@@ -49,17 +49,28 @@ class Reader(eqx.Module):
     years: int = eqx.field(static=True)
     recent: int = eqx.field(static=True)  # how many of the last years stand for the future
     plus_group: bool = eqx.field(static=True)
+    landed: bool = eqx.field(static=True, default=False)  # whether yields are by the fleets' own weights
 
     def of_model(self, problem: Problem, theta: Vector) -> State:
         values = problem.parameters.values(theta) | problem.predict(theta).derived
-        values["fishing_mortality"] = values["fishing_mortality"].sum(axis=0)
+        fishing = values["fishing_mortality"]
+        values["fishing_mortality"] = fishing.sum(axis=0)
+        if self.landed:
+            share = fishing + 1e-12 * (values["catch_weight"] > 0)
+            values["landed_weight"] = (share * values["catch_weight"]).sum(axis=0) / jnp.maximum(
+                share.sum(axis=0), 1e-12
+            )
         return self.of_years(values)
 
     def of_years(self, values: Yearly, coming: Any = None) -> State:
         """`coming` are the next year's numbers, if they need not be worked out."""
         whole = values["abundance"].shape
         by_age = ("abundance", "fishing_mortality", "natural_mortality", "weight_at_age", "maturity", "spawning_weight")
-        own = {name: jnp.broadcast_to(values[name], whole)[:, : self.years] for name in by_age if name in values}
+        own = {
+            name: jnp.broadcast_to(values[name], whole)[:, : self.years]
+            for name in (*by_age, "landed_weight")
+            if name in values
+        }
         total = own["natural_mortality"] + own["fishing_mortality"]
         if coming is None:
             coming = grow_older(own["abundance"][:, -1] * survival(total[:, -1]), jnp.array(jnp.nan), self.plus_group)
@@ -73,25 +84,26 @@ class Reader(eqx.Module):
 
         if "selectivity" not in kept:
             kept["selectivity"] = kept["fishing_mortality"] / lately(kept["fishing_mortality"]).max()
+        sd = values["sr_sd"][self.years - 1] if "sr_sd" in values else jnp.nan
         return State(
             coming[self.first :],
             lately(kept["selectivity"]),
             lately(kept["natural_mortality"]),
-            lately(kept["weight_at_age"]),
+            lately(kept["landed_weight" if self.landed else "weight_at_age"]),
             lately(output),
             timing,
             numbers[0],
             spawning_output(numbers, output, jnp.where(timing > 0, total[self.first :], 0.0), timing),
-            jnp.array([values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta", "sd")]),
+            jnp.array([*(values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta")), sd]),
         )
 
 
-def assessment_of(source: Any) -> tuple[Fit, SCA]:
+def assessment_of(source: Any) -> tuple[Fit, CatchModel]:
     """The fit behind a fit or a posterior, and its model."""
     fit = source.fit if isinstance(source, Posterior) else source
-    if not (isinstance(fit, Fit) and isinstance(fit.model, SCA)):
+    if not (isinstance(fit, Fit) and isinstance(fit.model, CatchModel)):
         kind = type(fit.model if isinstance(fit, Fit) else fit).__name__
-        raise InputError(f"this needs a fit of wa.SCA, or its posterior, not a {kind}.")
+        raise InputError(f"this needs a fit of wa.SCA or wa.StateSpace, or its posterior, not a {kind}.")
     if not fit.converged:
         raise InputError(f"no advice can rest on this fit, which has {fit.status}")
     return fit, fit.model

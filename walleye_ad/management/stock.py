@@ -11,7 +11,8 @@ import pandas as pd
 from ..errors import InputError, amount, refuse_unknown, whole_number
 from ..inference.fit import Fit, check_level
 from ..inference.posterior import Posterior
-from ..io.table import TableLike, read_table
+from ..io.reading import read_table
+from ..io.table import TableLike
 from ..labels import Dimension, spans
 from ..report.analysis import Analysis
 from .advice import Advice, advise
@@ -31,15 +32,15 @@ class Stock:
     stands in place of the assessment's own from now on.
 
     Args:
-        source: A fit of `wa.SCA`, its posterior, or a table of `year`, `age` and `abundance`. If that table's last
-            year has `fishing_mortality`, the stock is carried on a year. If not, the last is the coming year, and its
-            recruits may be left empty.
+        source: A fit of `wa.SCA` or `wa.StateSpace`, its posterior, or a table of `year`, `age` and `abundance`. If
+            that table's last year has `fishing_mortality`, the stock is carried on a year. If not, the last is the
+            coming year, and its recruits may be left empty.
         year: That of a table with no column for it.
         first_age: The age of recruits, if younger fish in the source are not to count.
         recent: How many of the last years are averaged for selectivity, natural mortality and weights.
         natural_mortality: By age.
         selectivity: By age, and not rescaled. By default the fishing mortality at age, over its highest.
-        weight_at_age: By age, for yields.
+        weight_at_age: By age, for yields. By default the assessment's `catch_weight`, if every fleet has one.
         maturity: By age, for spawning biomass.
         spawning_weight: By age: what a mature fish adds to that. By default its weight.
         spawning_timing: The share of the year that has passed at spawning.
@@ -104,7 +105,9 @@ class Stock:
         if not isinstance(plus_group, bool | None):
             raise InputError(f"plus_group must be True or False, not {plus_group!r}.")
         self._plus_group = settings.get("plus_group", True) if plus_group is None else plus_group
-        reader = Reader(known, first, past, recent, self._plus_group)
+        landed = "catch_weight" in own and "weight_at_age" not in known and model._all_in_weight()
+        self._has |= {"weight_at_age"} if landed else set()
+        reader = Reader(known, first, past, recent, self._plus_group, landed)
         state: Any = source
         if tabled:
             natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), constant_values=np.nan)
@@ -119,6 +122,7 @@ class Stock:
             if curve is None
             else curve_of(curve, int(self._age.array[0]))
         )
+        form = None if form == "mean" else form
         if form and curve is None and (first or known.keys() & _OUTPUT):
             raise InputError(
                 "the assessment's curve holds only for its own first age and spawning biomass. Give curve=."

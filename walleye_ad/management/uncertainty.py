@@ -12,6 +12,7 @@ import numpy as np
 from ..inference.compile import jit
 from ..inference.delta import OWN_VARIANCE, Cells, derived_cells, differentiator
 from ..inference.fit import Fit
+from ..inference.laplace import whole_spread
 from ..inference.posterior import Posterior
 from ..inference.threads import in_blocks
 from ..parameters.links import Link
@@ -31,8 +32,7 @@ def states_at(reader: Reader, fit: Fit, thetas: np.ndarray) -> State:
 
 
 def spread_of(fit: Fit) -> np.ndarray | None:
-    """Directions one standard error long, if they are the whole of the fit's covariance."""
-    return fit._solution.spread if fit._solution.conditional is None else None
+    return whole_spread(fit._live.design, fit._solution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Knowledge:
     def uncertain(self) -> bool:
         """Whether the stock's own numbers have errors."""
         source = self.source
-        return isinstance(source, Posterior) or (isinstance(source, Fit) and spread_of(source) is not None)
+        return isinstance(source, Posterior) or (isinstance(source, Fit) and source._solution.spread is not None)
 
     @cached_property
     def _all(self) -> State:

@@ -1,5 +1,6 @@
 """What the built-in models share: they are wholly described by their arguments, so a file can hold them."""
 
+import dataclasses
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -13,13 +14,15 @@ import pandas as pd
 
 from ..errors import InputError, refuse_unknown
 from ..inference.model import AbstractModel
-from ..io.table import Table, read_table
+from ..io.reading import read_table, unified
+from ..io.table import Table
 from ..labels import Dimension, Label, as_label
 from ..parameters.parts import part_names
 from ..parameters.rules import Fixed, as_rules, without_labels
 
 MOST_YEARS = 500
 MOST_AGES = 200
+_LONGEST_GAP = 60  # years with no data, beyond which one is more likely mistyped
 
 
 class BuiltInModel(AbstractModel):
@@ -48,7 +51,9 @@ class BuiltInModel(AbstractModel):
                     [name], [*self.keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key"
                 )
         given = {name: v for name, v in (arguments | parts).items() if name not in ("self", "parts") and v is not None}
-        self._tables = {name: read_table(given[name], name) for name in self.TABLES if name in given}
+        self._tables = unified(
+            {name: read_table(given[name], name).without_remarks() for name in self.TABLES if name in given}
+        )
         self._rules = {name: as_rules(given[name], name) for name in given if self.takes_rules(name)}
         self._settings = {
             name: list(value) if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) else value
@@ -89,10 +94,18 @@ class BuiltInModel(AbstractModel):
             name: [kept for rule in rules if (kept := without_labels(rule, cut))] for name, rules in self._rules.items()
         }
 
+    def _inputs(self) -> list[Table]:
+        values = [rule.value for rules in self._rules.values() for rule in rules if isinstance(rule, Fixed)]
+        return [table for table in (*self._tables.values(), *values) if isinstance(table, Table)]
+
     def _files(self) -> set[Path]:
         """The files that the model was read from."""
-        values = [rule.value for rules in self._rules.values() for rule in rules if isinstance(rule, Fixed)]
-        return {table.path for table in (*self._tables.values(), *values) if isinstance(table, Table) and table.path}
+        return {table.path for table in self._inputs() if table.path}
+
+    def _build(self) -> None:
+        super()._build()
+        if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):
+            self._design = dataclasses.replace(self._design, notes=(*notes, *self._design.notes))
 
     def __reduce__(self) -> tuple:
         return partial(type(self), **self._tables, **self._rules, **self._settings), ()
@@ -135,7 +148,7 @@ def ages_setting(settings: Mapping[str, Any]) -> tuple[int, ...] | None:
 def span(name: str, columns: list[tuple[Table, str]], first: int | None = None, last: int | None = None) -> Dimension:
     """Every year or age from the first to the last, which by default are those in the tables' columns."""
     values = [(table, table.whole(column)) for table, column in columns]
-    seen = np.concatenate([column for _, column in values])
+    seen, bounded = np.concatenate([column for _, column in values]), last is not None
     first, last = int(seen.min()) if first is None else first, int(seen.max()) if last is None else last
     if not ((seen >= first) & (seen <= last)).any():
         raise InputError(
@@ -148,5 +161,13 @@ def span(name: str, columns: list[tuple[Table, str]], first: int | None = None, 
         for table, column in values:
             table.refuse(column == stray, f"with {name} {stray}, {cause}")
         raise InputError(cause)
+    gaps = np.flatnonzero(np.diff(present := np.unique(seen[(seen >= first) & (seen <= last)])) > _LONGEST_GAP)
+    for gap in gaps[:1] if name == "year" and not bounded else ():
+        stray = present[gap + (np.median(seen) <= present[gap])]
+        for table, column in values:
+            table.refuse(
+                column == stray,
+                f"year {stray} is over {_LONGEST_GAP} years from any other. If it is no slip, give last_year.",
+            )
     outside = frozenset(range(min(first, seen.min()), first)) | frozenset(range(last + 1, seen.max() + 1))
     return Dimension(name, tuple(range(first, last + 1)), cut=outside)

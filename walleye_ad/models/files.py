@@ -1,10 +1,11 @@
 """Models and fits from files."""
 
+import inspect
 import re
 import sys
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,10 @@ from ..inference.model import AbstractModel
 from ..inference.posterior import Posterior
 from ..inference.results import begin_compiling_tables
 from ..io.archive import read_archive
-from ..io.files import PathLike, read_text
+from ..io.cells import number
+from ..io.files import PathLike
+from ..io.reading import read
+from ..io.text import read_text
 from .brownie.model import Brownie
 from .builtin import BuiltInModel
 from .distribution.model import TagDistribution
@@ -23,6 +27,7 @@ from .histories import CaptureHistories
 from .mixed.model import MixedModel
 from .reporting import TagReporting
 from .sca.model import SCA
+from .sca.state_space import StateSpace
 from .shedding import TagShedding
 from .stock_recruitment import StockRecruitment
 
@@ -30,6 +35,7 @@ MODELS: dict[str, type[BuiltInModel]] = {
     model.KEY: model
     for model in (
         SCA,
+        StateSpace,
         Brownie,
         TagShedding,
         TagReporting,
@@ -41,6 +47,10 @@ MODELS: dict[str, type[BuiltInModel]] = {
 }
 
 
+_FILE_NAME = re.compile(r"""["'][^"'\n]*\.(csv|tsv|txt|xlsx|xlsm|parquet|toml|zip)["']""", re.IGNORECASE)
+_TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
+
+
 def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     if "model" not in content:
         raise InputError(f'it must say which model it is, as in model = "sca". The choices are {", ".join(MODELS)}.')
@@ -48,19 +58,25 @@ def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     return MODELS[content["model"]]
 
 
-def _beside(value: Any, folder: Path) -> Any:
+def _beside(value: Any, folder: Path, name: str) -> Any:
     """A table or rules, with file names taken from `folder`."""
     if isinstance(value, list):
-        return [_beside(item, folder) for item in value]
+        return [_beside(item, folder, name) for item in value]
     if isinstance(value, dict) and "value" in value:
-        return value | {"value": _beside(value["value"], folder)}
+        return value | {"value": _beside(value["value"], folder, name)}
+    if isinstance(value, dict) and "file" in value:
+        options = {key: item for key, item in value.items() if key != "file"}
+        refuse_unknown(options, list(inspect.signature(read).parameters)[1:-1], "option for a file", name)
+        return read(folder / str(value["file"]), **options, name=name)
+    if isinstance(value, str) and number(value) is not None:
+        raise InputError(f"{name}: {value!r} is in quotes, which make it a file's name. Take them off.", word=name)
     return folder / value if isinstance(value, str) else value
 
 
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
     return {
-        key: _beside(value, folder) if key in model.TABLES or model.takes_rules(key) else value
+        key: _beside(value, folder, key) if key in model.TABLES or model.takes_rules(key) else value
         for key, value in content.items()
         if key != "model"
     }
@@ -88,8 +104,12 @@ def faults_in(path: Path) -> Iterator[None]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Backslashes in file names divide folders. Curly quotes and hard spaces stand for plain ones, if need be."""
+    text = _FILE_NAME.sub(lambda found: re.sub(r"\\+", "/", found[0]), read_text(path))
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(_FILE_NAME.sub(lambda found: re.sub(r"\\+", "/", found[0]), text.translate(_TYPESET)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: it is not valid TOML: {error}.", in_table=True) from None
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..io.table import Table
@@ -57,4 +58,15 @@ def carried_form(placed: list[tuple[Carrying, np.ndarray]], errors: slice, size:
         for name, column in rule.errors.items():
             loadings[entries, names.index(name)] = column
     arrays: list[Any] = [follows, centre, loadings, np.arange(errors.start, errors.stop)]
+    return Carried(*arrays)
+
+
+def with_zero_sums(carried: Carried | None, sets: list[np.ndarray], size: int) -> Carried:
+    """The last entry of each set follows the others, as minus their sum."""
+    own = [np.zeros(size, bool), np.zeros(size), np.zeros((size, 0)), np.zeros(0, int)]
+    follows, centre, loadings, errors = map(np.array, own if carried is None else jax.tree.leaves(carried))
+    for members in sets:
+        follows[members[-1]], errors = True, np.concatenate([errors, members[:-1]])
+        loadings = np.hstack([loadings, np.outer(np.arange(size) == members[-1], -np.ones(len(members) - 1))])
+    arrays: list[Any] = [follows, centre, loadings, errors]
     return Carried(*arrays)

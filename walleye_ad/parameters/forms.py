@@ -98,7 +98,7 @@ class Curves(eqx.Module):
 
 
 class Carried(eqx.Module):
-    """Entries that are known but for errors, which other entries measure in standard deviations."""
+    """Entries that follow others linearly: known values with their errors, and the last of a set that sums to 0."""
 
     follows: Bool[Array, " parameter"]
     centre: Vector

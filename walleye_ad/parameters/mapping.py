@@ -51,13 +51,17 @@ class ParameterMap(eqx.Module):
     effects: Effects | None = None
     curves: Curves | None = None
     carried: Carried | None = None
+    correlated: bool = eqx.field(static=True, default=True)  # whether any parameter may be a correlation
+
+    def realised(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        theta = theta if self.carried is None else self.carried.realised(theta)
+        return theta if self.effects is None else self.effects.realised(theta)
 
     def natural(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
-        theta = theta if self.carried is None else self.carried.realised(theta)
-        theta = theta if self.effects is None else self.effects.realised(theta)
+        theta = self.realised(theta)
         logged = (self.link == int(Link.LOG)) | (self.link == int(Link.SHARE))
         others = jnp.where(self.link == int(Link.LOGIT), jax.nn.sigmoid(theta), theta)
-        if self.effects is not None:
+        if self.correlated:
             others = jnp.where(self.link == int(Link.CORRELATION), jnp.tanh(theta), others)
         natural = jnp.where(logged, jnp.exp(jnp.where(logged, theta, 0.0)), others)
         return natural if self.curves is None else self.curves.filled(natural)
@@ -68,12 +72,12 @@ class ParameterMap(eqx.Module):
 
     def log_prior(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
         """Each parameter's log prior density, on the scale of estimation."""
-        total = jnp.zeros_like(theta)
+        total, theta = jnp.zeros_like(theta), theta if self.carried is None else self.carried.realised(theta)
         for family, (first, second) in self.priors.items():
             used = ~jnp.isnan(first)
             log_slope = jnp.where(self.link == int(Link.IDENTITY), 0.0, theta)
             log_slope -= jnp.where(self.link == int(Link.LOGIT), 2 * jax.nn.softplus(theta), 0.0)
-            if self.effects is not None:
+            if self.correlated:
                 log_slope += jnp.where(
                     self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0
                 )

@@ -22,6 +22,8 @@ _PARTS = {  # a link of None is that of the quantity itself
     "midpoint": (Link.IDENTITY, "{}: midpoint of the logistic curve"),
     "slope": (Link.LOG, "{}: slope of the logistic curve"),
 }
+# A logistic curve this steep rises from 1% to 99% between two levels. Beyond lies a plateau that traps the search.
+_STEEPEST = 10.0
 
 
 def part_names(quantities: Iterable[str]) -> list[str]:
@@ -34,8 +36,11 @@ def _default(rule: Estimate, part: str, quantity: Quantity) -> Estimate:
     axis = axis_of(rule, quantity)
     if part in ("sd", "correlation") or axis is None:
         return Estimate(where=rule.where, phase=rule.phase)
+    levels = quantity.layout.dimensions[axis].array
+    gap = 1 if levels.dtype == object or len(levels) < 2 else np.diff(np.sort(levels)).min()
     return Estimate(
         by=[name for name in rule.by if name != axis],
+        bounds=(0, _STEEPEST / gap) if part == "slope" else None,
         groups={name: groups for name, groups in rule.groups.items() if name != axis},
         blocks=() if axis == clock(quantity.layout) else rule.blocks,
         where=rule.where,

@@ -31,6 +31,7 @@ class Quantity:
     share_axes: tuple[str, ...] = ()  # for shares: dimensions that always vary; the last sums to 1
     reached: np.ndarray | None = None  # the cells that can bear on the data, if not all can
     variance: bool = False  # whether it describes spread, so that REML does not integrate it out
+    slack: float = 0.0  # how far under its range a known value may lie
     floor: Any = None  # for an abundance: the animals seen, above which its limits are lognormal
 
 
@@ -124,7 +125,7 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
     refuse_unknown(_named(rule, quantity), layout.dimensions, "dimension", place)
     low, high = link.support
     if isinstance(rule, Fixed):
-        if not isinstance(rule.value, Table) and not low <= rule.value <= high:
+        if not isinstance(rule.value, Table) and not low - quantity.slack <= rule.value <= high:
             raise InputError(f"{place}: the value is {rule.value:g}, but must be {link.range}.")
         return
     if rule.form:
@@ -134,8 +135,8 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
             raise InputError(f"{place}: {name!r} is in groups, so it must be in by too.")
     if rule.blocks and clock(layout) in rule.groups:
         raise InputError(f"{place}: give blocks or groups of years, not both.")
-    if link is Link.SHARE and (rule.prior or rule.bounds):
-        raise InputError(f"{place}: shares sum to 1, so they take neither a prior nor bounds.")
+    if link is Link.SHARE and (rule.prior or rule.bounds or rule.zero_sum):
+        raise InputError(f"{place}: shares sum to 1, so they take neither a prior nor bounds, nor zero_sum.")
     if rule.start is not None and not low < rule.start < high:
         raise InputError(f"{place}: start is {rule.start:g}, but must lie strictly between {low:g} and {high:g}.")
     if rule.bounds and not all(low <= bound <= high or np.isinf(bound) for bound in rule.bounds):
@@ -158,11 +159,15 @@ def covered_cells(rule: Rule, layout: Layout, place: str) -> np.ndarray:
     return covered
 
 
-def _table_rows(table: Table, layout: Layout, link: Link, notes: list[str]) -> np.ndarray:
+def _table_rows(table: Table, layout: Layout, quantity: Quantity, notes: list[str]) -> np.ndarray:
     """The table's row for each cell, or -1."""
     values = table.numbers("value", negative=True)
+    link = quantity.link
     low, high = link.support
-    table.refuse((values < low) | (values > high), lambda row: f"value is {values[row]}, but must be {link.range}.")
+    table.refuse(
+        (values < low - quantity.slack) | (values > high),
+        lambda row: f"value is {values[row]}, but must be {link.range}.",
+    )
     columns = [name for name in table.columns if name != "value" and not is_error(name)]
     outside = np.zeros(len(table), bool)
     for name in columns:
@@ -262,7 +267,7 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
         if isinstance(rule, Fixed):
             values = rule.value
             if isinstance(rule.value, Table):
-                rows[number] = _table_rows(rule.value, layout, quantity.link, notes)
+                rows[number] = _table_rows(rule.value, layout, quantity, notes)
                 values = np.append(rule.value.numbers("value", negative=True), np.nan)[rows[number]]
             covered = covered & ~np.isnan(values)
             np.copyto(fixed, values, where=covered)

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, refuse_unknown
-from ..io.table import Table, read_table
+from ..io.reading import read_table
+from ..io.table import Table
 from ..labels import as_label
 from .priors import as_prior
 
@@ -77,9 +78,9 @@ class Fixed:
     where: Any = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.value, pd.DataFrame | str | os.PathLike):
-            object.__setattr__(self, "value", read_table(self.value, "given"))
-        elif not isinstance(self.value, Table) and not (_is_number(self.value) and math.isfinite(self.value)):
+        if isinstance(self.value, pd.DataFrame | str | os.PathLike | Table):
+            object.__setattr__(self, "value", read_table(self.value, "given").without_remarks())
+        elif not (_is_number(self.value) and math.isfinite(self.value)):
             raise InputError(f"value must be a number, a DataFrame or a file name, not {self.value!r}.")
         object.__setattr__(self, "where", _where(self.where))
 
@@ -115,6 +116,7 @@ class Estimate:
             in `recruitment_sd`.
         curve: "gamma" or "logistic" gives each combination of `by` a curve. Its `_shape` and `_rate`, or
             `_midpoint` and `_slope`, are quantities too.
+        zero_sum: Whether the rule's parameters are deviations that sum to 0 on the scale of estimation.
         along: The dimension that a series of effects or a curve runs along; by default the year or the age.
     """
 
@@ -129,6 +131,7 @@ class Estimate:
     random: str | None = None
     curve: str | None = None
     along: str | None = None
+    zero_sum: bool = False
 
     def __post_init__(self) -> None:
         tidy = {
@@ -158,6 +161,8 @@ class Estimate:
     def _check_form(self) -> None:
         refuse_unknown([] if self.random is None else [self.random], PROCESSES, "kind of random effect")
         refuse_unknown([] if self.curve is None else [self.curve], CURVES, "curve")
+        if not isinstance(self.zero_sum, bool) or (self.zero_sum and (self.form or self.bounds)):
+            raise InputError("zero_sum is true or false, and goes with no bounds, random or curve.", word="zero_sum")
         if self.random and self.curve:
             raise InputError("a rule gives random effects or a curve, not both.")
         if self.along is not None and not (self.form and isinstance(self.along, str)):
@@ -236,7 +241,8 @@ def _as_rule(given: Any, quantity: str) -> Rule:
     if extra := [key for key in given if key not in ("value", "where")]:
         raise InputError(f"a rule with a value is known, so it cannot have {extra[0]!r}.")
     value = given["value"]
-    return Fixed(read_table(value, quantity) if isinstance(value, pd.DataFrame) else value, given.get("where"))
+    tabled = isinstance(value, pd.DataFrame | str | os.PathLike)
+    return Fixed(read_table(value, quantity) if tabled else value, given.get("where"))
 
 
 def as_rules(given: RulesLike, quantity: str) -> tuple[Rule, ...]:

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from ..labels import Dimension, Layout
-from .carried import NAME, Carrying, carried_form, error_names
+from .carried import NAME, Carrying, carried_form, error_names, with_zero_sums
 from .forms import Carried, Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
@@ -65,8 +65,10 @@ class ParameterSpace:
         return self.latent | self.restricted
 
     def is_formed(self, name: str) -> bool:
-        """Whether any of a quantity's cells are random effects, points on a curve, or carry errors."""
-        return any(rule.form or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule)
+        """Whether any of a quantity's cells are random effects, points on a curve, sum to 0, or carry errors."""
+        return any(
+            rule.form or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
+        )
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
         """Some entries as a space of their own, without their names."""
@@ -98,6 +100,26 @@ class ParameterSpace:
             if part.start <= e < part.stop
         ]
 
+    def blocks(self) -> dict[str, np.ndarray]:
+        """The entries of each quantity that are estimated, or sum to 0, in the order of its table."""
+        found = {}
+        for name, each in self.quantities.items():
+            slots = [slot for slot in dict.fromkeys(each.slot.ravel()[each.layout.rows].tolist()) if slot >= 0]
+            if own := [
+                slot for slot in slots if not (each.rules[slot].curve or isinstance(each.rules[slot], Carrying))
+            ]:
+                found[name] = self.entries[name].start + np.array(own)
+        return found
+
+    def block_name(self, name: str) -> str:
+        """A quantity's name on its scale of estimation."""
+        prefixes = {Link.IDENTITY: "", Link.LOGIT: "logit_", Link.CORRELATION: "atanh_"}
+        return prefixes.get(self.quantities[name].quantity.link, "log_") + name
+
+    def realised(self, theta: np.ndarray) -> np.ndarray:
+        """Every entry on its quantity's scale of estimation."""
+        return np.asarray(self.mapping({}).realised(theta))  # type: ignore[arg-type]
+
     def natural(self, theta: np.ndarray) -> np.ndarray:
         if any(form is not None for form in (self.effects, self.curves, self.carried)):
             return np.asarray(self.mapping({}).natural(theta))  # type: ignore[arg-type]
@@ -117,7 +139,9 @@ class ParameterSpace:
         return np.asarray(self.cells(name).values(self.natural(theta), np))
 
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
-        return ParameterMap(self.link, dict(cells), dict(self.priors), self.effects, self.curves, self.carried)  # type: ignore[arg-type]
+        correlated = self.effects is not None or bool((self.link == Link.CORRELATION).any())
+        forms = self.effects, self.curves, self.carried
+        return ParameterMap(self.link, dict(cells), dict(self.priors), *forms, correlated)  # type: ignore[arg-type]
 
     def _levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
         """For each parameter, the first and last position along a dimension that its cells have, or -1."""
@@ -128,6 +152,8 @@ class ParameterSpace:
                 entries, positions = each.slot.flat[cells] + self.entries[name].start, each.layout.at(dimension, cells)
                 np.minimum.at(first, entries, positions)
                 np.maximum.at(last, entries, positions)
+        if self.carried is not None:  # these act through their followers too
+            first[np.asarray(self.carried.errors)] = -1
         return np.minimum(first, last), last
 
     def first_level(self, dimension: str) -> np.ndarray:
@@ -224,6 +250,13 @@ def build_space(
         carried = carried_form(placed, entries[NAME], size)
         phase[carried.follows] = 0
         information[entries[NAME]] += information @ np.square(carried.loadings)
+    if sets := [
+        entries[n].start + members for n, q in quantities.items() for rule, members in q.by_rule if rule.zero_sum
+    ]:
+        carried = with_zero_sums(carried, sets, size)
+        for members in sets:
+            start[members] -= start[members].mean()
+            phase[members[-1]] = 0
     arrays = link, start, lower, upper, phase, information, share_set, phase > 0
     space = ParameterSpace(quantities, entries, *arrays, priors, none, none, np.zeros(size, int), carried=carried)
     if groups:

@@ -23,7 +23,8 @@ from ..inference.model import means_by_parameter
 from ..inference.objective import Objective
 from ..inference.problem import Problem, Vector
 from ..inference.threads import plain_blas
-from ..io.table import TableLike, read_table
+from ..io.reading import read_table
+from ..io.table import TableLike
 from ..labels import Layout, distinct
 from ..likelihood.tag_returns import TagReturns, tally
 from ..models.brownie.data import OWN

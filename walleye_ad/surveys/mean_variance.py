@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from ..errors import InputError, whole_number
-from ..io.table import TableLike, column_name, column_names, read_table
+from ..io.reading import read_table
+from ..io.table import TableLike, column_name, column_names
 from ..labels import distinct
 from ..report.analysis import Analysis
 from ..report.chart import INK, Axis, Chart, Mark, Panel, palette

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, amount, listing, refuse_unknown, whole_number
-from ..io.table import Table, TableLike, column_name, column_names, read_table
+from ..io.reading import read_table
+from ..io.table import Table, TableLike, column_name, column_names
+from ..labels import folded
 from .records import labels_of
 
 Missing = Literal["error", "pool", "nearest"]
@@ -71,10 +73,8 @@ class AgeLengthKey:
         """The distinct classes of a table, each row's, the fish aged that serve each, and where those came from."""
         rows, known = self._classes(table), self._counts.index.to_frame(index=False)
         for name in self._by:
-            spelt = {str(label).casefold(): label for label in known[name]}
-            for row, label in rows[name].drop_duplicates().items():
-                if (other := spelt.get(str(label).casefold(), label)) != label:
-                    raise table.fault(f"{name} {label!r} is {other!r} in the key. Spell them alike.", row)  # type: ignore[arg-type]
+            spelt = {folded(label): label for label in known[name]}
+            rows[name] = [spelt.get(folded(label), label) for label in rows[name]]
         member = rows.groupby(list(rows.columns)).ngroup().to_numpy()
         classes = rows.iloc[np.unique(member, return_index=True)[1]].reset_index(drop=True)
         counts, sources = np.zeros((len(classes), self._counts.shape[1])), np.full(len(classes), "key", object)

@@ -1,16 +1,15 @@
 """From a row for each fish released and each tag returned, to tables of cohorts."""
 
-import re
 import warnings
 from collections.abc import Sequence
-from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, counted
-from ..io.table import FirstRow, Table, TableLike, column_names, read_table
+from ..io.reading import read_table
+from ..io.table import FirstRow, Table, TableLike, column_names
 from ..labels import as_label
 from ..report import overlays
 from ..report.analysis import Analysis
@@ -34,16 +33,6 @@ class Matched(NamedTuple):
         return words + (f" The table 'problems' lists each fault: {listed}." if listed else "")
 
 
-def _day(cell: object) -> date | None:
-    if isinstance(cell, np.datetime64 | date):
-        return pd.Timestamp(cell).date()
-    found = re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([ T].*)?", str(cell).strip())
-    try:
-        return date(*map(int, found.groups()[:3])) if found else None
-    except ValueError:
-        return None
-
-
 def _when(table: Table) -> pd.DataFrame:
     """Each row's year, month and day, as far as they are given."""
     if "date" not in table:
@@ -53,12 +42,7 @@ def _when(table: Table) -> pd.DataFrame:
             bad = (parts[name] < 1) | (parts[name] > most) | (parts[name] % 1 > 0)
             table.refuse(bad, f"{name} must be a whole number from 1 to {most}.")
         return pd.DataFrame(parts)
-    cells, blank = table.columns["date"], table.blank("date")
-    days = [None if empty else _day(cell) for cell, empty in zip(cells, blank, strict=True)]
-    table.refuse(
-        np.array([day is None for day in days], bool) & ~blank,
-        lambda row: f"date is {cells[row]!r}, but must be like 2004-03-31.",
-    )
+    days = table.days("date")
     return pd.DataFrame(
         [(day.year, day.month, day.day) if day else [np.nan] * 3 for day in days],
         columns=["year", "month", "day"],

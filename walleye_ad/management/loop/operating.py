@@ -19,6 +19,8 @@ from ...inference.problem import Problem, Vector
 from ...inference.threads import in_blocks
 from ...labels import as_label, spans
 from ...models.sca.future import LATELY
+from ...models.sca.model import SCA
+from ...models.sca.quantities import UNITS
 from ...population import numbers_per_recruit, spawning_output
 from ...population.recruitment import steady_recruits
 from ..recruits import Curve
@@ -113,7 +115,10 @@ class OperatingModel:
         forecast_sd: float = 0.38,
         implementation_sd: float = 0.05,
     ) -> None:
-        fit, self._model = assessment_of(source)
+        fit, model = assessment_of(source)
+        if not (isinstance(model, SCA) and model._data.driven.all()) or model._rules.keys() & UNITS:
+            raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
+        self._model = model
         data, n = self._model._data, self._model._data.series.fisheries
         biology = {"weight_at_age": weight_at_age, "maturity": maturity, "spawning_weight": spawning_weight}
         known = known_by_age(biology | {"spawning_timing": spawning_timing}, data.age)

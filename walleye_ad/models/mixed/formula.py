@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import counted, suggestion
-from ...io.table import FirstRow, Table, TableLike, read_table
+from ...io.reading import read_table
+from ...io.table import FirstRow, Table, TableLike
 from ...labels import Layout, distinct
 from ..rows import label_axis
 from .terms import Random, as_factor, evaluated, fault, plain_name, taken_apart, terms_of, values_of, variables

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, counted
+from ...errors import InputError, counted, listing
 from ...io.table import Table
 from ...labels import Dimension, spans
 from ..builtin import ages_setting, span, year_setting
@@ -15,6 +15,7 @@ from .series import Series, read_series
 
 _KEYS = ["year", "fleet", "region", "age"]
 AT_AGE = "_at_age"
+_MOST_CELLS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class CatchData:
     series: Series
     measured: Mapping[str, Measured]  # every table but age_composition, each over all of the series
     composition: Composition | None
+    driven: np.ndarray  # the fisheries whose F follows from their effort
     active: np.ndarray  # the years in which each series fished or was sampled
     notes: tuple[str, ...]
 
@@ -111,7 +113,8 @@ def _at_age(name: str, table: Table | None, cell: tuple[np.ndarray, ...], age: D
     return found
 
 
-def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> CatchData:
+def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closures: bool = True) -> CatchData:
+    """Without `closures`, every fishery fishes in every year."""
     for name, table in tables.items():
         _check_header(name, table)
     first, last = year_setting(settings, "first_year"), year_setting(settings, "last_year")
@@ -129,6 +132,11 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
         raise catches.fault(f"it has no rows in {spans(year.levels)}.")
     series = read_series(kept).within(every) if notes else every
     age, shape = _ages(kept, settings), (len(series), len(year))
+    if len(series) * len(year) * len(age) > _MOST_CELLS:
+        raise catches.fault(
+            f"{len(series):,} series x {len(year)} years x {len(age)} ages is over the limit of {_MOST_CELLS:,} cells. "
+            "Check the columns fleet and region."
+        )
     cells = {name: (series.of_rows[name], table.whole("year") - year.array[0]) for name, table in kept.items()}
     measured = {
         name: _measured(name, kept.get(name), cells.get(name, ()), shape)
@@ -141,14 +149,22 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
         measured[key] = _at_age(name, kept.get(key), cells.get(key, ()), age, measured[name])
     catch_at_age, index_at_age = measured["catch" + AT_AGE], measured["index" + AT_AGE]
 
-    fished = effort.value > 0
+    fishery, driven = np.arange(len(series)) < series.fisheries, np.asarray((effort.rows >= 0).any(axis=1))
+    landed = ((catch.rows >= 0) & (catch.value != 0)) | ((catch_at_age.rows >= 0) & (catch_at_age.value != 0)).any(
+        axis=1
+    )
+    fished = np.where(driven[:, None], effort.value > 0, fishery[:, None] & (landed | (not closures)))
+    if (free := np.flatnonzero(fishery & ~driven).tolist()) and driven.any():
+        idle = "this series has effort but no catch, and another has catch but no effort. Check their names"
+        refuse_cells(effort.table, effort.rows, (effort.rows >= 0) & ~landed.any(axis=1, keepdims=True), idle)
+        notes.append(f"With no effort, F is free in each year for {listing(map(series.name, free))}.")
     unclear = (effort.rows >= 0) & ~effort.seen & (catch.value != 0)
-    unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0)
+    unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0) & ~fished
     no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
     for each, open_ in ((catch, fished), (catch_at_age, fished[:, None])):
         lacking = "catch without effort: the effort table has none for this row"
         refuse_cells(each.table, each.rows, (each.value > 0) & ~open_, lacking)
-        refuse_cells(each.table, each.rows, (each.value == 0) & open_, f"there was effort, but the catch {no_log}")
+        refuse_cells(each.table, each.rows, (each.value == 0) & open_, f"there was fishing, but the catch {no_log}")
         np.copyto(each.value, np.nan, where=~open_)
     for each in (index, index_at_age):
         refuse_cells(each.table, each.rows, each.value == 0, f"the index {no_log}")
@@ -161,8 +177,8 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
         f"the mean age is outside the model's ages, {spans(age.levels)}",
     )
 
-    closed = ~fished & (np.arange(len(series)) < series.fisheries)[:, None]
-    shut = "a sample from a fishery in a year when it has no effort"
+    closed = ~fished & fishery[:, None]
+    shut = "a sample from a fishery in a year when it has no effort, or no catch"
     refuse_cells(mean_age.table, mean_age.rows, closed & mean_age.seen, shut)
     by_age = (catch_at_age.seen | index_at_age.seen).any(axis=1)
     active, composition = fished | index.seen | mean_age.seen | by_age, None
@@ -178,4 +194,4 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Ca
         notes.append(f"Closed, with no catch or effort and so F = 0: {series.name(number)} in {years}.{empty}")
     if not (catch.seen.any() or catch_at_age.seen.any()):
         raise catches.fault("it has no catch above 0.")
-    return CatchData(year, age, series, measured, composition, active, tuple(notes))
+    return CatchData(year, age, series, measured, composition, driven[: series.fisheries], active, tuple(notes))

@@ -30,6 +30,19 @@ def output_at_age(values: dict[str, Array]) -> Float[Array, "age year"]:
     return values["maturity"] * values["spawning_weight" if "spawning_weight" in values else "weight_at_age"]
 
 
+def summaries(values: dict[str, Array], numbers: Array, fishing: Array, reported: Array | None) -> dict[str, Array]:
+    """Each yearly figure for which the weights are given."""
+    found, natural = {"total_abundance": numbers.sum(axis=0)}, values["natural_mortality"]
+    if "weight_at_age" in values:
+        found["biomass"] = (numbers * values["weight_at_age"]).sum(axis=0)
+    if "maturity" in values:
+        total = total_mortality(fishing, natural)
+        found["spawning_biomass"] = spawning_output(numbers, output_at_age(values), total, values["spawning_timing"])
+    if "catch_weight" in values:
+        found["total_catch"] = (baranov_catch(numbers, fishing, natural) * values["catch_weight"]).sum(axis=(0, 1))
+    return found if reported is None else found | {"mean_fishing_mortality": reported @ fishing.sum(axis=0)}
+
+
 class CatchKernel(AbstractKernel):
     """Arrays have the axes series, age, year, with the fisheries before the surveys."""
 
@@ -37,6 +50,8 @@ class CatchKernel(AbstractKernel):
     errors: dict[str, Error]
     oldest: Int[Array, "series year"] | None  # of each age sample, if any ends before the plus group
     spawned: Bool[Array, " year"] | None  # with a curve: the recruits whose parents are in the model
+    free: Bool[Array, "fishery year"] | None  # where F is a quantity of its own, if anywhere
+    reported: Float[Array, " age"] | None  # each age's weight in the mean F
     fisheries: int = eqx.field(static=True)
     composition: str = eqx.field(static=True)
     plus_group: bool = eqx.field(static=True)
@@ -59,8 +74,12 @@ class CatchKernel(AbstractKernel):
     ) -> dict[str, AbstractDistribution]:
         """Of each source of data, given the fish that each series truly caught or saw, and the true effort."""
         caught, surveyed = seen[: self.fisheries], seen[self.fisheries :]
-        medians = {"catch": caught.sum(axis=1), "catch_at_age": caught, "effort": effort}
-        medians |= {"index": surveyed.sum(axis=1), "index_at_age": surveyed}
+        medians = {
+            "catch": (caught * values.get("catch_weight", 1)).sum(axis=1),
+            "catch_at_age": caught,
+            "effort": effort,
+        }
+        medians |= {"index": (surveyed * values.get("index_weight", 1)).sum(axis=1), "index_at_age": surveyed}
         sd = {name: error.sd(values.get("sigma", jnp.ones(()))) for name, error in self.errors.items()}
         data: dict[str, AbstractDistribution] = {
             name: LogNormal(medians[name], sd[name]) for name in medians if name in observed
@@ -75,9 +94,11 @@ class CatchKernel(AbstractKernel):
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural = self.fisheries, values["natural_mortality"]
         # The effort that acted on the stock, which the reported effort measures with error.
-        effort = jnp.nan_to_num(observed["effort"]) * jnp.exp(values["effort_deviation"])
+        effort = jnp.nan_to_num(observed.get("effort", 0.0)) * jnp.exp(values["effort_deviation"])
         catchability, selectivity = values["catchability"], values["selectivity"]
-        fishing = (catchability[:n] * effort)[:, None] * selectivity[:n]
+        full = catchability[:n] * effort
+        full = full if self.free is None else jnp.where(self.free, values["full_fishing_mortality"], full)
+        fishing = full[:, None] * selectivity[:n]
         total = total_mortality(fishing, natural)
         recruits, initial, surviving = values["recruitment"], values["initial_abundance"], survival(total)
         later = jnp.arange(len(recruits))[None] > 0
@@ -94,15 +115,16 @@ class CatchKernel(AbstractKernel):
             seen = jnp.concatenate([seen, surveyed])
         data = self.distributions(seen, effort, values, observed)
 
-        derived = {"abundance": numbers, "total_abundance": numbers.sum(axis=0), "fishing_mortality": fishing}
-        if "weight_at_age" in values:
-            derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=0)
+        derived = {"abundance": numbers, "fishing_mortality": fishing} | summaries(
+            values, numbers, fishing, self.reported
+        )
         terms = {}
-        if "maturity" in values:
-            spawners = spawning_output(numbers, output_at_age(values), total, values["spawning_timing"])
-            derived["spawning_biomass"] = spawners
         if self.curve and self.spawned is not None:
-            parents = jnp.where(self.spawned, jnp.roll(spawners, self.lag), 1.0)
-            expected = LogNormal(CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"]), values["sr_sd"])
-            terms["stock_recruitment"] = -expected.log_density(jnp.where(self.spawned, recruits, jnp.nan))
+            if self.curve == "mean":
+                median = jnp.exp(jnp.log(jnp.where(self.spawned, recruits, 1.0)).sum() / self.spawned.sum())
+            else:
+                parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
+                median = CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
+            linked = jnp.where(self.spawned, recruits, jnp.nan)
+            terms["stock_recruitment"] = -LogNormal(median, values["sr_sd"]).log_density(linked)
         return Prediction(data, derived, terms, (states, handed_on))

@@ -4,40 +4,29 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 
 from ...errors import InputError, counted, refuse_unknown
 from ...inference.by_year import ByYear
 from ...inference.design import Design, Source
-from ...inference.model import Rules, some
+from ...inference.model import Rules
 from ...inference.problem import Problem
-from ...io.table import Table, TableLike
+from ...io.table import TableLike
 from ...labels import Layout
-from ...parameters.resolve import covered_cells, resolve
-from ...parameters.rules import Estimate, Fixed, RulesLike
+from ...parameters.rules import Fixed, RulesLike
 from ...parameters.space import build_space
 from ...population.recruitment import CURVES
 from ...report.analysis import Analysis
-from ..builtin import BuiltInModel
-from .data import AT_AGE, read_catches
-from .kernel import COMPOSITIONS, CatchKernel, Error
+from .base import CatchModel
+from .data import read_catches
+from .kernel import COMPOSITIONS, CatchKernel
 from .padding import with_spare_years
-from .quantities import BIOLOGY, COLUMNS, derived, part_of, ruled
+from .quantities import BIOLOGY, COLUMNS, UNITS, ruled, states, yearly
 from .reweighting import reweighted, with_variance_ratios
-from .series import FISHERY, SURVEY
+from .series import SURVEY
 from .start import guesses
 
-_CAPTIONS = {
-    "catch": "Catch (fish)",
-    "catch_at_age": "Catch (fish)",
-    "index_at_age": "Survey index",
-    "effort": "Effort",
-    "index": "Survey index",
-    "mean_age": "Mean age (years)",
-}
 
-
-class SCA(BuiltInModel):
+class SCA(CatchModel):
     """A statistical catch-at-age assessment of one pooled population (Berger 2011, chapter 2).
 
     Tables are DataFrames or file names, and quantities take rules. A column with one level may be left out.
@@ -45,8 +34,9 @@ class SCA(BuiltInModel):
     which is known, or `weight`, which gives sd = sigma / sqrt(weight).
 
     Args:
-        catch: year, fleet, region, `catch` in fish, and its error on the log scale.
-        effort: year, fleet, region, `effort`, and the error of its effect on the log scale.
+        catch: year, fleet, region, `catch` in fish or by `catch_weight`, and its error on the log scale.
+        effort: year, fleet, region, `effort`, and the error of its effect on the log scale. A fishery with no
+            rows has its F free in each year.
         index: year, fleet, region, `index`, and its error on the log scale.
         age_composition: year, fleet, region, age, `count` or `proportion`, and `sample_size`.
         mean_age: year, fleet, region, `mean_age`, and its error in years.
@@ -56,20 +46,25 @@ class SCA(BuiltInModel):
         recruitment: Fish of the first age. By default estimated by year.
         initial_abundance: Fish of the older ages in the first year. By default estimated by age.
         catchability: Per unit of effort, or of the index. By default estimated for each series.
+        full_fishing_mortality: Of ages whose selectivity is 1, where there is no effort. By default estimated by year.
         selectivity: Relative to the cells fixed at 1; by default all are 1.
         survey_timing: The share of the year that has passed when a survey is made; by default 0.
         sigma: The standard deviation at weight 1. By default estimated, if any table has weights.
         composition: The error of age samples: "multinomial", "dirichlet_multinomial" or "logistic_normal".
         composition_dispersion: For the last two, by fleet, region and year. By default estimated for each series.
         weight_at_age: Known mean weights by age and year, in any unit, for `biomass`.
+        catch_weight: Known mean weights by fleet, region, age and year, for the series whose `catch` is in weight.
+        index_weight: Likewise for surveys.
         maturity: The known share that is mature, by age and year, for `spawning_biomass`.
         spawning_weight: What a mature fish adds to that, such as half its fecundity; by default `weight_at_age`.
         spawning_timing: The share of the year that has passed at spawning; by default 0.
-        stock_recruitment: "ricker" or "beverton_holt", about which the recruits are then lognormal.
+        stock_recruitment: "ricker" or "beverton_holt", about which the recruits are then lognormal; or "mean", for
+            their own geometric mean, so that their deviations sum to 0.
         sr_alpha: That curve's `alpha`, as in `wa.StockRecruitment`. By default estimated.
         sr_beta: Likewise its `beta`.
-        sr_sd: Likewise its `sd`.
+        sr_sd: The sd of the recruits' log deviations, by year. By default one estimate.
         plus_group: Whether the oldest age keeps its own survivors.
+        report_ages: The ages over which `mean_fishing_mortality` is taken.
         first_year: The model's first year; by default that of the data.
         last_year: Likewise its last.
         ages: Every age; by default those of the tables.
@@ -87,11 +82,13 @@ class SCA(BuiltInModel):
         "recruitment",
         "initial_abundance",
         "catchability",
+        "full_fishing_mortality",
         "selectivity",
         "survey_timing",
         "sigma",
         "composition_dispersion",
         *BIOLOGY,
+        *UNITS,
         "spawning_timing",
         "sr_alpha",
         "sr_beta",
@@ -114,12 +111,15 @@ class SCA(BuiltInModel):
         recruitment: RulesLike = None,
         initial_abundance: RulesLike = None,
         catchability: RulesLike = None,
+        full_fishing_mortality: RulesLike = None,
         selectivity: RulesLike = None,
         survey_timing: RulesLike = None,
         sigma: RulesLike = None,
         composition: str = "multinomial",
         composition_dispersion: RulesLike = None,
         weight_at_age: RulesLike = None,
+        catch_weight: RulesLike = None,
+        index_weight: RulesLike = None,
         maturity: RulesLike = None,
         spawning_weight: RulesLike = None,
         spawning_timing: RulesLike = None,
@@ -128,6 +128,7 @@ class SCA(BuiltInModel):
         sr_beta: RulesLike = None,
         sr_sd: RulesLike = None,
         plus_group: bool = True,
+        report_ages: Sequence[int] | None = None,
         first_year: int | None = None,
         last_year: int | None = None,
         ages: Sequence[int] | None = None,
@@ -142,46 +143,19 @@ class SCA(BuiltInModel):
     def _read(self) -> None:
         if not self._tables.keys() & {"catch", "catch_at_age"}:
             raise InputError("a catch-at-age model needs a table of catch, or of catch_at_age.")
-        if "natural_mortality" not in self._rules:
-            raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
-        for name in (*BIOLOGY, "spawning_timing"):
-            if any(isinstance(rule, Estimate) for rule in self._rules.get(name, ())):
-                raise InputError(f"{name} must be known, as no data bear on it.", word=name)
-        given = self._rules.keys() | self._settings
-        for name in given & {"stock_recruitment", "spawning_weight"} if "maturity" not in given else ():
-            raise InputError(f"{name} needs maturity, to tell the spawning biomass.", word=name)
-        if "maturity" in given and not given & {"weight_at_age", "spawning_weight"}:
-            raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
-        if not isinstance(plus := self._settings["plus_group"], bool):
-            raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
-        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], CURVES, "stock_recruitment")
+        self._check_biology()
+        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
         refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
         self._data = read_catches(self._tables, self._settings)
 
     def _assemble(self, rules: Rules) -> Design:
         data, family = self._data, self._settings["composition"]
         curve, lag = self._settings.get("stock_recruitment"), int(data.age.array[0])
-        quantities = ruled(data, rules, dispersed=family != "multinomial", curve=bool(curve))
-        resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
+        resolved = self._resolved(ruled(data, rules, dispersed=family != "multinomial", curve=curve), rules)
         space = build_space(resolved.values(), guesses(data, resolved, curve), rules, self._room)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
-        observed, errors, sources = {}, {}, {}
-        for name, each in data.measured.items():
-            part = part_of(data, name)
-            if each.seen.any():
-                observed[name] = each.value[part]
-                errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
-                axes = [data.age, data.year] if name.endswith(AT_AGE) else [data.year]
-                layout = Layout.of(data.series.axis(part), *axes, order=COLUMNS).only(each.seen[part])
-                sources[name] = Source(
-                    layout,
-                    "at_age" if name.endswith(AT_AGE) else "series",
-                    _CAPTIONS[name],
-                    each.table,
-                    each.rows[part],
-                    prior="effort_deviation" * (name == "effort"),
-                )
+        observed, errors, sources = self._measurements()
         oldest: Any = None
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if aged := data.composition:
@@ -203,7 +177,9 @@ class SCA(BuiltInModel):
                 ("survey_timing", "survey"),
                 ("composition_dispersion", "overdispersed age samples"),
                 ("spawning_timing", "maturity"),
-                *((part, "stock_recruitment") for part in ("sr_alpha", "sr_beta", "sr_sd")),
+                ("full_fishing_mortality", "fishery without effort"),
+                ("index_weight", "survey"),
+                *((part, "such stock_recruitment") for part in ("sr_alpha", "sr_beta", "sr_sd")),
             )
             if name in rules and name not in resolved
         ]
@@ -215,17 +191,20 @@ class SCA(BuiltInModel):
             )
             if name in resolved and name not in rules
         ]
-        arrays: Any = data.age.array.astype(float), errors, oldest, np.arange(len(data.year)) >= lag if curve else None
+        spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
+        free = None if data.driven.all() else ~data.driven[:, None] & data.active[: len(data.driven)]
+        arrays: Any = data.age.array.astype(float), errors, oldest, spawned, free, self._reported()
         kernel = CatchKernel(*arrays, data.series.fisheries, family, self._settings["plus_group"], curve, lag)  # type: ignore[call-arg]
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
         design = Design(
             Problem(space.mapping(cells), kernel, observed),
             space,
-            {each.name: each for each in derived(data, rules)},
+            {each.name: each for each in (*yearly(data, {*rules, *self._settings}), *states(data))},
             sources,
             tuple(notes),
             ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None and not curve else None,
+            hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
             penalties={"stock_recruitment": "recruitment"} if curve else {},
         )
         return with_spare_years(design, self._spare_years) if self._spare_years else design
@@ -233,98 +212,19 @@ class SCA(BuiltInModel):
     def _truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}
 
-    def _taken_from(self, source: Self, name: str, drawn: Mapping[str, Any]) -> np.ndarray:
-        """Another model's draws for the cells that this one observes. Older ages join each sample's oldest."""
-        if name not in drawn:
-            raise InputError(f"the generating model has no {name} to simulate.")
-        layout = self._design.sources[name].layout
-        ours = layout.numbered("cell")
-        theirs = source._design.sources[name].layout.frame(value=drawn[name])
-        if set(layout.shown) != set(theirs.columns[:-1]):
-            raise InputError(f"the two models' {name} tables must have the same columns of labels.")
-        if name == "age_composition":
-            sample = [column for column in layout.shown if column != "age"]
-            theirs = theirs.merge(ours.groupby(sample, as_index=False).agg(oldest=("age", "max")))
-            theirs = (
-                theirs.assign(age=theirs[["age", "oldest"]].min(axis=1))
-                .groupby(layout.shown, as_index=False)[["value"]]
-                .sum()
-            )
-        both, values = ours.merge(theirs, how="left", on=layout.shown), np.full(layout.shape, np.nan)
-        for cell in both.loc[both["value"].isna(), "cell"].head(1):
-            raise InputError(f"the generating model has no {name} to simulate for {layout.describe(cell)}.")
-        values.flat[both["cell"].to_numpy()] = both["value"].to_numpy()
-        return values
-
     def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
-        """The errors and sample sizes stay this model's own."""
         if self._spare_years:
             plain, years = self.replace(), len(self._data.year)
             if source is self:
                 return plain._receiving(plain, {name: values[..., :years] for name, values in drawn.items()})
             return plain._receiving(source, drawn)
-        data, tables = self._data, dict[str, pd.DataFrame]()
-        for name, each_source in self._design.sources.items():
-            layout = each_source.layout
-            values = drawn[name] if source is self else self._taken_from(source, name, drawn)
-            if name in data.measured:
-                each, part = data.measured[name], part_of(data, name)
-                sd, weighted = each.sd[part], each.weighted[part]
-                errors = {
-                    "sd": np.where(weighted, np.nan, sd),
-                    "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan),
-                }
-                tables[name] = layout.frame(**{name.removesuffix(AT_AGE): values}, **errors).dropna(axis=1, how="all")
-            elif data.composition:
-                # An empty cell still marks the age that pools the older ones.
-                pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)
-                listed = Layout(layout.dimensions, layout.positions, layout.present | pooling)
-                tables[name] = listed.frame(
-                    count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9)
-                )
-        return self.replace(**tables, **self._ranges(), **self._rules_within(), simulated=True)
-
-    def _ranges(self) -> dict[str, Any]:
-        """The settings that keep this model's years and ages whatever its tables show."""
-        years = self._years()
-        return {"first_year": years[0], "last_year": years[-1], "ages": list(self._data.age.levels)}
-
-    def _years(self) -> Sequence[int]:
-        return self._data.year.array.tolist()
+        return super()._receiving(source, drawn)
 
     def _peeled(self, year: int) -> Self:
-        peel = self.replace(**self._ranges() | {"last_year": year})
+        peel = super()._peeled(year)
         peel._spare_years, peel._room = self._spare_years + self._years()[-1] - year, len(self._design.space.start)
         peel._build()
         return peel
-
-    def _omissible(self) -> list[dict[str, Any]]:
-        tables = {name: each.layout.frame() for name, each in self._design.sources.items() if name not in FISHERY}
-        return [
-            {"source": name} | ({} if fleet is None else {"fleet": fleet})
-            for name, table in tables.items()
-            for fleet in (table["fleet"].unique().tolist() if "fleet" in table else [None])
-        ]
-
-    def _by_row(self, name: str, cells: np.ndarray) -> tuple[Table, np.ndarray]:
-        """A table as the model has it, and for each row its value in an array by series and year."""
-        table = self._design.sources[name].table
-        assert table is not None
-        return table, cells[self._data.series.of_rows[name], table.whole("year") - self._years()[0]]
-
-    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
-        if source == "effort":
-            raise InputError("effort sets the fishing mortality, so it cannot be left out. Give it a large sd.")
-        layout, tables = Layout.of(self._data.series.axis(), self._data.year), {}
-        refuse_unknown(where, layout.dimensions, "dimension")
-        cells = covered_cells(Estimate(where=where), layout, "sources")
-        for name in [source] if source else self._design.sources.keys() - {"effort"}:
-            table, gone = self._by_row(name, cells)
-            column = next(column for column in (name.removesuffix(AT_AGE), "count", "proportion") if column in table)
-            if gone.any():
-                tables[name] = table.with_column(column, np.where(gone, np.nan, table.numbers(column)))
-        some(np.array([bool(tables)]), {"source": source, **where})
-        return self.replace(**tables, **self._ranges())
 
     def _with_sample_sizes(self, sizes: np.ndarray) -> Self:
         table, by_row = self._by_row("age_composition", sizes)

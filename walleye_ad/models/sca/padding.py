@@ -31,7 +31,7 @@ def with_spare_years(design: Design, spare: int) -> Design:
         for name, each in problem.parameters.cells.items()
     }
     yearly = jax.tree.map(longer, {name: getattr(kernel, name) for name in ("errors", "oldest")})
-    yearly["spawned"] = jax.tree.map(lambda mask: longer(mask, False), kernel.spawned)
+    yearly |= jax.tree.map(lambda mask: longer(mask, False), {"spawned": kernel.spawned, "free": kernel.free})
     observed = {name: longer(values, np.nan) for name, values in problem.observed.items()}
     return replace(
         design,

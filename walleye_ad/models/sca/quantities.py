@@ -1,6 +1,7 @@
 """What a catch-at-age model takes rules for, and what it derives."""
 
 from collections.abc import Container
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .data import CatchData
 from .series import FISHERY, SURVEY
 
 COLUMNS = ("year", "fleet", "region", "age")
+UNITS = {"catch_weight": "catch", "index_weight": "index"}  # and the totals that each puts in weight
 BIOLOGY = {
     "weight_at_age": ("Mean weight", Link.LOG),
     "maturity": ("Share that is mature", Link.LOGIT),
@@ -26,70 +28,89 @@ def part_of(data: CatchData, name: str) -> slice:
     return slice(n) if name in FISHERY else slice(n, None) if name in SURVEY else slice(None)
 
 
-def ruled(data: CatchData, given: Container[str], dispersed: bool, curve: bool) -> list[Quantity]:
-    def by_series(part: slice) -> Layout:
-        return Layout.of(data.series.axis(part), data.year).only(data.active[part])
+def by_series(data: CatchData, part: slice, ages: bool = False) -> Layout:
+    """The years in which each of some series fished or was sampled, and perhaps their ages."""
+    if ages:
+        return Layout.of(data.series.axis(part), data.age, data.year, order=["fleet", "region", "year"]).only(
+            data.active[part, None]
+        )
+    return Layout.of(data.series.axis(part), data.year).only(data.active[part])
 
-    stock, older = Layout.of(data.age, data.year, order=["year"]), Dimension("age", data.age.levels[1:])
-    at_age = Layout.of(data.series.axis(), data.age, data.year, order=["fleet", "region", "year"]).only(
-        data.active[:, None]
+
+def common(data: CatchData, given: Container[str]) -> list[Quantity]:
+    """Natural mortality, the times of surveys and of spawning, and whichever weights are given."""
+    stock, surveys = Layout.of(data.age, data.year, order=["year"]), part_of(data, "index")
+    found = [Quantity("natural_mortality", "Natural mortality (per year)", stock, Link.LOG)]
+    found += [Quantity(name, caption, stock, link) for name, (caption, link) in BIOLOGY.items() if name in given]
+    if "maturity" in given:
+        found.append(
+            Quantity("spawning_timing", "Spawning timing (share of the year)", Layout.of(), Link.LOGIT, Fixed(0.0))
+        )
+    if surveyed := data.series.fisheries < len(data.series):
+        caption = "Survey timing (share of the year)"  # ASAP's month 0 is a twelfth before the year begins
+        found.append(Quantity("survey_timing", caption, by_series(data, surveys), Link.LOGIT, Fixed(0.0), slack=1 / 12))
+    return found + [
+        Quantity(
+            name, "Mean weight in the total", by_series(data, part_of(data, source), ages=True), Link.LOG, Fixed(1.0)
+        )
+        for name, source in UNITS.items()
+        if name in given and (surveyed or source == "catch")
+    ]
+
+
+def ruled(data: CatchData, given: Container[str], dispersed: bool, curve: str | None) -> list[Quantity]:
+    every, fisheries, driven = (
+        by_series(data, slice(None)),
+        by_series(data, part_of(data, "catch")),
+        data.driven[:, None],
     )
+    older, each_year = Dimension("age", data.age.levels[1:]), Estimate(by=["fleet", "region", "year"])
+    scaled = every.only(np.pad(driven, ((0, len(data.series) - len(driven)), (0, 0)), constant_values=True))
+    natural, *others = common(data, given)
     quantities = [
         Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG, Estimate(by=["year"])),
         Quantity(
-            "initial_abundance",
-            "Abundance in the first year (fish)",
-            Layout.of(older),
-            Link.LOG,
-            Estimate(by=["age"]),
+            "initial_abundance", "Abundance in the first year (fish)", Layout.of(older), Link.LOG, Estimate(by=["age"])
         ),
-        Quantity("natural_mortality", "Natural mortality (per year)", stock, Link.LOG),
-        Quantity("catchability", "Catchability", by_series(slice(None)), Link.LOG, Estimate(by=["fleet", "region"])),
-        Quantity("selectivity", "Relative selectivity", at_age, Link.LOG, Fixed(1.0)),
-        Quantity(
-            "effort_deviation",
-            "Effort deviation (log scale)",
-            by_series(part_of(data, "effort")),
-            Link.IDENTITY,
-            Estimate(by=["fleet", "region", "year"]),
-        ),
+        natural,
+        Quantity("catchability", "Catchability", scaled, Link.LOG, Estimate(by=["fleet", "region"])),
+        Quantity("selectivity", "Relative selectivity", by_series(data, slice(None), ages=True), Link.LOG, Fixed(1.0)),
+        Quantity("effort_deviation", "Effort deviation (log scale)", fisheries.only(driven), Link.IDENTITY, each_year),
+        *others,
     ]
-    if data.series.fisheries < len(data.series):
-        quantities.append(
-            Quantity(
-                "survey_timing",
-                "Survey timing (share of the year)",
-                by_series(part_of(data, "index")),
-                Link.LOGIT,
-                Fixed(0.0),
-            )
-        )
+    if not driven.all():
+        caption = "Fishing mortality at a selectivity of 1 (per year)"
+        quantities.append(Quantity("full_fishing_mortality", caption, fisheries.only(~driven), Link.LOG, each_year))
     if any(each.weighted.any() for each in data.measured.values()):
         quantities.append(
             Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True)
         )
     if dispersed and data.composition:
-        aged = by_series(slice(None)).only(~np.isnan(data.composition.counts).all(axis=0))
-        default = Estimate(by=["fleet", "region"])
+        aged, default = every.only(~np.isnan(data.composition.counts).all(axis=0)), Estimate(by=["fleet", "region"])
         quantities.append(
             Quantity("composition_dispersion", "Dispersion of age samples", aged, Link.LOG, default, variance=True)
         )
-    quantities += [Quantity(name, caption, stock, link) for name, (caption, link) in BIOLOGY.items() if name in given]
-    if "maturity" in given:
-        caption = "Spawning timing (share of the year)"
-        quantities.append(Quantity("spawning_timing", caption, Layout.of(), Link.LOGIT, Fixed(0.0)))
-    return quantities + (curve_quantities("sr_", Layout.of()) if curve else [])
+    if curve:
+        *shape, sd = curve_quantities("sr_", Layout.of())
+        quantities += [*shape * (curve != "mean"), replace(sd, layout=Layout.of(data.year))]
+    return quantities
 
 
-def derived(data: CatchData, given: Container[str]) -> list[Quantity]:
-    fished = Layout.of(data.series.axis(part_of(data, "catch")), data.age, data.year, order=COLUMNS)
-    yearly = [
-        ("total_abundance", "Abundance of all ages (fish)", True),
-        ("biomass", "Biomass (fish x mean weight)", "weight_at_age" in given),
-        ("spawning_biomass", "Spawning biomass (mature fish x weight or fecundity)", "maturity" in given),
+def yearly(data: CatchData, given: Container[str]) -> list[Quantity]:
+    """Those that the kernel's `summaries` gives."""
+    found = [
+        ("total_abundance", "Abundance of all ages (fish)", "natural_mortality"),
+        ("biomass", "Biomass (fish x mean weight)", "weight_at_age"),
+        ("spawning_biomass", "Spawning biomass (mature fish x weight or fecundity)", "maturity"),
+        ("mean_fishing_mortality", "Mean fishing mortality of the reported ages (per year)", "report_ages"),
+        ("total_catch", "Expected catch of all fleets (weight)", "catch_weight"),
     ]
+    return [Quantity(name, caption, Layout.of(data.year), Link.LOG) for name, caption, needs in found if needs in given]
+
+
+def states(data: CatchData) -> list[Quantity]:
+    fished = Layout.of(data.series.axis(part_of(data, "catch")), data.age, data.year, order=COLUMNS)
     return [
-        *(Quantity(name, caption, Layout.of(data.year), Link.LOG) for name, caption, shown in yearly if shown),
         Quantity("abundance", "Abundance (fish)", Layout.of(data.age, data.year, order=["year"]), Link.LOG),
         Quantity("fishing_mortality", "Fishing mortality (per year)", fished, Link.LOG),
     ]

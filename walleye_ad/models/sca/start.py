@@ -10,6 +10,7 @@ from ...parameters.space import Guess
 from ..stock_recruitment import curve_guesses
 from .composition import Composition
 from .data import AT_AGE, CatchData
+from .quantities import UNITS, part_of
 
 _FISHING = 0.25
 
@@ -94,6 +95,16 @@ def _as_totals(data: CatchData) -> CatchData:
     return replace(data, measured=measured, composition=aged)
 
 
+def _in_fish(data: CatchData, resolved: Mapping[str, Resolved], at_age: np.ndarray) -> CatchData:
+    """With totals in weight divided by the mean weight of fish of these ages."""
+    measured = dict(data.measured)
+    for name in resolved.keys() & UNITS:
+        part, total, weights = part_of(data, UNITS[name]), measured[UNITS[name]], np.ones(data.active.shape)
+        weights[part] = (_shares(at_age[part]) * resolved[name].fixed).sum(axis=1)
+        measured[UNITS[name]] = replace(total, value=total.value / np.where(weights > 0, weights, 1.0))
+    return replace(data, measured=measured)
+
+
 def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None) -> dict[str, Guess]:
     data = _as_totals(data)
     n, ages, years = data.series.fisheries, len(data.age), len(data.year)
@@ -103,6 +114,7 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
     born = np.arange(years) - np.arange(ages)[:, None] + ages - 1  # each cell's year class
     strength, selectivity = _match_ages(data, resolved["selectivity"], selectivity, exposed, born)
 
+    data = _in_fish(data, resolved, selectivity * exposed[:, None] * strength[born])
     yearly, recruitment = np.nansum(data.measured["catch"].value, axis=0), resolved["recruitment"]
     known = recruitment.fixed[(recruitment.slot < 0) & (recruitment.fixed > 0)]
     strength *= (
@@ -122,8 +134,10 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
     aged = precision["mean_age"] * 2 + (np.nansum(data.composition.counts, axis=0) if data.composition else 0.0)
     by_age = aged[:, None] * shares * (1 - shares) + totals[:, None] * shares**2
     year_class = np.bincount(born.ravel(), by_age.sum(axis=0).ravel())
-    linking = {}
-    if curve:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        full = np.nan_to_num(data.measured["catch"].value / at_age.sum(axis=1), nan=_FISHING / n)[:n]
+    linking = {"sr_sd": Guess(0.7, 2.0)}
+    if curve and curve != "mean":
         weights = resolved.get("spawning_weight") or resolved["weight_at_age"]
         spawners = (strength[born] * per_recruit[:, None] * resolved["maturity"].fixed * weights.fixed).sum(axis=0)
         linking = {"sr_" + k: v for k, v in curve_guesses(curve, spawners, strength[ages - 1 :]).items()}
@@ -132,6 +146,7 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
         "initial_abundance": Guess(strength[ages - 2 :: -1] * per_recruit[1:], year_class[ages - 2 :: -1]),
         "natural_mortality": Guess(natural, by_age.sum(axis=0) * natural**2),
         "catchability": Guess(catchability, totals),
+        "full_fishing_mortality": Guess(np.minimum(full, 2.0), totals[:n]),
         "selectivity": Guess(selectivity, by_age),
         "survey_timing": Guess(0.5, totals[n:] / 50),
         "effort_deviation": Guess(0.0, (totals + precision["effort"])[:n]),

@@ -1,0 +1,114 @@
+"""Seeded random files, and round trips."""
+
+import random
+
+import numpy as np
+import pytest
+
+import walleye_ad as wa
+from tests.support import least_squares, regression
+
+LAYOUT = {
+    "n": int,
+    "m": int,
+    "table": ["n", "m"],
+    "codes": [int, "m"],
+    "cube": [2, "n", lambda d: d["m"] + 1],
+    "rate": float,
+}
+
+
+def dat(chance):
+    n, m = chance.randint(2, 5), chance.randint(2, 5)
+    values = np.random.default_rng(chance.randrange(99)).normal
+    due = {
+        "n": n,
+        "m": m,
+        "table": values(size=(n, m)),
+        "codes": np.arange(m),
+        "cube": values(size=(2, n, m + 1)),
+        "rate": 0.3,
+    }
+    rows = [row for each in due.values() for row in np.reshape(each, (-1, np.shape(each)[-1] if np.ndim(each) else 1))]
+    return due, [[repr(value).replace("e", chance.choice("eED")) for value in row.tolist()] for row in rows]
+
+
+def write(path, lines, chance):
+    ends = ["\n", "\r\n", " # 1 2 3\n", "\n\n# a comment\n"]
+    path.write_text(
+        "".join(chance.choice([" ", "\t", "  "]).join(line) + chance.choice(ends) for line in lines), newline=""
+    )
+    return path
+
+
+def test_a_dat_file_reads_back_and_one_value_more_or_less_is_always_found(tmp_path):
+    chance = random.Random(1)
+    for _ in range(200):
+        due, lines = dat(chance)
+        np.testing.assert_equal(wa.admb.read_dat(write(tmp_path / "a.dat", lines, chance), LAYOUT), due)
+        line = chance.choice(lines[2:])
+        line.append("7") if chance.random() < 0.5 else line.pop()
+        with pytest.raises(wa.InputError, match=r"a\.dat, line \d+: "):
+            wa.admb.read_dat(write(tmp_path / "a.dat", lines, chance), LAYOUT)
+
+
+def test_a_shifted_row_is_found_where_it_is(tmp_path):
+    (file := tmp_path / "a.dat").write_text("3 3\n1 2 3\n# next\n4 5\n6 7 8 9\n")
+    layout = {"n": int, "m": int, "x": ["n", "m"]}
+    with pytest.raises(wa.InputError, match="line 4: row 2 of x should have 3 values, but this line has 2"):
+        wa.admb.read_dat(file, layout)
+    assert wa.admb.read_dat(file, layout, aligned=False)["x"][2].tolist() == [7, 8, 9]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    fit, stem = regression().fit(), tmp_path_factory.mktemp("run") / "line"
+    wa.admb.write(fit, stem)
+    return fit, stem
+
+
+def test_written_files_hold_the_least_squares_solution(run):
+    (fit, stem), (beta, covariance, sd) = run, least_squares(run[0].model)
+    par, cor = wa.admb.read_par(f"{stem}.par"), wa.admb.read_cor(f"{stem}.cor")
+    assert (list(par), par.n_parameters) == (["intercept", "slope", "log_sd"], 3)
+    np.testing.assert_allclose(np.concatenate([*par.values()]), [*beta, np.log(sd)], rtol=1e-8)
+    errors = np.sqrt([*np.diag(covariance), 1 / 60, [1, 10] @ covariance @ [1, 10]])
+    np.testing.assert_allclose(wa.admb.read_std(f"{stem}.std")["se"], errors, rtol=1e-4)
+    assert cor.matrix[0, 1] == pytest.approx(covariance[0, 1] / errors[:2].prod(), abs=1e-4)
+    assert cor.log_determinant == pytest.approx(np.log(60 / np.linalg.det(covariance)), abs=1e-4)
+    assert wa.admb.read_rep(f"{stem}.rep")["sd"] == pytest.approx([sd])
+    assert fit.model.fit(start=par, max_steps=0, errors=False).max_gradient < 1e-6
+
+
+def test_a_comparison_finds_the_parameter_that_differs(run, tmp_path):
+    (tmp_path / "old.par").write_text("# b:\n 0.7\n# intercept:\n 2\n# other:\n 1 2\n")
+    found = wa.admb.compare(run[0], tmp_path / "old", names={"b": "slope"})
+    assert found.table()["admb"].tolist() == [2, 0.7]
+    assert "slope differs most" in found.finding
+    assert "Only in ADMB's run, and so not compared: other" in found.finding
+    with pytest.raises(wa.InputError, match="'b'"):
+        run[0].model.fit(start=wa.admb.read_par(tmp_path / "old.par"))
+
+
+def test_a_fit_that_has_not_converged_leaves_no_old_errors(run, tmp_path):
+    wa.admb.write(run[0], tmp_path / "a")
+    with pytest.warns(UserWarning, match="not converged"):
+        wa.admb.write(run[0].model.fit(max_steps=0), tmp_path / "a")
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".par", ".rep"]
+
+
+@pytest.mark.parametrize("kind", ["par", "std", "cor", "rep", "matrix"])
+def test_damaged_outputs_are_read_or_refused_but_never_crash(run, kind, tmp_path):
+    chance, file, refused = random.Random(kind), tmp_path / "damaged", 0
+    binary = (2).to_bytes(4, "little") + np.eye(2).tobytes() + bytes(4) + np.ones(2).tobytes()
+    whole = binary if kind == "matrix" else run[1].with_suffix(f".{kind}").read_bytes()
+    for _ in range(300):
+        at = chance.randrange(len(whole))
+        file.write_bytes(
+            whole[:at] + chance.choice([b"", b"x", b"\n", b"\0", b"#"]) + whole[at + chance.choice([0, 3, 999]) :]
+        )
+        try:
+            getattr(wa.admb, f"read_{kind}")(file)
+        except wa.InputError as error:
+            refused += str(error).startswith(str(file))
+    assert refused > 10

@@ -1,0 +1,155 @@
+"""Tables as people save them. The random ones are seeded, and written by other code than reads them."""
+
+import csv
+import io
+import random
+import shutil
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import walleye_ad as wa
+from tests.support import STOCK_TRUTH, TAG_TRUTH, grid, stock_study, tag_study
+
+LABELS = ["net", "Érié west", "rod, charter", 'the "big" boats', "a;b", "7 m"]
+
+
+def spelt(value, mark, gap, chance):
+    if np.isnan(value):
+        return chance.choice(["", "NA", ".", "-", " n/a "])
+    return f"{value:,.2f}".translate(str.maketrans({",": gap, ".": mark}))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_dialect_gives_back_what_was_written(seed, tmp_path):
+    chance = random.Random(seed)
+    for _ in range(50):
+        rows = [
+            (
+                1990 + row,
+                chance.choice(LABELS),
+                np.nan if row and chance.random() < 0.2 else chance.randrange(10**9) / 100,
+            )
+            for row in range(chance.randint(2, 12))
+        ]
+        separator, mark = chance.choice([",.", ";,", ";.", "\t.", "\t,", ",,"])
+        gap = chance.choice(["", " ", "'", "." if mark == "," else ","])
+        before, after = [""] * chance.randint(0, 2), [""] * chance.randint(0, 2)
+        header = [chance.choice([str.upper, str.title, " {} ".format])(name) for name in ("year", "fleet", "catch")]
+        records = [*[["Landings", "", ""]] * chance.randint(0, 2), header]
+        for year, fleet, catch in rows:
+            records += [[year, fleet, spelt(catch, mark, gap, chance)], *[[""] * 3] * (chance.random() < 0.1)]
+        writer = csv.writer(text := io.StringIO(), delimiter=separator, lineterminator=chance.choice(["\n", "\r\n"]))
+        writer.writerows(before + record + after for record in records)
+        (tmp_path / "t.csv").write_bytes(
+            text.getvalue().encode(chance.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+        )
+        due = pd.DataFrame(rows, columns=["year", "fleet", "catch"])
+        pd.testing.assert_frame_equal(wa.read(tmp_path / "t.csv").frame(), due, check_dtype=False, obj=text.getvalue())
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path):
+    chance, file, refused = random.Random(1), tmp_path / f"t.{suffix}", 0
+    table = grid(year=range(2001, 2005), fleet=LABELS[:3]).assign(catch=1.5)
+    {"csv": table.to_csv, "xlsx": table.to_excel, "parquet": table.to_parquet}[suffix](file, index=False)
+    whole = file.read_bytes()
+    for _ in range(150):
+        at = chance.randrange(len(whole))
+        file.write_bytes(whole[:at] + chance.randbytes(chance.randint(0, 3)) + whole[at + chance.randint(0, 9) :])
+        try:
+            wa.read(file).numbers("catch")
+        except wa.InputError as error:
+            refused += str(error).startswith(str(file))
+    assert refused > 75
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d", "%Y-%m-%d 13:05:00"]
+)
+def test_dates_in_the_usual_spellings(form):
+    chance = random.Random(form)
+    days = [date(1990, 1, 1) + timedelta(chance.randrange(10_000)) for _ in range(200)]
+    assert wa.read(pd.DataFrame({"date": [day.strftime(form) for day in days]})).days("date") == days
+
+
+def test_doubtful_dates_name_their_remedy():
+    table = pd.DataFrame({"date": ["01/01/2005", "03/04/2005"]})
+    with pytest.raises(wa.InputError, match=r"row 1: date '03/04/2005' could have its day or its month first.*dates="):
+        wa.read(table).days("date")
+    assert wa.read(table, dates="month first").days("date")[1] == date(2005, 3, 4)
+    with pytest.raises(wa.InputError, match="different orders"):
+        wa.read(pd.DataFrame({"date": ["13/01/2005", "01/13/2005"]})).days("date")
+
+
+def test_each_option_settles_its_doubt(tmp_path):
+    (file := tmp_path / "t.csv").write_bytes(
+        'Год,Landings,boats\n2001,"1,234",3\n2002,-999,4\nTotal,"1,234",7\n'.encode("cp1251")
+    )
+    options = {"encoding": "cp1251", "decimal": ".", "missing": [-999], "skip": [4]}
+    table = wa.read(file, **options, ignore=["boats"], rename={"год": "year", "Landings": "catch"}, add={"sd": 0.1})
+    due = pd.DataFrame({"year": [2001, 2002], "catch": [1234, np.nan], "sd": 0.1})
+    pd.testing.assert_frame_equal(table.frame(), due)
+
+
+def same(first, second):
+    return first.fit(max_steps=0, errors=False).objective == pytest.approx(
+        second.fit(max_steps=0, errors=False).objective, rel=1e-12
+    )
+
+
+def test_a_workbook_with_wide_tables_and_a_windows_model_file_is_the_same_model(tmp_path):
+    clean = stock_study().simulate(STOCK_TRUTH, seed=1)
+    data, ages = clean.data, {2: "Age 2", 3: "age3", 4: 4, 5: "5+"}
+    wide = data["age_composition"].pivot(index=["year", "fleet", "sample_size"], columns="age", values="count")
+    (tmp_path / "data").mkdir()
+    with pd.ExcelWriter(tmp_path / "data/stock.xlsx") as book:
+        wide.rename(columns=ages).reset_index().to_excel(
+            book, sheet_name="Age composition", index=False, startrow=2, startcol=1
+        )
+        data["catch"].pivot(index="year", columns="fleet", values="catch").to_excel(book, sheet_name="Landings")
+    data["effort"].replace({"net": " NET "}).assign(remarks="checked").to_csv(tmp_path / "effort.tsv", sep="\t")
+    data["index"].to_parquet(tmp_path / "index.parquet")
+    text = """model = \u201csca\u201d
+        age_composition = "data\\stock.xlsx"
+        catch = { file = "data/stock.xlsx", sheet = "landings", wide = "fleet", add = { sd = 0.1 } }
+        effort = "effort.tsv"
+        index = "index.parquet"
+        natural_mortality = 0.3
+        selectivity = { where = { age = 2 }, by = ["fleet"] }
+        survey_timing = 0.5"""
+    (tmp_path / "model.toml").write_text(text, encoding="utf-16", newline="\r\n")
+    model = wa.load(tmp_path / "model.toml")
+    assert same(model, clean)
+    model.fit(errors=False).save(tmp_path / "fit")
+    shutil.rmtree(tmp_path / "data")
+    assert same(wa.load_fit(tmp_path / "fit").model, clean)
+
+
+def test_a_triangle_of_recoveries_with_its_releases(tmp_path):
+    (file := tmp_path / "t.csv").write_text(
+        "Year,Released,2001,2002,2003\n2001,100,9,5,2\n2002,120,,11,0\n2003,90,-,-,7\n"
+    )
+    long = pd.DataFrame({"release_year": [2001] * 3 + [2002, 2003], "year": [2001, 2002, 2003, 2002, 2003]})
+    tidy = wa.Brownie(
+        releases=grid(year=[2001, 2002, 2003]).assign(released=[100, 120, 90]),
+        recoveries=long.assign(recovered=[9, 5, 2, 11, 7]),
+        survival=wa.Estimate(),
+    )
+    assert same(tidy.replace(releases=file, recoveries=file), tidy)
+
+
+def test_labels_stay_text_in_reports_and_spreadsheets(tmp_path):
+    names = {"net": "=1+1", "rod": "<b>rod</b> $x^$"}
+    truth = TAG_TRUTH | {"fishing_mortality": TAG_TRUTH["fishing_mortality"].replace(names)}
+    fit = tag_study(fleets=[*names.values()], title="<i>Tags</i>").simulate(truth, seed=1).fit()
+    fit.write(tmp_path)
+    page, written = (tmp_path / "report.html").read_text(), (tmp_path / "fishing_mortality.csv").read_text()
+    assert "&lt;b&gt;rod" in page
+    assert "<b>rod" not in page
+    assert "<i>Tags" not in page
+    assert "'=1+1" in written
+    assert set(wa.read(tmp_path / "fishing_mortality.csv").frame()["fleet"]) == {*names.values()}
+    fit.plot("fishing_mortality").savefig(io.BytesIO())

@@ -1,0 +1,1 @@
+"""Other programs' input files, turned into a model file with tidy tables."""

@@ -1,0 +1,35 @@
+"""Which importer a path needs."""
+
+from pathlib import Path
+
+from ..errors import InputError, whole_number
+from ..io.files import PathLike, put_inputs
+from ..models.files import load
+from .asap import import_asap
+from .lowestoft import import_lowestoft
+from .mark import import_mark
+
+
+def import_model(
+    path: PathLike, out: PathLike, *, groups: int | None = None, first_year: int | None = None
+) -> list[str]:
+    """Write `model.toml` and its tables in `out`, and return the settings that could not be carried over.
+
+    Args:
+        path: An ASAP3 input, a folder of ICES Lowestoft files, or a MARK `.inp` file.
+        out: A folder. A file there that differs is never overwritten.
+        groups: For MARK histories: how many of the numbers after each are counts, the rest being covariates.
+        first_year: For MARK recoveries: the year of the first release.
+    """
+    path, options = Path(path), {"groups": groups, "first_year": first_year}
+    for name in (name for name, value in options.items() if value is not None):
+        whole_number(options[name], name, int(name == "groups"))
+        if path.suffix.lower() != ".inp":
+            raise InputError(f"{name} is only for a MARK .inp file.")
+    if path.suffix.lower() == ".inp":
+        found = import_mark(path, groups, first_year)
+    else:
+        found = import_lowestoft(path) if path.is_dir() else import_asap(path)
+    put_inputs(found.files(), Path(out))
+    load(Path(out) / "model.toml")
+    return found.left

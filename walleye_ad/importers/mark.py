@@ -1,0 +1,182 @@
+"""An input file of program MARK or RMark, as a `wa.Brownie` or `wa.CaptureHistories`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, counted
+from ..io.stream import value_of
+from ..io.text import read_text
+from .imported import Imported
+
+Statement = tuple[int, list[str]]  # a line, and the words from there
+
+
+def _fault(path: Path, line: int, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}", in_table=True)
+
+
+def _statements(path: Path, text: str, end: str) -> list[Statement]:
+    found, line, parts = [], 1, text.split(end)
+    for part in parts:
+        if words := part.split():
+            found.append((line + part[: len(part) - len(part.lstrip())].count("\n"), words))
+        line += (part + end).count("\n")
+    if end == ";" and parts[-1].strip():
+        raise _fault(path, found[-1][0], "this does not end with a semicolon.")
+    return found
+
+
+def _counts(path: Path, line: int, words: list[str]) -> list[int]:
+    for word in (word for word in words if not re.fullmatch("[0-9]{1,9}", word)):
+        raise _fault(
+            path,
+            line,
+            f"{word!r} is no count. {'Losses on capture cannot be carried over.' * word.startswith('-')}".strip(),
+        )
+    return list(map(int, words))
+
+
+def _brownie(
+    path: Path, releases: pd.DataFrame, recoveries: pd.DataFrame, last: int, first_year: int | None
+) -> Imported:
+    groups, shift = (
+        [column for column in releases if column not in ("year", "released")],
+        (1 if first_year is None else first_year),
+    )
+    rule = {"by": [*groups, "year"]}
+    left = [
+        "The model, which MARK keeps elsewhere. Survival and the recovery rate vary by year"
+        + " and group" * bool(groups)
+        + ", in Brownie's form."
+    ]
+    left += [
+        "Whether a group is of young, which are adults after a year. For that, call its column age, and list the ages."
+    ] * bool(groups)
+    left += ["The years, which are numbered from 1. Give --first-year."] * (first_year is None)
+    content = {
+        "model": "brownie",
+        "title": path.stem,
+        "releases": releases.assign(year=releases["year"] + shift),
+        "recoveries": recoveries.assign(
+            year=recoveries["year"] + shift, release_year=recoveries["release_year"] + shift
+        ),
+        "last_year": last + shift,
+    }
+    return Imported(f"the recoveries in {path.name}", content | {"survival": rule, "recovery_rate": rule}, left)
+
+
+def _matrices(path: Path, statements: list[Statement], first_year: int | None) -> Imported:
+    """For each group: a heading, a triangle of recoveries, and the numbers released."""
+    starts = [place for place, (_, words) in enumerate(statements) if words[0].lower() == "recovery"]
+    releases, recoveries, widths = [], [], set()
+    for group, (start, stop) in enumerate(zip(starts, [*starts[1:], len(statements)], strict=True), start=1):
+        if stop - start < 3:
+            raise _fault(path, statements[start][0], "a matrix needs its rows of recoveries, and then one of releases.")
+        *rows, (last, released) = ((line, _counts(path, line, words)) for line, words in statements[start + 1 : stop])
+        widths.add(width := len(rows[0][1]))
+        for cohort, (line, counts) in enumerate(rows):
+            if len(counts) != width - cohort or len(widths) > 1:
+                raise _fault(
+                    path,
+                    line,
+                    f"row {cohort + 1} of the triangle should have {max(widths - {width}, default=width) - cohort} "
+                    f"counts, not {len(counts)}.",
+                )
+            recoveries += [(group, cohort, cohort + later, count) for later, count in enumerate(counts)]
+        if len(released) != len(rows):
+            raise _fault(
+                path, last, f"{counted(len(released), 'release')} follow {counted(len(rows), 'row')} of recoveries."
+            )
+        releases += [(group, cohort, count) for cohort, count in enumerate(released)]
+    tables = (
+        pd.DataFrame(releases, columns=["group", "year", "released"]),
+        pd.DataFrame(recoveries, columns=["group", "release_year", "year", "recovered"]),
+    )
+    first, second = (table.drop(columns=["group"] * (len(starts) == 1)) for table in tables)
+    return _brownie(path, first, second, max(widths) - 1, first_year)
+
+
+def _animals(
+    path: Path, statements: list[Statement], groups: int | None, named: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """`history`, `count` and any other columns, and those of them that divide the animals into groups."""
+    (line, first), rows = statements[0], list[list[Any]]()
+    if named:
+        statements, groups, names = (
+            statements[1:],
+            int("freq" in first),
+            [name.lower() for name in first[1:] if name != "freq"],
+        )
+    elif groups is None and len(first) > 2:
+        raise _fault(
+            path,
+            line,
+            f"{len(first) - 1} numbers follow the history. Say how many are counts of groups, with --groups.",
+        )
+    else:
+        groups = groups or 1
+        names = [f"covariate_{number}" for number in range(1, len(first) - groups)]
+    for line, words in statements:
+        if len(words) != 1 + groups + len(names):
+            raise _fault(
+                path,
+                line,
+                f"it has {len(words)} items, where {1 + groups + len(names)} are due. Is a semicolon missing?",
+            )
+        history, *rest = (word.strip('"') for word in words)
+        if not re.fullmatch("[01]+", history) or len(history) != len(statements[0][1][0].strip('"')):
+            raise _fault(path, line, f"the history {history!r} must be 0s and 1s, as many as in the first.")
+        at = first.index("freq") - 1 if named and groups else 0
+        counts, others = _counts(path, line, rest[at : at + groups]) or [1], rest[:at] + rest[at + groups :]
+        if not named and None in map(value_of, others):
+            raise _fault(path, line, "a covariate is no number.")
+        rows += [[history, count, group, *others] for group, count in enumerate(counts, start=1) if count]
+    if not rows:
+        raise _fault(path, line, "there are no animals.")
+    table = pd.DataFrame(rows, columns=["history", "count", "group", *names]).drop(columns=["group"] * (groups < 2))
+    return table, ["group"] * (groups > 1) + [name for name in names if None in map(value_of, table[name])]
+
+
+def import_mark(path: Path, groups: int | None, first_year: int | None) -> Imported:
+    text = re.sub(r"/\*.*?\*/", lambda found: " " + "\n" * found[0].count("\n"), read_text(path), flags=re.DOTALL)
+    named = re.match(r'\s*"?ch"?\s', text) is not None  # RMark's table, with a header
+    if not (statements := _statements(path, text.replace('"', ""), "\n" if named else ";")):
+        raise InputError(f"{path}: the file is empty.", in_table=True)
+    if statements[0][1][0].lower() == "recovery":
+        return _matrices(path, statements, first_year)
+    table, by = _animals(path, statements, groups, named)
+    others = [column for column in table.columns[2:] if column not in by]
+    left = [f"The covariates {', '.join(others)}, which the model does not use."] * bool(others)
+    # Pairs of live and dead, in which each animal is released once and recovered at most once.
+    if table["history"].str.fullmatch("(00)*(11|10((00)*01)?)(00)*").all() and len(table["history"][0]) > 2:
+        bits = np.array([list(history) for history in table["history"]], int)
+        table = table.assign(release_year=bits[:, ::2].argmax(axis=1), year=bits[:, 1::2].argmax(axis=1))
+        releases = table.groupby([*by, "release_year"], as_index=False).agg(released=("count", "sum"))
+        recoveries = (
+            table.iloc[np.flatnonzero(bits[:, 1::2].any(axis=1))]
+            .groupby([*by, "release_year", "year"], as_index=False)
+            .agg(recovered=("count", "sum"))
+        )
+        found = _brownie(
+            path, releases.rename(columns={"release_year": "year"}), recoveries, bits.shape[1] // 2 - 1, first_year
+        )
+        return Imported(found.source, found.content, found.left + left)
+    occasions = pd.DataFrame([list(history) for history in table.pop("history")]).rename(
+        columns=lambda n: f"occasion_{n + 1}"
+    )
+    content = {
+        "model": "capture_histories",
+        "title": path.stem,
+        "histories": occasions.join(table),
+        "variant": "M0",
+        "by": by,
+    }
+    closed = (
+        "The model, which MARK keeps elsewhere. This one, M0, takes the population as CLOSED, and is wrong for "
+        "survival studies."
+    )
+    return Imported(f"the capture histories in {path.name}", content, [closed, *left])

@@ -1,0 +1,160 @@
+"""A file's cells, row by row, before anything is known of what they mean."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from datetime import date
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..errors import InputError, listing, suggestion
+from .text import MOST_BYTES, decode
+
+MOST_CELLS = 50_000_000
+_SEPARATORS = "\t;|,"  # a comma is last, as it may only be a decimal mark
+
+
+class Grid(NamedTuple):
+    name: str
+    records: list[list[Any]]  # those that are not empty. Cells are text, or from a workbook also numbers.
+    rows: list[int]  # where each starts, as a spreadsheet would number it
+    separator: str
+    notes: list[str]
+
+
+def _fault(place: Any, cause: str) -> InputError:
+    return InputError(f"{place}: {cause}", in_table=True)
+
+
+def _refuse_size(place: Any, cells: float) -> None:
+    if cells > MOST_CELLS:
+        raise _fault(place, f"it has over {MOST_CELLS:,} cells, which is the limit.")
+
+
+def _grid(name: str, numbered: Iterable[tuple[int, list[Any]]], separator: str, notes: list[str]) -> Grid:
+    grid, cells = Grid(name, [], [], separator, notes), 0
+    for row, record in numbered:
+        _refuse_size(name, cells := cells + len(record))
+        if any(not isinstance(cell, str) or cell.strip() for cell in record):
+            grid.records.append(record)
+            grid.rows.append(row)
+    if not grid.records:
+        raise _fault(name, "the file is empty.")
+    return grid
+
+
+def _separator(text: str) -> str:
+    """The one that splits most of the first rows alike, or if they tie, that of a single column's header."""
+
+    def regularity(separator: str) -> int:
+        try:
+            widths = Counter(
+                len(record) for record in islice(csv.reader(io.StringIO(text[:100_000]), delimiter=separator), 200)
+            )
+        except csv.Error:
+            return 0
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    return max(_SEPARATORS, key=regularity) if any(map(regularity, _SEPARATORS)) else ","
+
+
+def delimited(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> Grid:
+    text, notes = decode(raw, path, encoding, 'Save it as UTF-8, or give its code page, as in encoding="cp1251".')
+    if declared := re.match(r'\s*"?sep=(.)"?\n', text):  # as spreadsheets write it
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    separator = separator or (declared[1] if declared else _separator(text))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, strict=True, skipinitialspace=separator != " ")
+
+    def numbered() -> Iterator[tuple[int, list[str]]]:
+        line = 1
+        try:
+            for record in reader:
+                yield line, record
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise _fault(
+                f"{path}, row {line}", f"the row cannot be split into cells ({error}). Check its quotes."
+            ) from None
+
+    return _grid(str(path), numbered(), separator, notes)
+
+
+def _sheet(book: Any, path: Path, sheet: str | None, wanted: str) -> str:
+    names = {"_".join(each.title.lower().split()): each.title for each in book.worksheets}
+    key = "_".join(str(sheet or wanted).lower().split())
+    if key in names:
+        return names[key]
+    if sheet is not None:
+        raise _fault(path, f"it has no sheet {sheet!r}. {suggestion(sheet, names.values())}")
+    filled = [
+        each.title
+        for each in book.worksheets
+        if any(any(c is not None for c in row) for row in each.iter_rows(max_row=1000, values_only=True))
+    ]
+    if len(filled) > 1:
+        raise _fault(path, f"it has several sheets ({listing(filled)}). Choose one, as in sheet={filled[0]!r}.")
+    return (filled or [*names.values()])[0]
+
+
+def workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
+    """The sheet named, or else the one called `wanted`, or the only one."""
+    import openpyxl
+
+    def cells(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
+        for row, (found, written) in enumerate(zip(values, formulas, strict=True), start=1):
+            for cell, formula in zip(found, written, strict=True):
+                if formula.data_type == "f" and cell.value is None and cell.data_type != "str":
+                    raise _fault(
+                        f"{name}, row {row}", "a formula has no saved value. Open the workbook, and save it again."
+                    )
+            plain = (cell.value for cell in found)
+            yield (
+                row,
+                [
+                    ""
+                    if v is None
+                    else v.isoformat()
+                    if isinstance(v, date)
+                    else v
+                    if type(v) in (int, float)
+                    else str(v)
+                    for v in plain
+                ],
+            )
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            if sum(each.file_size for each in archive.infolist()) > 4 * MOST_BYTES:
+                raise _fault(path, f"it unpacks to over {4 * MOST_BYTES >> 20:,} MB, which is the limit.")
+        with warnings.catch_warnings(action="ignore"):  # of styles and the like, which are not read
+            books = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only) for only in (True, False)]
+            for each in (each for book in books for each in book.worksheets):
+                each.reset_dimensions()
+            title = _sheet(books[0], path, sheet, wanted)
+            name = f"{path}, sheet {title!r}" if len(books[0].worksheets) > 1 else str(path)
+            return _grid(name, cells(*(book[title].iter_rows() for book in books)), "", [])
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive can fail in any of the libraries beneath
+        raise _fault(path, f"it is not an .xlsx workbook that can be read ({error}). Save it again as one.") from None
+
+
+def parquet(raw: bytes, path: Path) -> pd.DataFrame:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        _refuse_size(path, file.metadata.num_rows * file.metadata.num_columns)
+        return file.read().to_pandas()
+    except InputError:
+        raise
+    except Exception as error:  # its metadata too may be damaged
+        raise _fault(path, f"it is not a Parquet file that can be read ({error}).") from None

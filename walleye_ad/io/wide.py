@@ -1,0 +1,96 @@
+"""Tables with a column for each age or year, made long."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import counted
+from .cells import age_label, number
+from .table import Table
+
+CORNER = "row_label"  # stands for the first header of a wide table, if that is blank
+# What the cells of a wide table hold, unless it is of a quantity's values.
+VALUES = {
+    "catch": "catch",
+    "catch_at_age": "catch",
+    "index": "index",
+    "index_at_age": "index",
+    "effort": "effort",
+    "mean_age": "mean_age",
+    "age_composition": "count",
+    "releases": "released",
+    "recoveries": "recovered",
+    "numbers at age": "abundance",
+}
+_NEVER = (
+    "",
+    "data",
+    "histories",
+    "aged",
+    "fish",
+    "lengths",
+    "returns",
+    "recaptures",
+    "surveys",
+)  # a row to a fish or a set
+_YEAR = re.compile(r"(?:year_?|[xy])?([0-9]{1,4})(?:\.0)?")
+_LABELS = {CORNER, "year", "age", "fleet", "region", "month", "sd", "weight", "sample_size", "released"}
+
+
+def _found(table: Table) -> str | None:
+    """The dimension that runs across the top, if any does."""
+    years, ages = ([name for name in table.columns if read(name)] for read in (_YEAR.fullmatch, age_label))
+    if len(years) < 2 and len(ages) < 2:
+        return None
+    if len(ages) > len(years) or len(years) > len(ages):
+        return "age" if len(ages) > len(years) else "year"
+    if "age" in table or "release_year" in table:
+        return "year"
+    if "year" in table:
+        return "age"
+    raise table.fault('its headers are numbers, which could be ages or years. Give wide="age" or wide="year".')
+
+
+def lengthened(table: Table, name: str, across: str | None = None, values: str | None = None) -> Table:
+    """`name` is what the model calls the table. It comes back as it is, unless it is wide."""
+    across = across or (None if name in _NEVER or "value" in table else _found(table))
+    if across is None:
+        return table
+    read = {"age": age_label, "year": lambda header: (found := _YEAR.fullmatch(header)) and found[1]}.get(
+        across, lambda header: header not in _LABELS and not header.startswith("release_") and header
+    )
+    levels = {header: level for header in table.columns if (level := read(header))}
+    if not levels:
+        raise table.fault(f"no header is an {across}." if across == "age" else f"no header is a {across}.")
+    down = "year" if across != "year" else "release_year" if name in ("releases", "recoveries") else "age"
+    renamed = {CORNER: down} | (
+        {"year": "release_year", "age": "release_age"} if down == "release_year" and name == "recoveries" else {}
+    )
+    labels = {renamed.get(header, header): cells for header, cells in table.columns.items() if header not in levels}
+    if name == "releases" and "released" in labels:  # a matrix of recoveries, with the releases beside it
+        return replace(table, columns={header.removeprefix("release_"): cells for header, cells in labels.items()})
+    cells = np.column_stack([table.columns[header].astype(object) for header in levels])
+    found = np.array([number(cell) for cell in cells.ravel()], float).reshape(cells.shape)
+    shares = name == "age_composition" and np.nanmax(found, initial=0) <= 1 and (found % 1 > 0).any()
+    values = values or ("proportion" if shares else VALUES.get(name, "value"))
+    if name == "releases" and down in labels:
+        raise table.fault("it is a matrix of recoveries. To give the releases too, add a column 'released'.")
+    for header in labels.keys() & {across, values, "total", "totals", "sum"}:
+        raise table.fault(
+            f"it has a column for each {across}, and also one called {header!r}. Give ignore=[{header!r}]."
+        )
+    columns = {header: each.repeat(len(levels)) for header, each in labels.items() if header != "released"}
+    columns |= {across: np.tile(np.array([*levels.values()], object), len(table)), values: cells.ravel()}
+    long = replace(table, columns=columns, rows=table.rows.repeat(len(levels)))
+    return _triangle(long) if name == "recoveries" and {"release_year", "year"} <= columns.keys() else long
+
+
+def _triangle(table: Table) -> Table:
+    """Without the cells before each release, nor any other that is empty."""
+    early, recovered = table.whole("year") < table.whole("release_year"), table.numbers("recovered")
+    blank = int((np.isnan(recovered) & ~early).sum())
+    notes = [
+        f"{table.name}: {counted(blank, 'empty cell')} of the matrix, after release, counted as no returns."
+    ] * bool(blank)
+    return replace(table, notes=(*table.notes, *notes)).subset(~np.isnan(recovered) & ~(early & (recovered == 0)))

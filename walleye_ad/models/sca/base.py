@@ -1,0 +1,180 @@
+"""What the catch-at-age models share: their tables, and how those are simulated, peeled and left out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, refuse_unknown
+from ...inference.design import Source
+from ...inference.model import Rules, some
+from ...io.table import Table
+from ...labels import Layout
+from ...parameters.resolve import Quantity, Resolved, covered_cells, resolve
+from ...parameters.rules import Estimate, Fixed
+from ..builtin import BuiltInModel, levels_setting
+from .data import AT_AGE, CatchData
+from .kernel import Error
+from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
+from .series import FISHERY
+
+_CAPTIONS = {
+    "catch": "Catch",
+    "catch_at_age": "Catch (fish)",
+    "index_at_age": "Survey index",
+    "effort": "Effort",
+    "index": "Survey index",
+    "mean_age": "Mean age (years)",
+}
+
+
+def _in_fish(weights: Resolved, rules: Rules) -> np.ndarray:
+    """The cells that no rule gives a weight."""
+    quantity = weights.quantity
+    other = resolve(replace(quantity, default=Fixed(2.0)), rules[quantity.name])
+    return quantity.layout.present & (other.fixed != weights.fixed)
+
+
+class CatchModel(BuiltInModel):
+    _data: CatchData
+
+    def _check_biology(self) -> None:
+        if "natural_mortality" not in self._rules:
+            raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
+        for name in (*BIOLOGY, *UNITS, "spawning_timing"):
+            if any(isinstance(rule, Estimate) for rule in self._rules.get(name, ())):
+                raise InputError(f"{name} must be known, as no data bear on it.", word=name)
+        given = self._rules.keys() | self._settings
+        spawned = given - {"stock_recruitment"} if self._settings.get("stock_recruitment") == "mean" else given
+        for name in spawned & {"stock_recruitment", "spawning_weight"} if "maturity" not in given else ():
+            raise InputError(f"{name} needs maturity, to tell the spawning biomass.", word=name)
+        if "maturity" in given and not given & {"weight_at_age", "spawning_weight"}:
+            raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
+        if not isinstance(plus := self._settings["plus_group"], bool):
+            raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
+
+    def _resolved(self, quantities: Iterable[Quantity], rules: Rules) -> dict[str, Resolved]:
+        resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
+        for name in resolved.keys() & UNITS:  # a gap would count one year's total in fish, and the next in weight
+            layout, lacking = resolved[name].quantity.layout, _in_fish(resolved[name], rules)
+            for cell in np.flatnonzero(lacking & (layout.present & ~lacking).any(axis=(1, 2), keepdims=True))[:1]:
+                raise InputError(f"{name} covers part of a series, but not {layout.describe(cell)}.", word=name)
+        return resolved
+
+    def _all_in_weight(self) -> bool:
+        weights = self._design.space.quantities.get("catch_weight")
+        return weights is not None and not _in_fish(weights, self._rules).any()
+
+    def _reported(self) -> np.ndarray | None:
+        """Each age's weight in the mean fishing mortality."""
+        if (ages := levels_setting(self._settings, "report_ages")) is None:
+            return None
+        return np.bincount(self._data.age.positions(ages, "report_ages"), minlength=len(self._data.age)) / len(ages)
+
+    def _measurements(self) -> tuple[dict[str, Any], dict[str, Error], dict[str, Source]]:
+        """Every table but the age samples: its cells, their errors, and their labels."""
+        data = self._data
+        observed, errors, sources = {}, {}, {}
+        for name, each in data.measured.items():
+            part = part_of(data, name)
+            if each.seen.any():
+                observed[name] = each.value[part]
+                errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
+                axes = [data.age, data.year] if name.endswith(AT_AGE) else [data.year]
+                layout = Layout.of(data.series.axis(part), *axes, order=COLUMNS).only(each.seen[part])
+                sources[name] = Source(
+                    layout,
+                    "at_age" if name.endswith(AT_AGE) else "series",
+                    _CAPTIONS[name],
+                    each.table,
+                    each.rows[part],
+                    prior="effort_deviation" * (name == "effort"),
+                )
+        return observed, errors, sources
+
+    def _taken_from(self, source: Self, name: str, drawn: Mapping[str, Any]) -> np.ndarray:
+        """Another model's draws for the cells that this one observes. Older ages join each sample's oldest."""
+        if name not in drawn:
+            raise InputError(f"the generating model has no {name} to simulate.")
+        layout = self._design.sources[name].layout
+        ours = layout.numbered("cell")
+        theirs = source._design.sources[name].layout.frame(value=drawn[name])
+        if set(layout.shown) != set(theirs.columns[:-1]):
+            raise InputError(f"the two models' {name} tables must have the same columns of labels.")
+        if name == "age_composition":
+            sample = [column for column in layout.shown if column != "age"]
+            theirs = theirs.merge(ours.groupby(sample, as_index=False).agg(oldest=("age", "max")))
+            theirs = (
+                theirs.assign(age=theirs[["age", "oldest"]].min(axis=1))
+                .groupby(layout.shown, as_index=False)[["value"]]
+                .sum()
+            )
+        both, values = ours.merge(theirs, how="left", on=layout.shown), np.full(layout.shape, np.nan)
+        for cell in both.loc[both["value"].isna(), "cell"].head(1):
+            raise InputError(f"the generating model has no {name} to simulate for {layout.describe(cell)}.")
+        values.flat[both["cell"].to_numpy()] = both["value"].to_numpy()
+        return values
+
+    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+        """The errors and sample sizes stay this model's own."""
+        data, tables = self._data, dict[str, pd.DataFrame]()
+        for name, each_source in self._design.sources.items():
+            layout = each_source.layout
+            values = drawn[name] if source is self else self._taken_from(source, name, drawn)
+            if name in data.measured:
+                each, part = data.measured[name], part_of(data, name)
+                sd, weighted = each.sd[part], each.weighted[part]
+                errors = {
+                    "sd": np.where(weighted, np.nan, sd),
+                    "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan),
+                }
+                tables[name] = layout.frame(**{name.removesuffix(AT_AGE): values}, **errors).dropna(axis=1, how="all")
+            elif data.composition:
+                # An empty cell still marks the age that pools the older ones.
+                pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)
+                listed = Layout(layout.dimensions, layout.positions, layout.present | pooling)
+                tables[name] = listed.frame(
+                    count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9)
+                )
+        return self.replace(**tables, **self._ranges(), **self._rules_within(), simulated=True)
+
+    def _ranges(self) -> dict[str, Any]:
+        """The settings that keep this model's years and ages whatever its tables show."""
+        years = self._years()
+        return {"first_year": years[0], "last_year": years[-1], "ages": list(self._data.age.levels)}
+
+    def _years(self) -> Sequence[int]:
+        return self._data.year.array.tolist()
+
+    def _peeled(self, year: int) -> Self:
+        return self.replace(**self._ranges() | {"last_year": year})
+
+    def _omissible(self) -> list[dict[str, Any]]:
+        tables = {name: each.layout.frame() for name, each in self._design.sources.items() if name not in FISHERY}
+        return [
+            {"source": name} | ({} if fleet is None else {"fleet": fleet})
+            for name, table in tables.items()
+            for fleet in (table["fleet"].unique().tolist() if "fleet" in table else [None])
+        ]
+
+    def _by_row(self, name: str, cells: np.ndarray) -> tuple[Table, np.ndarray]:
+        """A table as the model has it, and for each row its value in an array by series and year."""
+        table = self._design.sources[name].table
+        assert table is not None
+        return table, cells[self._data.series.of_rows[name], table.whole("year") - self._years()[0]]
+
+    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+        if source == "effort":
+            raise InputError("effort sets the fishing mortality, so it cannot be left out. Give it a large sd.")
+        layout, tables = Layout.of(self._data.series.axis(), self._data.year), {}
+        refuse_unknown(where, layout.dimensions, "dimension")
+        cells = covered_cells(Estimate(where=where), layout, "sources")
+        for name in [source] if source else self._design.sources.keys() - {"effort"}:
+            table, gone = self._by_row(name, cells)
+            column = next(column for column in (name.removesuffix(AT_AGE), "count", "proportion") if column in table)
+            if gone.any():
+                tables[name] = table.with_column(column, np.where(gone, np.nan, table.numbers(column)))
+        some(np.array([bool(tables)]), {"source": source, **where})
+        return self.replace(**tables, **self._ranges())

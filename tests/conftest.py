@@ -7,7 +7,7 @@ os.environ["WALLEYE_AD_CACHE"] = "off"
 os.environ["WALLEYE_AD_COMPILE"] = "quick"
 
 import walleye_ad as wa
-from tests.support import BERGER
+from tests.support import BERGER, LAKE_TRUTH, lake_study
 
 
 @pytest.fixture(autouse=True)
@@ -19,6 +19,11 @@ def _compile_as_marked(request, monkeypatch):
 @pytest.fixture(scope="session")
 def berger():
     return wa.load(BERGER / "model.toml").fit()
+
+
+@pytest.fixture(scope="session")
+def lake():
+    return lake_study().simulate(LAKE_TRUTH, seed=1).fit()
 
 
 @pytest.fixture

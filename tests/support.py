@@ -174,3 +174,45 @@ def recovered(fit, name, truth):
     """Whether the truth is within the 99.95% limits of every estimated cell."""
     table = fit.table(name, level=0.9995).query("se != 0")
     return len(table) > 0 and ((table["lower"] < truth) & (truth < table["upper"])).all()
+
+
+BASINS = ["east", "west"]
+LAKE_TRUTH = {
+    "recruitment": STOCK_TRUTH["recruitment"],
+    "recruitment_share": grid(region=BASINS).assign(value=[0.3, 0.7]),
+    "initial_abundance": 2e5,
+    "catchability": grid(fleet=["net", "rod", "trawl"]).assign(value=[2e-4, 1e-4, 1e-5]),
+    "selectivity": wa.Fixed(0.4, where={"age": 2}),
+    "natural_mortality": grid(region=BASINS).assign(value=[0.25, 0.35]),
+    "movement": TAG_TRUTH["movement"],
+    "reporting": 0.4,
+    "initial_retention": 0.9,
+    "shedding": 0.1,
+    "second_initial_retention": 0.8,
+    "second_shedding": 0.2,
+}
+
+
+def lake_study(kind=wa.Integrated, **changes):
+    """As `stock_study`, in two regions, and unless it is a `wa.SCA` with every kind of tag. Nets fish only the east."""
+    pooled = stock_study()
+    catches = {
+        name: table.merge(grid(region=BASINS), "cross").query("fleet != 'net' or region == 'east'")
+        for name, table in pooled.data.items()
+    }
+    arguments = catches | {
+        "selectivity": wa.Estimate(where={"age": 2}, by="fleet"),
+        "survey_timing": 0.5,
+        "natural_mortality": 0.3,
+    }
+    tags = {
+        "releases": grid(year=range(1995, 2006), region=BASINS, age=[2, 3, "4+"]).assign(released=500),
+        "double_tags": grid(years_at_liberty=range(5)).assign(both=200, jaw_only=0, pit_only=0),
+        "reward_tags": pd.DataFrame(
+            {"standard_released": [4000], "reward_released": 1000, "standard": 400, "reward": 250}
+        ),
+        "telemetry": grid(region=BASINS, to_region=BASINS).assign(fish=50),
+        "natural_mortality": wa.Estimate(by="region"),
+        "reporting": wa.Estimate(),
+    }
+    return kind(**arguments | (tags if kind is wa.Integrated else {}) | changes)

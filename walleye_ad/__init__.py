@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .models.distribution.model import TagDistribution
     from .models.files import load, load_fit, load_posterior
     from .models.histories import CaptureHistories
+    from .models.integrated.model import Integrated
     from .models.mixed.model import MixedModel
     from .models.reporting import TagReporting
     from .models.sca.model import SCA
@@ -65,6 +66,7 @@ __all__ = [
     "Fit",
     "Fixed",
     "InputError",
+    "Integrated",
     "LogNormal",
     "MixedModel",
     "Model",
@@ -122,6 +124,7 @@ _HOMES = {
     "models.stock_recruitment": ["StockRecruitment"],
     "io.reading": ["read"],
     "models.sca.state_space": ["StateSpace"],
+    "models.integrated.model": ["Integrated"],
     "importers.choosing": ["import_model"],
     "errors": ["InputError"],
     "inference.comparison": ["Comparison", "compare"],

@@ -112,3 +112,10 @@ def test_damaged_outputs_are_read_or_refused_but_never_crash(run, kind, tmp_path
         except wa.InputError as error:
             refused += str(error).startswith(str(file))
     assert refused > 10
+
+
+def test_a_run_on_a_bound_is_evaluated_just_there(tmp_path):
+    fit = regression(slope=wa.Estimate(bounds=(0.7, 2))).fit()
+    wa.admb.write(fit, tmp_path / "a")
+    there = fit.model.fit(start=wa.admb.read_par(tmp_path / "a.par"), max_steps=0, errors=False)
+    assert there.objective == pytest.approx(fit.objective)

@@ -102,3 +102,17 @@ def test_a_bad_mark_file_is_refused_with_its_line(text, message, tmp_path):
     (tmp_path / "a.inp").write_text(text)
     with pytest.raises(wa.InputError, match=message):
         wa.import_model(tmp_path / "a.inp", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "released"),
+    [
+        ("recovery matrix group=2;\n5 3;\n4;\n20 20;\nrecovery matrix group = 1;\n1 1;\n1;\n10 10;", [20, 40]),
+        ("ch Freq group\n1000 90 a\n1100 7 a\n0010 95 b\n0011 5 b", [97, 100]),
+    ],
+)
+def test_mark_groups_and_counts_are_taken_as_named(text, released, tmp_path):
+    (tmp_path / "a.inp").write_text(text)
+    wa.import_model(tmp_path / "a.inp", tmp_path)
+    table = wa.load(tmp_path / "model.toml").data["releases"]
+    assert table.groupby(table.columns[0])["released"].sum().tolist() == released

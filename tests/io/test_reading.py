@@ -7,6 +7,7 @@ import shutil
 from datetime import date, timedelta
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -153,3 +154,23 @@ def test_labels_stay_text_in_reports_and_spreadsheets(tmp_path):
     assert "'=1+1" in written
     assert set(wa.read(tmp_path / "fishing_mortality.csv").frame()["fleet"]) == {*names.values()}
     fit.plot("fishing_mortality").savefig(io.BytesIO())
+
+
+def test_wide_tables_with_merged_cells_rs_headers_totals_and_numbered_occasions(tmp_path):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (
+        ["Selectivity"],
+        ["fleet", "year", "X1", "X2", "X3"],
+        ["net", 2000, 0.1, 0.5],
+        [None, 2001, 0.2, 0.6, 0.7],
+    ):
+        sheet.append(row)
+    for cells in ("A1:E1", "D3:E3", "A3:A4"):
+        sheet.merge_cells(cells)
+    book.save(tmp_path / "t.xlsx")
+    due = grid(fleet=["net"], year=[2000, 2001], age=[1, 2, 3]).assign(value=[0.1, 0.5, 0.5, 0.2, 0.6, 0.7])
+    pd.testing.assert_frame_equal(wa.read(tmp_path / "t.xlsx", name="selectivity").frame(), due, check_dtype=False)
+    with pytest.raises(wa.InputError, match=r"Give ignore=\['total'\]"):
+        wa.read(pd.DataFrame({"year": [2000], "net": 1, "rod": 2, "Total": 3}), wide="fleet")
+    triangle = pd.DataFrame({"year": [1, 2], "released": 100, 1: [5, None], 2: [3, 6]})
+    assert wa.read(triangle, name="recoveries").frame().to_numpy().tolist() == [[1, 1, 5], [1, 2, 3], [2, 2, 6]]

@@ -12,6 +12,7 @@ EXAMPLES = {
     "lake-erie": "assess Lake Erie walleye, 1978-2004, from the Walleye Task Group's tables",
     "lake-erie-advice": "its allowable harvest for 2005, from the report's inputs and from that assessment",
     "east-basin": "the Task Group's own form of assessment, for the east basin (simulated)",
+    "integrated": "Lake Erie's catches and tags in one spatial model; --replicates adds a study of it (simulated)",
     "mse": "Berger's closed-loop evaluation of 18 management procedures (simulated)",
     "berger-models": "compare Berger's 12 assessment models by DIC, with his sensitivity runs (simulated)",
     "tag-shedding": "Vandergoot's five models of tag loss in Lake Erie, and their average",

@@ -27,9 +27,14 @@ def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarra
     return pool
 
 
-def _fitted_freely(fit: Fit) -> float:
-    """The number of parameters, less the share of each that its prior decides."""
+def _fitted_freely(fit: Fit, name: str) -> float:
+    """The number of parameters, less the share of each that its prior, or another source of data, decides."""
     results, theta, spread = fit._live, fit._solution.theta, fit._solution.spread
+    if len(fit.sources) > 1:
+        if spread is None:
+            raise InputError("with other data beside the tags, this test needs a fit with errors.")
+        rows = (results.objective.parts(theta + step * row)[0][name] for row in spread for step in (-0.01, 0.01))
+        return float(2 * len(spread) * results.parts[0][name] - sum(rows)) / 1e-4 / fit.overdispersion
     if not results.design.space.priors or spread is None:
         return fit.n_parameters
     below, at, above = (results.objective.parts(theta + step)[1] for step in (-1e-3, 0, 1e-3))
@@ -66,7 +71,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
         never = sampling.released[totals["sample"], None] - totals[["observed", "expected"]]
         pools = pd.concat([pools, never.assign(sample=totals["sample"])], ignore_index=True)
     pools["residual"] = (pools["observed"] - pools["expected"]) / np.sqrt(pools["expected"])
-    df = len(pools) - sampling.fixed * pools["sample"].nunique() - _fitted_freely(fit)
+    df = len(pools) - sampling.fixed * pools["sample"].nunique() - _fitted_freely(fit, name)
     if df < 1:
         raise InputError(
             f"{len(pools)} pools leave no degrees of freedom for {fit.n_parameters} parameters. Lower `least`."
@@ -76,8 +81,8 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
     finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
     finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
-    if fit._live.design.space.priors:
-        finding += " A parameter with a prior takes only the share of a degree of freedom that the data decide."
+    if fit._live.design.space.priors or len(fit.sources) > 1:
+        finding += " A parameter takes only the share of a degree of freedom that these returns decide."
     chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
     return Analysis(
         "Goodness of fit",

@@ -64,7 +64,7 @@ def _cell(fit: Fit, name: str, where: Any) -> tuple[int, int]:
 def _components(design: Design, solution: Solution, by: str | None) -> dict[str, float]:
     """Minus each component's log density. A source that has the dimension `by` is split along it."""
     found = {}
-    for name, kind, _, value in Results(design, solution).components().itertuples(index=False):
+    for name, kind, _, value, _ in Results(design, solution).components().itertuples(index=False):
         source, observed = design.sources.get(name), design.problem.observed.get(name)
         if (
             kind != "data"

@@ -170,6 +170,11 @@ class _Translation:
             )
         self.selectivity(where, form, rows, within, fleet)
         start, weight = file["first q"][number], file["the lambda of first q"][number]
+        if form != _BY_AGE and (file["the phase of first q"] <= 0 or weight > 0):
+            self.left.append(
+                f"That the curve of {fleet} is scaled to reach 1. Here it is not, which bears on its given "
+                "catchability."
+            )
         if file["the phase of first q"] <= 0:
             self.rules["catchability"].append({"where": where, "value": start})
         elif weight > 0:
@@ -183,7 +188,12 @@ class _Translation:
             self.left += ["That recruits follow the curve exactly. They are constant."] * (not flat)
             return {"recruitment": {}}
         if weight <= 0:
+            self.left += ["The stock-recruit curve, which has a lambda of 0 and so no bearing on the fit."] * (not flat)
             return {}
+        if (bad := file["recruitment CVs"] <= 0).any():
+            raise InputError(
+                f"{self.path}: recruitment has a CV of 0 or less in {spans(self.years[bad].tolist())}.", in_table=True
+            )
         sd = known(_sd(file["recruitment CVs"], weight), year=self.years)
         if flat:
             return {"stock_recruitment": "mean", "sr_sd": sd}
@@ -211,6 +221,9 @@ class _Translation:
             'The yearly steps in catchability, which is constant. See random = "walk".': file["the phase of q steps"]
             > 0,
             "The weighting of mean F by numbers or biomass. It is a plain mean.": file["the weighting of mean F"] != 1,
+            "The flag to ignore guesses. Whatever has a negative phase is fixed at the file's value.": file[
+                "the flag to ignore guesses"
+            ],
             "The projections. See wa.management.Stock.": file["the flag to project"],
             "The MCMC settings. See fit.sample.": file["the flag for MCMC"],
         }

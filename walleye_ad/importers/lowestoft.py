@@ -1,5 +1,6 @@
 """A folder of ICES input files, in the Lowestoft format, as a `wa.StateSpace`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +25,12 @@ _NAMES = {
     "fished before spawning": ("pf", "fprop"),
     "dead before spawning": ("pm", "mprop"),
 }
+_COMMA = re.compile(r"(?<=[0-9.]),")  # between numbers. Were it a decimal mark, the rows would come out too long.
 
 
 def _opened(path: Path) -> Stream:
     """Past its title, which may be blank, and its line of codes."""
-    return Stream(path, text="\n\n" + "".join(read_text(path).split("\n", 2)[2:]))
+    return Stream(path, text="\n\n" + _COMMA.sub(" ", "".join(read_text(path).split("\n", 2)[2:])))
 
 
 def _range(stream: Stream, name: str, most: int, least: int = 0) -> np.ndarray:

@@ -69,11 +69,18 @@ def _brownie(
     return Imported(f"the recoveries in {path.name}", content | {"survival": rule, "recovery_rate": rule}, left)
 
 
+def _group(heading: Statement, otherwise: int) -> int:
+    return int(found[1]) if (found := re.search(r"group=([0-9]{1,9})", "".join(heading[1]).lower())) else otherwise
+
+
 def _matrices(path: Path, statements: list[Statement], first_year: int | None) -> Imported:
     """For each group: a heading, a triangle of recoveries, and the numbers released."""
     starts = [place for place, (_, words) in enumerate(statements) if words[0].lower() == "recovery"]
     releases, recoveries, widths = [], [], set()
-    for group, (start, stop) in enumerate(zip(starts, [*starts[1:], len(statements)], strict=True), start=1):
+    if len(starts) != len({_group(statements[start], n) for n, start in enumerate(starts, 1)}):
+        raise _fault(path, statements[starts[-1]][0], "two matrices have the same group.")
+    for place, (start, stop) in enumerate(zip(starts, [*starts[1:], len(statements)], strict=True), start=1):
+        group = _group(statements[start], place)
         if stop - start < 3:
             raise _fault(path, statements[start][0], "a matrix needs its rows of recoveries, and then one of releases.")
         *rows, (last, released) = ((line, _counts(path, line, words)) for line, words in statements[start + 1 : stop])
@@ -106,10 +113,14 @@ def _animals(
     """`history`, `count` and any other columns, and those of them that divide the animals into groups."""
     (line, first), rows = statements[0], list[list[Any]]()
     if named:
+        first = ["freq" if name.lower() in ("freq", "frequency", "count") else name.lower() for name in first]
+        if len({*first, "history", "year", "release_year"}) < len(first) + 3:
+            raise _fault(path, line, "its columns need different names, and none can be history, year or release_year.")
+        first = ["study_group" if name == "group" else name for name in first]
         statements, groups, names = (
             statements[1:],
             int("freq" in first),
-            [name.lower() for name in first[1:] if name != "freq"],
+            [name for name in first[1:] if name != "freq"],
         )
     elif groups is None and len(first) > 2:
         raise _fault(
@@ -143,7 +154,7 @@ def _animals(
 
 def import_mark(path: Path, groups: int | None, first_year: int | None) -> Imported:
     text = re.sub(r"/\*.*?\*/", lambda found: " " + "\n" * found[0].count("\n"), read_text(path), flags=re.DOTALL)
-    named = re.match(r'\s*"?ch"?\s', text) is not None  # RMark's table, with a header
+    named = re.match(r'\s*"?ch"?\s', text, re.IGNORECASE) is not None  # RMark's table, with a header
     if not (statements := _statements(path, text.replace('"', ""), "\n" if named else ";")):
         raise InputError(f"{path}: the file is empty.", in_table=True)
     if statements[0][1][0].lower() == "recovery":

@@ -305,7 +305,8 @@ class Fit:
             )
 
     def _chart(self, name: str) -> Chart:
-        return plots.quantity(self.table(name), self._results.quantities[name].caption)
+        table, caption = self.table(name), self._results.quantities[name].caption
+        return plots.movement(table) if "to_region" in table else plots.quantity(table, caption)
 
     def _source_chart(self, name: str) -> Chart:
         entry = self._results.sources[name]

@@ -1,8 +1,9 @@
 """What every model can do, given that it can assemble a design."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -92,6 +93,10 @@ class AbstractModel(ABC):
         """What to leave out in turn, by default: each has a `source`, or labels, or both."""
         return []
 
+    def _takes_data_of(self, source: object) -> bool:
+        """Whether `_receiving` can take another model's draws."""
+        return type(source) is type(self)
+
     def _caution(self, others: Iterable[Any]) -> str:
         """A sentence on why these variants' estimates may not line up with this model's, if there is cause."""
         return ""
@@ -149,7 +154,7 @@ class AbstractModel(ABC):
         """
         self._refuse_unfittable()
         max_steps = whole_number(max_steps, "max_steps")
-        theta = self._design.space.start if start is None else self._start_from(start)
+        theta = self._design.space.start if start is None else self._start_from(start, exactly=not max_steps)
         objective, theta = searching_from(self._design, theta)
         objective.begin_compiling(hessian=errors)
         solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
@@ -225,7 +230,7 @@ class AbstractModel(ABC):
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
         return self._receiving(self, jax.device_get(drawn))
 
-    def _start_at(self, given: Mapping[str, Any]) -> np.ndarray:
+    def _start_at(self, given: Mapping[str, Any], inside: Callable) -> np.ndarray:
         """A `.par` file lists what is fixed too, so values for a known quantity are passed over."""
         space, blocks = self._design.space, self._design.space.blocks()
         theta, names = (
@@ -243,21 +248,22 @@ class AbstractModel(ABC):
                         f"{len(values)}."
                     )
                 theta[blocks[name]] = scaled
-        return space.rebased(space.standardised(space.inside(theta)), space.free, np.inf)[0]
+        return space.rebased(space.standardised(inside(theta)), space.free, np.inf)[0]
 
-    def _start_from(self, fit: Fit | Mapping[str, Any]) -> np.ndarray:
+    def _start_from(self, fit: Fit | Mapping[str, Any], exactly: bool = False) -> np.ndarray:
         """The mean of another fit's estimates over each parameter's cells, where it has them."""
         if not isinstance(fit, Fit | Mapping):
             raise InputError(f"start must be a fit, or values by name as wa.admb.read_par gives them, not {fit!r}.")
-        if isinstance(fit, Mapping):
-            return self._start_at(fit)
         space = self._design.space
+        inside = partial(np.clip, a_min=space.lower, a_max=space.upper) if exactly else space.inside
+        if isinstance(fit, Mapping):
+            return self._start_at(fit, inside)
         theta = np.array(space.start if space.effects is None else space.realised(space.start))
         for name, each in space.quantities.items():
             if each.size and name in fit.quantities:
                 means = means_by_parameter(each, fit.table(name, full=True))
                 theta[space.entries[name]] = np.where(np.isfinite(means), means, theta[space.entries[name]])
-        return space.standardised(space.inside(theta))
+        return space.standardised(inside(theta))
 
     def _refuse(self, solution: Solution) -> None:
         """Raise if the input was at fault, saying why the objective was undefined before the fit had begun."""

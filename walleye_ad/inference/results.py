@@ -140,7 +140,8 @@ class Results:
         if space.integrated.any():  # the effects' own density, and the volume about their mode
             rest = -self.solution.objective - sum(row[3] for row in rows)
             rows.append(("integration", "effects", int(space.integrated.sum()), rest))
-        return pd.DataFrame(rows, columns=["component", "kind", "n", "log_density"])
+        table = pd.DataFrame(rows, columns=["component", "kind", "n", "log_density"])
+        return table.assign(share=table["log_density"] / (-self.solution.objective or np.nan))
 
     def parameters(self) -> pd.DataFrame:
         space, solution = self.design.space, self.solution

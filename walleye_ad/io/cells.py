@@ -14,9 +14,12 @@ from ..errors import InputError
 
 Fault = Callable[[str, int], InputError]  # from a cause and a row's position
 
+TOTAL = re.compile(r"^(grand[ _]|sub)?totals?:?$|^sum$", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "--", "\u2013", "\u2014"}
-_AGE = re.compile(r"(?:ages?|a)?[ _.-]?([0-9]{1,3})(?:\.0)? ?(?:yrs?|years?)?[ _]?(\+|plus|and older)?", re.IGNORECASE)
+_AGE = re.compile(
+    r"(?:ages?|a|x)?[ _.-]?([0-9]{1,3})(?:\.0)? ?(?:yrs?|years?)?[ _]?(\+|plus|and older)?", re.IGNORECASE
+)
 _MONTHS = {
     name.lower(): number for names in (calendar.month_name, calendar.month_abbr) for number, name in enumerate(names)
 } | {"sept": 9}
@@ -31,14 +34,17 @@ def _written_with(decimal: str) -> re.Pattern[str]:
 _FORMS = {mark: _written_with(mark) for mark in ".,"}
 
 
+def _ordinary(letter: str) -> str:
+    """A raised or circled digit stays as it is, as it may be a footnote's mark or a power."""
+    if unicodedata.category(letter) == "No":
+        return letter
+    return {"\u2212": "-", "\u200b": ""}.get(letter, unicodedata.normalize("NFKC", letter))
+
+
 def plain(cell: object) -> str:
     """Without stray spaces, and with wide digits and the typesetter's minus made ordinary."""
     text = "" if cell is None else str(cell).strip()
-    return (
-        text
-        if text.isascii()
-        else unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "").strip()
-    )
+    return text if text.isascii() else "".join(map(_ordinary, unicodedata.normalize("NFC", text))).strip()
 
 
 def number(cell: object) -> float | None:
@@ -57,7 +63,7 @@ def age_label(cell: object) -> str | None:
 def settle_marks(columns: Sequence[np.ndarray], decimal: str | None, separator: str, fault: Fault) -> None:
     """Rewrite numbers with a decimal point and no thousands separators, once the file shows which mark is which."""
     shown: dict[str, tuple[str, int]] = {}  # a number that can have only this decimal mark, and its row
-    doubtful, numeric = list[tuple[str, int, bool]](), []
+    doubtful, numeric = list[tuple[str, int, bool, bool]](), []
     for column in columns:
         codes, cells = pd.factorize(column)
         texts = {
@@ -71,20 +77,25 @@ def settle_marks(columns: Sequence[np.ndarray], decimal: str | None, separator: 
         numeric.append((column, codes, cells, {code: texts[code] for code in fits if fits[code]}))
         firsts = np.unique(codes, return_index=True)[1]
         ungrouped = any(re.match(r"[+-]?[0-9]{4}", text) for text in texts.values())
+        dotted = [len(marks) > 1 for code, marks in fits.items() if "." in texts[code]]
+        bare = any(re.fullmatch("[1-9][0-9]{1,2}", text) for text in texts.values())
+        european = separator == ";" or (
+            separator == "\t" and all(dotted) and (bare or any(t.endswith("0") for t in texts.values()))
+        )
         for code, marks in fits.items():
             if len(marks) == 1:
                 shown.setdefault(marks[0], (texts[code], int(firsts[code])))
             elif marks and re.search("[.,]", texts[code]):
-                doubtful.append((texts[code], int(firsts[code]), ungrouped))
+                doubtful.append((texts[code], int(firsts[code]), ungrouped, european))
     if decimal is None:
         remedy = 'Give decimal="." or decimal=",".'
         if len(shown) > 1:
             (text, row), (other, _) = sorted(shown.values(), key=lambda each: -each[1])
             raise fault(f"{text!r} and {other!r} use different marks for decimals. Write them alike.", row)
         decimal = next(iter(shown), ".")
-        for text, row, ungrouped in doubtful:
+        for text, row, ungrouped, european in doubtful:
             # Thousands are not believed beside larger numbers that have no separator.
-            if (ungrouped and decimal not in text) or (not shown and ("," in text or separator == ";")):
+            if (ungrouped and decimal not in text) or (not shown and ("," in text or european)):
                 raise fault(f"{text!r} could be a decimal or thousands. {remedy}", row)
     strip = str.maketrans({decimal: "."} | dict.fromkeys(set(".,' \u2019") - {decimal}))
     for column, codes, cells, texts in numeric:

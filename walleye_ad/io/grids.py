@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..errors import InputError, listing, suggestion
+from .cells import number
 from .text import MOST_BYTES, decode
 
 MOST_CELLS = 50_000_000
@@ -103,31 +104,41 @@ def _sheet(book: Any, path: Path, sheet: str | None, wanted: str) -> str:
     return (filled or [*names.values()])[0]
 
 
+def _typed(value: Any) -> Any:
+    if value is None or type(value) in (int, float):
+        return "" if value is None else value
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
+def _merged(raw: bytes, sheet: Any) -> list[Any]:
+    """The first column and row, and the last, of each merged range. A sheet that is only read does not give them."""
+    from openpyxl.utils import range_boundaries
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        ranges = re.findall(rb'mergeCell ref="([A-Z0-9:]+)"', archive.read(sheet._worksheet_path))
+    return [range_boundaries(each.decode()) for each in ranges]
+
+
 def workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
     """The sheet named, or else the one called `wanted`, or the only one."""
     import openpyxl
 
     def cells(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
-        for row, (found, written) in enumerate(zip(values, formulas, strict=True), start=1):
+        merged, carried = _merged(raw, values), dict[tuple[int, int], Any]()
+        for row, (found, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), start=1):
             for cell, formula in zip(found, written, strict=True):
                 if formula.data_type == "f" and cell.value is None and cell.data_type != "str":
                     raise _fault(
                         f"{name}, row {row}", "a formula has no saved value. Open the workbook, and save it again."
                     )
-            plain = (cell.value for cell in found)
-            yield (
-                row,
-                [
-                    ""
-                    if v is None
-                    else v.isoformat()
-                    if isinstance(v, date)
-                    else v
-                    if type(v) in (int, float)
-                    else str(v)
-                    for v in plain
-                ],
-            )
+            record = [_typed(cell.value) for cell in found]
+            for left, top, right, _ in (each for each in merged if each[1] <= row <= each[3]):
+                record += [""] * (right - len(record))
+                value = carried.setdefault((top, left), record[left - 1])
+                # Text across columns is a title. Anything else holds for every cell that it covers.
+                end = left if isinstance(value, str) and number(value) is None else right
+                record[left - 1 : end] = [value] * (end - left + 1)
+            yield row, record
 
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -139,7 +150,7 @@ def workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
                 each.reset_dimensions()
             title = _sheet(books[0], path, sheet, wanted)
             name = f"{path}, sheet {title!r}" if len(books[0].worksheets) > 1 else str(path)
-            return _grid(name, cells(*(book[title].iter_rows() for book in books)), "", [])
+            return _grid(name, cells(*(book[title] for book in books)), "", [])
     except InputError:
         raise
     except Exception as error:  # a damaged archive can fail in any of the libraries beneath

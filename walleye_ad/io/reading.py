@@ -14,12 +14,11 @@ import pandas as pd
 from ..errors import InputError, counted, listing, refuse_unknown
 from ..labels import as_label, folded
 from . import grids
-from .cells import age_label, number, plain, settle_marks
+from .cells import TOTAL, age_label, number, plain, settle_marks
 from .table import IDENTIFIERS, Table, TableLike, column_name, column_names
 from .text import file_bytes
 from .wide import CORNER, lengthened
 
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum", re.IGNORECASE)
 _GUARDED = re.compile(r"'[=+@\t\r-]")  # as `csv_text` writes a label that a spreadsheet would take for a formula
 _MOST_TITLES = 50
 
@@ -124,7 +123,7 @@ def _respelt(table: Table) -> Table:
         if cells.dtype == object and name not in IDENTIFIERS:
             codes, distinct = table.factor(name)
             table.refuse(
-                np.array([isinstance(cell, str) and bool(_TOTAL.fullmatch(cell.strip())) for cell in distinct], bool)[
+                np.array([isinstance(cell, str) and bool(TOTAL.search(cell.strip())) for cell in distinct], bool)[
                     codes
                 ],
                 lambda row, name=name, cells=cells, rows=table.rows: (  # type: ignore[misc]

@@ -117,8 +117,12 @@ class Table:
         self.refuse(
             np.array([value is None for value in values], bool)[codes],
             lambda row: (
-                f"{column} is {cells[codes[row]]!r}, which is not a plain number. Mend it, or give "
-                f"missing=[{cells[codes[row]]!r}] or skip=[{self.rows[row]}]."
+                f"{column} is {cells[codes[row]]!r}, which is not a plain number. "
+                + (
+                    "Write it as a share, such as 0.25."
+                    if str(cells[codes[row]]).strip().endswith("%")
+                    else f"Mend it, or give missing=[{cells[codes[row]]!r}] or skip=[{self.rows[row]}]."
+                )
             ),
         )
         return np.array(values, float)[codes]

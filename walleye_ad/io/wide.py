@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import counted
-from .cells import age_label, number
-from .table import Table
+from .cells import TOTAL, age_label, number
+from .table import REMARKS, Table
 
 CORNER = "row_label"  # stands for the first header of a wide table, if that is blank
 # What the cells of a wide table hold, unless it is of a quantity's values.
@@ -35,17 +35,17 @@ _NEVER = (
     "surveys",
 )  # a row to a fish or a set
 _YEAR = re.compile(r"(?:year_?|[xy])?([0-9]{1,4})(?:\.0)?")
-_LABELS = {CORNER, "year", "age", "fleet", "region", "month", "sd", "weight", "sample_size", "released"}
+_LABELS = {CORNER, "year", "age", "fleet", "region", "month", "sd", "weight", "sample_size", "released", *REMARKS}
 
 
-def _found(table: Table) -> str | None:
+def _found(table: Table, name: str) -> str | None:
     """The dimension that runs across the top, if any does."""
     years, ages = ([name for name in table.columns if read(name)] for read in (_YEAR.fullmatch, age_label))
     if len(years) < 2 and len(ages) < 2:
         return None
     if len(ages) > len(years) or len(years) > len(ages):
         return "age" if len(ages) > len(years) else "year"
-    if "age" in table or "release_year" in table:
+    if "age" in table or "release_year" in table or name == "recoveries" or "released" in table:
         return "year"
     if "year" in table:
         return "age"
@@ -54,7 +54,7 @@ def _found(table: Table) -> str | None:
 
 def lengthened(table: Table, name: str, across: str | None = None, values: str | None = None) -> Table:
     """`name` is what the model calls the table. It comes back as it is, unless it is wide."""
-    across = across or (None if name in _NEVER or "value" in table else _found(table))
+    across = across or (None if name in _NEVER or "value" in table else _found(table, name))
     if across is None:
         return table
     read = {"age": age_label, "year": lambda header: (found := _YEAR.fullmatch(header)) and found[1]}.get(
@@ -76,7 +76,9 @@ def lengthened(table: Table, name: str, across: str | None = None, values: str |
     values = values or ("proportion" if shares else VALUES.get(name, "value"))
     if name == "releases" and down in labels:
         raise table.fault("it is a matrix of recoveries. To give the releases too, add a column 'released'.")
-    for header in labels.keys() & {across, values, "total", "totals", "sum"}:
+    for header in (labels.keys() & {across, values}) | {
+        h for h in table.columns if TOTAL.search(h) or h.startswith(("total_", "all_"))
+    }:
         raise table.fault(
             f"it has a column for each {across}, and also one called {header!r}. Give ignore=[{header!r}]."
         )

@@ -54,3 +54,23 @@ def like(observed: Array, drawn: Array) -> Array:
 def where_seen(observed: Array, values: ArrayLike, otherwise: float) -> Array:
     """`values` at the observed cells. The rest get a harmless number before any arithmetic is done."""
     return jnp.where(jnp.isnan(observed), otherwise, values)
+
+
+class Weighted(AbstractDistribution):
+    """A distribution whose log density counts `weight` times. Its draws and residuals are unchanged."""
+
+    plain: AbstractDistribution
+    weight: ArrayLike
+    measure = "a weighted likelihood"
+
+    def log_density(self, observed: Any) -> Float[Array, ""]:
+        return self.plain.log_density(observed) * self.weight
+
+    def sample(self, key: PRNGKeyArray, observed: Any) -> Any:
+        return self.plain.sample(key, observed)
+
+    def compare(self, observed: Any) -> tuple[Array, Array, Array]:
+        return self.plain.compare(observed)
+
+    def cumulative(self, observed: Any) -> tuple[Array, Array]:
+        return self.plain.cumulative(observed)

@@ -13,7 +13,7 @@ from ..labels import Dimension
 from ..report import overlays
 from ..report.analysis import Analysis
 from ..report.text import number
-from .projection import MOST_FISHING, Future, Policy, policy_of
+from .projection import MOST_FISHING, Future, Policy, by_region, policy_of
 from .rules import Quota, classify
 from .uncertainty import quantiles
 
@@ -89,8 +89,8 @@ def advise(
     table = table.astype(dict.fromkeys(["lower", "upper"], float))
     certain = np.ptp(taken["abundance"], axis=0) == 0  # where a chance would be only 0 or 1
     table.loc[table["lower"] == table["upper"], ["lower", "upper"]] = np.nan
-    numbers, selectivity, caught = central["numbers"][0], best.states.selectivity[0], central["caught"][0, 0]
-    total = rate * selectivity + best.states.natural[0]
+    numbers, selectivity, caught = central["numbers"][0], central["selectivity"][0, 0], central["caught"][0, 0]
+    total = rate * selectivity + central["natural"][0, 0]
     at_age = {
         "age": age.array,
         "abundance": numbers[0],
@@ -104,6 +104,16 @@ def advise(
         "next_abundance": numbers[1],
     }
     tables = {"advice": table, "at_age": pd.DataFrame(at_age)}
+    if best.region:
+        found, each = (
+            by_region(
+                best,
+                {"abundance": one["regional_abundance"], "allowable_harvest": other["regional_catch"][:, :1]},
+                level,
+            )
+            for one, other in ((taken, ruled), (central, central))
+        )
+        tables["regions"] = found.drop(columns="se").assign(estimate=each["estimate"])
     kind = f" ({classify(abundance, categories)})" if categories else ""
     finding = [
         f"With {number(abundance)} fish in {year}{kind}, F = {rate:.3g} allows a harvest of "
@@ -125,9 +135,9 @@ def advise(
         )
         finding += [f"If it is taken, the chance of under {number(limit)} fish is {words}."] * bool(words)
     if categories:
-        found = classify(taken["abundance"], categories)
+        kinds = classify(taken["abundance"], categories)
         chances = [
-            (year + n, name, (found[:, n] == name).mean()) for n in np.flatnonzero(~certain) for name in categories
+            (year + n, name, (kinds[:, n] == name).mean()) for n in np.flatnonzero(~certain) for name in categories
         ]
         tables["categories"] = pd.DataFrame(chances, columns=["year", "category", "chance"])
     finding += [

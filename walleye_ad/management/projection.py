@@ -12,13 +12,15 @@ import pandas as pd
 
 from ..errors import InputError, counted, listing
 from ..inference.compile import jit
+from ..labels import Dimension, Layout
 from ..observation import baranov_catch, fishing_for_catch
-from ..population import grow_older, spawning_output, survival
+from ..population import spawning_output, survival
 from ..population.recruitment import CURVES
 from ..report import overlays
 from ..report.analysis import Analysis
 from .recruits import Recruits
 from .rules import Decision, Quota, Status, as_decision, as_rule, decide
+from .spread import Regional
 from .state import State, in_sequence
 from .uncertainty import quantiles, take
 
@@ -40,9 +42,14 @@ def _year(state: State, rate: Any, quota: Any, by_weight: Any, plus_group: bool)
     rate = jnp.where(jnp.isnan(quota), rate, needed)
     fishing = rate * state.selectivity
     caught, total = baranov_catch(numbers, fishing[None], state.natural)[0], fishing + state.natural
-    return grow_older(numbers * survival(total), jnp.array(jnp.nan), plus_group), {
-        "numbers": numbers,
-        "caught": caught,
+    spread, regional = state.spread, {}
+    if isinstance(spread, Regional):
+        regional = {"regional_abundance": spread.by_region(numbers), "regional_catch": spread.by_region(caught * unit)}
+    return spread.older(numbers * survival(total), plus_group), regional | {
+        "numbers": spread.by_age(numbers),
+        "caught": spread.by_age(caught),
+        "selectivity": spread.averaged(state.selectivity, numbers),
+        "natural": spread.averaged(state.natural, numbers),
         "abundance": numbers.sum(),
         "spawning_biomass": spawning_output(numbers, state.output, total, state.timing),
         "catch": caught @ unit,
@@ -71,11 +78,14 @@ def policy_of(option: Any, name: str, year: int, years: int, by_weight: bool = F
     rule, before = as_rule(option, name), dict[int, tuple[Status, Decision]]()
 
     def policy(step: int, states: State) -> list[Decision]:
-        for draw, (numbers, selectivity, natural) in enumerate(
-            zip(states.numbers, states.selectivity, states.natural, strict=True)
+        rates = (
+            states.spread.averaged(each, states.numbers) for each in (states.selectivity, states.natural, states.weight)
+        )
+        for draw, (numbers, selectivity, natural, weight) in enumerate(
+            zip(states.spread.by_age(states.numbers), *rates, strict=True)
         ):
             previous, decided = before[draw] if step else (None, None)
-            unit = states.weight[draw] if by_weight else 1.0
+            unit = weight if by_weight else 1.0
             status = Status(year + step, numbers, selectivity, natural, 1.0, previous, decided, unit)
             before[draw] = status, decide(rule, status)
         return [before[draw][1] for draw in range(len(states.numbers))]
@@ -92,14 +102,21 @@ class Future:
     states: State
     recruits: np.ndarray  # draw, year; NaN where the curve gives them
     errors: np.ndarray  # about the curve, in standard deviations
+    region: Dimension | None
 
     @classmethod
     def of(
-        cls, plan: Recruits, plus_group: bool, states: State, years: int, random: np.random.Generator | None
+        cls,
+        plan: Recruits,
+        plus_group: bool,
+        states: State,
+        years: int,
+        random: np.random.Generator | None,
+        region: Dimension | None,
     ) -> "Future":
         recruits = plan.draw(states, years, random)
         errors = np.zeros_like(recruits) if random is None else random.normal(size=recruits.shape[::-1]).T
-        return cls(plan, plus_group, states, recruits, errors)
+        return cls(plan, plus_group, states, recruits, errors, region)
 
     def _by_curve(self, step: int, spawners: list[np.ndarray]) -> np.ndarray:
         plan, (alpha, beta, sd) = self.plan, self.states.curve.T
@@ -116,7 +133,7 @@ class Future:
         numbers, spawners, years = self.states.numbers, list(np.asarray(self.states.spawners).T), []
         for step, recruits in enumerate(self.recruits.T):
             recruits = self._by_curve(step, spawners) if np.isnan(recruits).any() else recruits
-            states = self.states._replace(numbers=np.column_stack([recruits, numbers[:, 1:]]))
+            states = self.states._replace(numbers=self.states.spread.recruited(numbers, recruits))
             numbers, found = jax.device_get(
                 _years[self.plus_group](states, *as_arrays(policy(step, states)), by_weight)
             )
@@ -128,6 +145,17 @@ class Future:
 def check_size(draws: int, years: int, state: State) -> None:
     if draws * (years + len(state.recruits)) * len(state.numbers) > _MOST_NUMBERS:
         raise InputError(f"{draws:,} draws of {counted(years, 'year')} would not fit in memory. Take fewer.")
+
+
+def by_region(future: Future, amounts: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
+    """The medians and limits of amounts by draw, year and region."""
+    assert future.region is not None
+    tables = []
+    for name, values in amounts.items():
+        year = Dimension("year", tuple(range(future.plan.year, future.plan.year + values.shape[1])))
+        tables.append(Layout.of(year, future.region).frame(**quantiles(values, level)))
+        tables[-1].insert(0, "quantity", name)
+    return pd.concat(tables, ignore_index=True)
 
 
 def _outcomes(paths: Mapping[str, np.ndarray], limits: Mapping[str, float]) -> dict[str, float]:
@@ -150,7 +178,7 @@ def compare_options(
 ) -> Analysis:
     (draws, years), first = future.recruits.shape, future.plan.year
     shown = [name for name in _CAPTIONS if name != "spawning_biomass" or not np.isnan(future.states.output).all()]
-    decisions, trajectories, short = [], [], []
+    decisions, trajectories, short, regional = [], [], [], {}
     for name, option in options.items():
         found = future.under(policy_of(option, f"the option {name!r}", first, years, by_weight), by_weight)
         paths = {key: found[key] for key in (*shown, "shortfall")}
@@ -169,6 +197,8 @@ def compare_options(
             below = (values < limits[key]).mean(axis=0) if key in limits else np.nan
             columns = {"quantity": key, **quantiles(values, level), "mean": values.mean(axis=0), "chance_below": below}
             trajectories.append(pd.DataFrame(labels | columns))
+        if future.region:
+            regional[name] = by_region(future, {key: found[f"regional_{key}"] for key in ("abundance", "catch")}, level)
         short += [name] * bool(paths["shortfall"].any())
     table = pd.concat(trajectories, ignore_index=True).drop(columns=[] if limits else "chance_below")
     captions = _CAPTIONS | {"catch": f"Catch ({'weight' if by_weight else 'fish'})"}
@@ -194,4 +224,6 @@ def compare_options(
     if short:
         finding += f" Under {listing(short)}, some draws could not yield the catch even at F = {MOST_FISHING:g}."
     tables = {"decision": pd.DataFrame(decisions), "trajectories": table}
+    if regional:
+        tables["regions"] = pd.concat(regional, names=["option"]).reset_index(level=0).reset_index(drop=True)
     return Analysis("Projections", finding, simulated, tables, charts)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..errors import listing
 from ..observation import baranov_catch
-from ..population import numbers_per_recruit, spawning_output
+from ..population import spawning_output
 from ..population.recruitment import steady_recruits
 from ..report import plots
 from ..report.analysis import Analysis
@@ -61,10 +61,10 @@ class Equilibrium:
         """With a curve, recruits go below 0 where the stock would die out."""
 
         def spawners(total: Array) -> Array:
-            return spawning_output(numbers_per_recruit(total, self.plus_group), state.output, total, state.timing)
+            return spawning_output(state.spread.per_recruit(total, self.plus_group), state.output, total, state.timing)
 
         fishing = rate * state.selectivity
-        numbers = numbers_per_recruit(state.natural + fishing, self.plus_group)
+        numbers = state.spread.per_recruit(state.natural + fishing, self.plus_group)
         caught = baranov_catch(numbers, fishing[None], state.natural)[0] @ state.weight
         found = {"fishing_mortality": rate, "yield_per_recruit": caught}
         if self.spawning:

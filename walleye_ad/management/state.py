@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,15 +18,27 @@ from ..inference.problem import Problem, Vector
 from ..io.table import Table
 from ..labels import Dimension, Layout, spans
 from ..models.builtin import span
+from ..models.integrated.kernel import IntegratedKernel
+from ..models.integrated.model import Integrated
 from ..models.sca.base import CatchModel
 from ..models.sca.kernel import output_at_age
 from ..parameters.links import Link
 from ..parameters.resolve import Quantity, resolve
 from ..parameters.rules import Estimate, as_rules
-from ..population import grow_older, spawning_output, survival
+from ..population import move, spawning_output, survival
+from .spread import Pooled, Regional, flat
 
 ByAge = Any  # a NumPy or JAX array, which may have a first axis of draws
 Yearly = dict[str, Any]  # quantities by age and year, or that broadcast to that
+_BY_AGE = (
+    "abundance",
+    "fishing_mortality",
+    "natural_mortality",
+    "weight_at_age",
+    "maturity",
+    "spawning_weight",
+    "landed_weight",
+)
 _SHARES = ("maturity", "spawning_timing")
 
 
@@ -39,6 +52,7 @@ class State(NamedTuple):
     recruits: Float[Array, " year"]  # of the years before
     spawners: Float[Array, " year"]
     curve: Float[Array, " 3"]  # alpha, beta and sd, or NaN
+    spread: Any = Pooled()  # or `Regional`, and then what is by age is by its cells
 
 
 class Reader(eqx.Module):
@@ -52,28 +66,32 @@ class Reader(eqx.Module):
     landed: bool = eqx.field(static=True, default=False)  # whether yields are by the fleets' own weights
 
     def of_model(self, problem: Problem, theta: Vector) -> State:
-        values = problem.parameters.values(theta) | problem.predict(theta).derived
-        fishing = values["fishing_mortality"]
+        values, kernel = problem.parameters.values(theta) | problem.predict(theta).derived, problem.kernel
+        fishing, spread, weights = values["fishing_mortality"], Pooled(), values.get("catch_weight")
+        if isinstance(kernel, IntegratedKernel):
+            spread = self._regional(kernel, values)  # type: ignore[assignment]
+            fishing = jax.vmap(flat)(kernel.placed(fishing, len(values["abundance"])))
+            weights = None if weights is None else weights.repeat(fishing.shape[1] // weights.shape[1], axis=1)
+            values |= {name: flat(values[name]) for name in _BY_AGE if name in values}
         values["fishing_mortality"] = fishing.sum(axis=0)
-        if self.landed:
-            share = fishing + 1e-12 * (values["catch_weight"] > 0)
-            values["landed_weight"] = (share * values["catch_weight"]).sum(axis=0) / jnp.maximum(
-                share.sum(axis=0), 1e-12
-            )
-        return self.of_years(values)
+        if self.landed and weights is not None:
+            share = fishing + 1e-12 * (weights > 0)
+            values["landed_weight"] = (share * weights).sum(axis=0) / jnp.maximum(share.sum(axis=0), 1e-12)
+        return self.of_years(values, spread=spread)
 
-    def of_years(self, values: Yearly, coming: Any = None) -> State:
+    def _regional(self, kernel: IntegratedKernel, values: Yearly) -> Regional:
+        regions, groups, ages, _ = values["abundance"].shape
+        moving = jnp.moveaxis(values["movement"], -1, 1)
+        moving, entering = (each[..., -self.recent :].mean(axis=-1) for each in (moving, kernel.entering(values)))
+        return Regional(jnp.broadcast_to(moving, (regions, regions, groups, ages)), move(entering, moving[..., 0]))
+
+    def of_years(self, values: Yearly, coming: Any = None, spread: Any = Pooled()) -> State:  # noqa: B008
         """`coming` are the next year's numbers, if they need not be worked out."""
         whole = values["abundance"].shape
-        by_age = ("abundance", "fishing_mortality", "natural_mortality", "weight_at_age", "maturity", "spawning_weight")
-        own = {
-            name: jnp.broadcast_to(values[name], whole)[:, : self.years]
-            for name in (*by_age, "landed_weight")
-            if name in values
-        }
+        own = {name: jnp.broadcast_to(values[name], whole)[:, : self.years] for name in _BY_AGE if name in values}
         total = own["natural_mortality"] + own["fishing_mortality"]
         if coming is None:
-            coming = grow_older(own["abundance"][:, -1] * survival(total[:, -1]), jnp.array(jnp.nan), self.plus_group)
+            coming = spread.older(own["abundance"][:, -1] * survival(total[:, -1]), self.plus_group)
         kept: Yearly = {"weight_at_age": jnp.ones((1, 1))} | {name: each[self.first :] for name, each in own.items()}
         kept |= self.given
         numbers, timing = kept["abundance"], {"spawning_timing": jnp.zeros(()), **values, **kept}["spawning_timing"]
@@ -92,9 +110,10 @@ class Reader(eqx.Module):
             lately(kept["landed_weight" if self.landed else "weight_at_age"]),
             lately(output),
             timing,
-            numbers[0],
+            spread.by_age(numbers.T)[:, 0],
             spawning_output(numbers, output, jnp.where(timing > 0, total[self.first :], 0.0), timing),
             jnp.array([*(values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta")), sd]),
+            spread,
         )
 
 
@@ -103,7 +122,9 @@ def assessment_of(source: Any) -> tuple[Fit, CatchModel]:
     fit = source.fit if isinstance(source, Posterior) else source
     if not (isinstance(fit, Fit) and isinstance(fit.model, CatchModel)):
         kind = type(fit.model if isinstance(fit, Fit) else fit).__name__
-        raise InputError(f"this needs a fit of wa.SCA or wa.StateSpace, or its posterior, not a {kind}.")
+        raise InputError(f"this needs a fit of wa.SCA, wa.StateSpace or wa.Integrated, or its posterior, not a {kind}.")
+    if "abundance" not in fit.quantities:
+        raise InputError("this needs a fit with a catch, as tags alone cannot tell abundance.")
     if not fit.converged:
         raise InputError(f"no advice can rest on this fit, which has {fit.status}")
     return fit, fit.model
@@ -120,13 +141,14 @@ def in_sequence(values: Any, levels: Sequence, name: str) -> list:
     return values.loc[list(levels)].tolist()
 
 
-def known_by_age(given: Mapping[str, Any], age: Dimension) -> Yearly:
+def known_by_age(given: Mapping[str, Any], age: Dimension, model: CatchModel | None = None) -> Yearly:
     """Each value that is not None: a number, one for each age, or a table. Ages that were cut may be given too."""
     found: Yearly = {}
+    places: list = [model._places.region, model._places.group] if isinstance(model, Integrated) else []
     for name, value in given.items():
         if value is None:
             continue
-        layout = Layout.of() if name == "spawning_timing" else Layout.of(age)
+        layout = Layout.of() if name == "spawning_timing" else Layout.of(age, *places)
         listed = in_sequence(value, age.levels, name) if isinstance(value, Sequence) or np.ndim(value) == 1 else [None]
         if layout.shape and all(isinstance(each, Real) for each in listed):
             listed = listed[len(age.cut) :] if len(listed) == len(age) + len(age.cut) else listed
@@ -139,7 +161,7 @@ def known_by_age(given: Mapping[str, Any], age: Dimension) -> Yearly:
         resolved = resolve(Quantity(name, name, layout, Link.LOGIT if name in _SHARES else Link.LOG), rules)
         if resolved.size:
             raise InputError(f"{name} cannot carry errors here. Give them to the assessment, or drop them.")
-        found[name] = np.broadcast_to(resolved.fixed, layout.shape)[:, None] if layout.shape else resolved.fixed
+        found[name] = np.broadcast_to(resolved.fixed, layout.shape).reshape(-1, 1) if layout.shape else resolved.fixed
     return found
 
 

@@ -14,6 +14,7 @@ from ..inference.posterior import Posterior
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import Dimension, spans
+from ..models.integrated.model import Integrated
 from ..report.analysis import Analysis
 from .advice import Advice, advise
 from .projection import Future, check_size, compare_options
@@ -29,10 +30,10 @@ class Stock:
     """A stock at the start of the year after its assessment, for advice, reference points and projections.
 
     Each argument that is by age takes a number, a list with one for each age, or a table of `age` and `value`. It
-    stands in place of the assessment's own from now on.
+    stands in place of the assessment's own from now on. For a `wa.Integrated`, a table may have regions too.
 
     Args:
-        source: A fit of `wa.SCA` or `wa.StateSpace`, its posterior, or a table of `year`, `age` and `abundance`. If
+        source: A fit of a catch-at-age model, its posterior, or a table of `year`, `age` and `abundance`. If
             that table's last year has `fishing_mortality`, the stock is carried on a year. If not, the last is the
             coming year, and its recruits may be left empty.
         year: That of a table with no column for it.
@@ -77,6 +78,7 @@ class Stock:
         }
         own: Mapping[str, Any] = {}
         settings: Mapping[str, Any] = {}
+        model: Any = None
         if tabled := isinstance(source, pd.DataFrame | str | os.PathLike):
             ages, years, numbers, fishing = read_numbers(read_table(source, "numbers at age"), year)
             coming = numbers[:, -1] if np.isnan(fishing[:, -1]).all() else None
@@ -88,6 +90,9 @@ class Stock:
             if year is not None:
                 raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
         refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
+        self._region = model._places.region if isinstance(model, Integrated) else None
+        if self._region and first_age is not None:
+            raise InputError("first_age is not for a stock with regions.")
         first, past = 0 if first_age is None else ages.find(first_age), len(years) - (coming is not None)
         self._age, self.year = (
             Dimension("age", ages.levels[first:], cut=frozenset(ages.levels[:first])),
@@ -95,7 +100,7 @@ class Stock:
         )
         if whole_number(recent, "recent", 1) > max(past, 1):
             raise InputError(f"recent is {recent}, but there are only {past} past years.")
-        known = known_by_age(given, self._age)
+        known = known_by_age(given, self._age, model)
         self._has = {*known, *own}
         for name in ("natural_mortality", *["selectivity"] * (coming is not None)):
             if name not in self._has:
@@ -158,7 +163,9 @@ class Stock:
     def _futures(self, years: int, draws: int, seed: int) -> Future:
         check_size(whole_number(draws, "draws", 10), whole_number(years, "years", 1), self._knowledge.central)
         random = np.random.default_rng(whole_number(seed, "seed"))
-        return Future.of(self._recruits, self._plus_group, self._knowledge.draws(draws, random), years, random)
+        return Future.of(
+            self._recruits, self._plus_group, self._knowledge.draws(draws, random), years, random, self._region
+        )
 
     def forecast(self, *, level: float = 0.95) -> Analysis:
         """The recruits of each year class that `young_of_year` has and the assessment lacks, with the regression."""
@@ -188,7 +195,7 @@ class Stock:
             level: Of the limits.
         """
         check_level(level)
-        best = Future.of(self._recruits, self._plus_group, take(self._knowledge.central, None), 2, None)
+        best = Future.of(self._recruits, self._plus_group, take(self._knowledge.central, None), 2, None, self._region)
         drawn = self._futures(2, draws, seed)
         return advise(best, drawn, self._age, rule, shares, limit, categories, level, self._note, self.simulated)
 
@@ -234,7 +241,7 @@ class Stock:
         shares = [amount(ratio, "a spawning ratio") for ratio in np.atleast_1d(ratios).tolist()]
         if not all(0 < share < 1 for share in shares):
             raise InputError(f"a spawning ratio must lie between 0 and 1, such as 0.4, not {ratios}.")
-        if self._plus_group and self._knowledge.central.natural[-1] == 0:
+        if self._plus_group and self._knowledge.central.spread.by_age(self._knowledge.central.natural)[-1] == 0:
             raise InputError("with no natural mortality in the plus group, an unfished stock has no equilibrium.")
         unit = "the unit of the weights" if "weight_at_age" in self._has else "fish, as there are no weights"
         model = Equilibrium(self._plus_group, "maturity" in self._has, self._recruits.curve, shares)

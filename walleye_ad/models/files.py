@@ -24,6 +24,7 @@ from .brownie.model import Brownie
 from .builtin import BuiltInModel
 from .distribution.model import TagDistribution
 from .histories import CaptureHistories
+from .integrated.model import Integrated
 from .mixed.model import MixedModel
 from .reporting import TagReporting
 from .sca.model import SCA
@@ -37,6 +38,7 @@ MODELS: dict[str, type[BuiltInModel]] = {
         SCA,
         StateSpace,
         Brownie,
+        Integrated,
         TagShedding,
         TagReporting,
         TagDistribution,

@@ -23,9 +23,11 @@ def palette(count: int, black: bool = True) -> list[str]:
 
 @dataclass(frozen=True)
 class Mark:
-    """A line or points; a band or bars from `y` up to `extra`; or points of that signed size, or numbered by it."""
+    """A line or points; a band or bars from `y` up to `extra`; or points of that signed size, or numbered by it;
+    or squares that show it as a share.
+    """
 
-    kind: Literal["line", "points", "band", "bars", "bubbles", "numbered"]
+    kind: Literal["line", "points", "band", "bars", "bubbles", "numbered", "shares"]
     x: np.ndarray
     y: np.ndarray
     colour: str = COLOURS[0]
@@ -133,3 +135,8 @@ class Chart:
 def bubble_radius(size: np.ndarray) -> np.ndarray:
     """In points. Area is in proportion to size, up to 9."""
     return 2.4 * np.sqrt(np.minimum(np.abs(size), 9))
+
+
+def shade(share: float) -> float:
+    """An opacity that leaves text legible."""
+    return 0.7 * math.sqrt(share) if share > 0 else 0.0

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .chart import COLOURS, Chart, Mark, bubble_radius
+from .chart import COLOURS, Chart, Mark, bubble_radius, shade
 
 
 class ShownFigure(Figure):
@@ -33,6 +33,10 @@ def _draw(axes: Axes, mark: Mark) -> None:
         axes.fill_between(mark.x, mark.y, mark.extra, color=mark.colour, alpha=0.2, linewidth=0)
     elif mark.kind == "bars":
         axes.vlines(mark.x, mark.y, mark.extra, color=mark.colour)
+    elif mark.kind == "shares":
+        for x, y, share in zip(mark.x.tolist(), mark.y.tolist(), mark.extra.tolist(), strict=True):
+            axes.fill_between([x - 0.5, x + 0.5], y - 0.5, y + 0.5, color=mark.colour, alpha=shade(share), linewidth=0)
+            axes.text(x, y, f"{100 * share:.0f}", ha="center", va="center", fontsize=8)
     else:
         colours = np.where(mark.extra > 0, COLOURS[0], COLOURS[1]).tolist()
         axes.scatter(mark.x, mark.y, (1.5 * bubble_radius(mark.extra)) ** 2, colours, alpha=0.65, linewidths=0)

@@ -1,6 +1,7 @@
 """Charts of a fit's tidy tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,6 +135,21 @@ def quantity(table: pd.DataFrame, caption: str, along: str | None = None) -> Cha
         legend,
         note if (table["se"] > 0).any() else "There are no standard errors.",
     )
+
+
+def movement(table: pd.DataFrame) -> Chart:
+    """A matrix for each age or period that has its own."""
+    columns, dimensions = table_columns(table)
+    start = "region" if "region" in dimensions else "stock"
+    y = x_axis(columns, start)
+    columns["y"], rest = columns["x"], [name for name in dimensions if name not in (start, "to_region")]
+    x, panels = x_axis(columns, "to_region"), []
+    for key, rows in split(columns, rest[:-1]):
+        for label, part in _merged(rows, rest[-1]) if rest else [("", rows)]:
+            marks = [Mark("shares", part["x"], part["y"], extra=part["estimate"])]
+            panels.append(Panel(panel_title(rest, [*key, label][: len(rest)]), marks))
+    note = "The percentage of fish that make each move in a year. The table has their intervals."
+    return Chart(x, replace(y, label=f"From {start}" if start == "region" else "Stock"), panels, note=note)
 
 
 def statistic(labels: pd.DataFrame, value: pd.Series, error: pd.Series, caption: str, along: str | None) -> Chart:

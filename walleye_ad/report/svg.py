@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from .chart import COLOURS, Chart, Mark, Panel, bubble_radius
+from .chart import COLOURS, Chart, Mark, Panel, bubble_radius, shade
 
 _WIDTH, _LEFT, _TOP, _BOTTOM, _RIGHT, _LABEL = 930, 52, 24, 26, 14, 22
 
@@ -50,6 +50,12 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
             yield from (
                 f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True)
             )
+    elif mark.kind == "shares":
+        edges = across(mark.x - 0.5), across(mark.x + 0.5), up(mark.y - 0.5), up(mark.y + 0.5)
+        for left, right, low, high, share in zip(*edges, mark.extra, strict=True):
+            square = f"M{left:.1f},{low:.1f}H{right:.1f}V{high:.1f}H{left:.1f}"
+            yield f'<path d="{square}" fill="{colour}" opacity="{shade(share):.2f}"/>'
+            yield _text((left + right) / 2, (low + high) / 2 + 4, f"{100 * share:.0f}")
     else:
         for run in _runs(x, y, bubble_radius(mark.extra), mark.extra):
             for a, b, radius, size in zip(*(column.tolist() for column in run), strict=True):

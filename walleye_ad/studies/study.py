@@ -93,7 +93,7 @@ class Study:
                 fitted = true.model if fitted is None and isinstance(true, Fit) else fitted
                 if not isinstance(true, Generating) or not isinstance(fitted, AbstractModel):
                     raise InputError("a study needs a generating model and an estimating model, or else a fit.")
-                if type(fitted) is not type(true.model if isinstance(true, Fit) else true):
+                if not fitted._takes_data_of(true.model if isinstance(true, Fit) else true):
                     raise InputError("the generating and estimating models must be of one kind, to share their data.")
             self._scenarios.append(Scenario(labels, true, fitted, self._settings))
 

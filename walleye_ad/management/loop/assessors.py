@@ -179,12 +179,13 @@ class SurveyIndex:
         expected = np.asarray(
             survey_index(jnp.asarray(numbers), operating._mortality, vulnerable, mode.survey_timing[:, None, None])
         )
+        expected, numbers = mode.state.spread.by_age(expected), mode.state.spread.by_age(numbers)
         self.shares = expected.sum(axis=1) / expected.sum(axis=(1, 2))[:, None]  # of each survey's index, by age
         per_fish = np.exp(np.log(expected[self.going].sum(axis=2).mean(axis=0) / numbers.sum(axis=1)).mean())
         self.usual = Belief(
             (numbers / numbers.sum(axis=1, keepdims=True)).mean(axis=0) / per_fish,
-            mode.state.selectivity,
-            mode.state.natural,
+            operating._usual.selectivity,
+            operating._usual.natural_mortality,
         )
 
     def assess(

@@ -10,7 +10,6 @@ from ...io.digest import digest
 from ...io.files import PathLike
 from ...models.sca.model import SCA
 from ...studies.runners import PILOT, Work
-from ..rules import Status
 from .operating import OperatingModel
 from .procedures import Procedure
 from .results import LoopResults
@@ -64,10 +63,8 @@ class ClosedLoop:
             raise InputError(f"year must be from {first} to {first + trial.years - 1}, not {year}.")
         return replace(trial).model(whole_number(replicate, "replicate"), year)
 
-    def _identity(self, year: int) -> dict[str, str]:
-        operating, state = self._operating, self._operating._mode.state
-        numbers, rules = operating._numbers.mean(axis=0), []
-        usual = Status(year, numbers, state.selectivity, state.natural, operating._settings.quota_share)
+    def _identity(self) -> dict[str, str]:
+        operating, usual, rules = self._operating, self._operating._usual, []
         for name, trial in self._trials.items():
             try:
                 rules.append([name, trial.procedure._identity(usual, trial.years)])
@@ -103,5 +100,5 @@ class ClosedLoop:
             "first_year": year,
             "notes": self._operating.notes,
         }
-        work = Work(list(self._trials.values()), self._replicates, self._identity(year), lambda: about, "replicate")
+        work = Work(list(self._trials.values()), self._replicates, self._identity(), lambda: about, "replicate")
         return LoopResults(*work.run(out, client, batching, size, progress))

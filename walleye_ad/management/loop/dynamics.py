@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ...likelihood import LogNormal, Normal
 from ...models.sca.kernel import CatchKernel
 from ...observation import baranov_catch, fishing_for_catch, survey_index
-from ...population import grow_older, ricker, spawning_output, survival, total_mortality
+from ...population import ricker, spawning_output, survival, total_mortality
 from ..projection import MOST_FISHING
 from ..state import State
 
@@ -67,22 +67,23 @@ def fished(
     total, caught = total_mortality(fishing, state.natural), baranov_catch(numbers, fishing, state.natural)
     vulnerable = truth.catchability[n:, None] * truth.selectivity[n:]
     seen = jnp.concatenate([caught, survey_index(numbers, total, vulnerable, truth.survey_timing[:, None])])
+    by_age = state.spread.by_age(numbers)
     held = jnp.where(settings.held[:, None], caught, 0.0).sum(axis=0)
     record = {
         "abundance": numbers.sum(),
-        "recruits": numbers[0],
+        "recruits": by_age[0],
         "spawning_biomass": spawning_output(numbers, state.output, total, state.timing),
-        "mean_age": numbers @ jnp.arange(len(numbers), dtype=float) / numbers.sum(),  # above the first age
+        "mean_age": by_age @ jnp.arange(len(by_age), dtype=float) / numbers.sum(),  # above the first age
         "quota": quota,
         "harvest": held.sum(),
         "yield": held @ state.weight,
         "shortfall": jnp.where(needed >= MOST_FISHING, allowed - held.sum(), 0.0),
-        "fishing_mortality": fishing.sum(axis=0).max(),
+        "fishing_mortality": state.spread.averaged(fishing.sum(axis=0), numbers).max(),
         "sport_harvest": jnp.where(settings.free[:, None], caught, 0.0).sum(),
         "sport_effort": free.sum(),
         "planned": planned,
     }
-    return grow_older(numbers * survival(total), jnp.array(jnp.nan), settings.plus_group), seen, effort, record
+    return state.spread.older(numbers * survival(total), settings.plus_group), state.spread.by_age(seen), effort, record
 
 
 def sampled(

@@ -18,12 +18,17 @@ from ...inference.posterior import Posterior
 from ...inference.problem import Problem, Vector
 from ...inference.threads import in_blocks
 from ...labels import as_label, spans
+from ...models.integrated.kernel import IntegratedKernel
+from ...models.integrated.model import Integrated
+from ...models.sca.base import CatchModel
 from ...models.sca.future import LATELY
 from ...models.sca.model import SCA
 from ...models.sca.quantities import UNITS
-from ...population import numbers_per_recruit, spawning_output
+from ...population import spawning_output
 from ...population.recruitment import steady_recruits
 from ..recruits import Curve
+from ..rules import Status
+from ..spread import flat
 from ..state import Reader, assessment_of, known_by_age
 from ..uncertainty import take
 from .dynamics import Settings, Truth
@@ -42,7 +47,12 @@ def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str
     """`facts` has each series' `latest` year, the years of `allocation`, and a `curve` that may be NaN."""
     state, values, years = reader.of_model(problem, theta), problem.parameters.values(theta), reader.years
     kernel: Any = problem.kernel
-    series, n, lag = jnp.arange(len(facts["latest"])), len(settings.held), kernel.lag
+    series, n = jnp.arange(len(facts["latest"])), len(settings.held)
+    selectivity = values["selectivity"][series, ..., facts["latest"]]
+    if isinstance(kernel, IntegratedKernel):
+        selectivity = jax.vmap(flat)(kernel.placed(selectivity[..., None], len(state.spread.settled)))[..., 0]
+        kernel = kernel.catches
+    lag = kernel.lag
     effort = problem.observed["effort"][:, :years]
     full = (values["catchability"][:n] * jnp.exp(values["effort_deviation"]))[:, :years] * jnp.nan_to_num(effort)
     full = jnp.where(settings.held[:, None] & facts["allocation"][None], full, 0.0)
@@ -53,14 +63,14 @@ def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str
     log_alpha, slope, sd = _line(parents, jnp.log(state.recruits[lag:] / parents))
     curve = jnp.where(jnp.isnan(facts["curve"]), jnp.stack([jnp.exp(log_alpha), -slope, sd]), facts["curve"])
     each = spawning_output(
-        numbers_per_recruit(state.natural, reader.plus_group), state.output, state.natural, state.timing
+        state.spread.per_recruit(state.natural, reader.plus_group), state.output, state.natural, state.timing
     )
     steady = jnp.where(curve[1] > 0, steady_recruits("ricker", each, curve[0], curve[1]), jnp.inf)
     timing = values["survey_timing"][series[n:] - n, facts["latest"][n:]] if len(series) > n else jnp.zeros(0)
     return Truth(
         state._replace(curve=curve),
         values["catchability"][series, facts["latest"]],
-        values["selectivity"][series, :, facts["latest"]],
+        selectivity,
         timing,
         allocation,
         jnp.where(settings.free[None], jax.vmap(_line, (None, 0), 1)(abundance, effort), 0.0),
@@ -72,6 +82,21 @@ def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str
 _truths = jit(jax.vmap(_truth, (None, None, None, None, 0)))
 
 
+def _assessed_by(model: CatchModel, assessment: Any) -> SCA:
+    if isinstance(model, Integrated) != (assessment is not None):
+        raise InputError("assessment must be given for a fit of wa.Integrated, and for no other.")
+    chosen = model if assessment is None else assessment
+    if not (isinstance(chosen, SCA) and chosen._data.driven.all()) or {*model._rules, *chosen._rules} & {*UNITS}:
+        raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
+    ours, theirs = (
+        (d.year.levels, d.age.levels, [*map(d.series.name, range(len(d.series)))], d.active.tolist(), d.driven.tolist())
+        for d in (model._data, chosen._data)
+    )
+    if ours != theirs:
+        raise InputError("assessment must have the same years, ages, fisheries and surveys as the integrated model.")
+    return chosen
+
+
 class OperatingModel:
     """The true stocks on which procedures are tried, with their fisheries and the errors in what is seen of them.
 
@@ -79,9 +104,11 @@ class OperatingModel:
     its spawners and recruits, and a line of effort against abundance for each fishery that has no quota.
 
     Args:
-        source: The posterior of a `wa.SCA`. A fit gives only one stock, at its estimates.
+        source: The posterior of a `wa.SCA` or `wa.Integrated`. A fit gives only one stock, at its estimates.
         quota_fleet: The fleet, or fleets, held to the quota. Every other is a sport fleet, and regulates itself.
         quota_share: Their share of the total allowable catch.
+        assessment: For a `wa.Integrated`: the `wa.SCA` of the same catches and surveys, which ignores space. The new
+            data have its errors and sample sizes, and procedures fit it unless they have their own model.
         allocation_years: The years whose split of that fleet's F among its series goes on. By default all.
         most_recruits: A cap on recruitment, in fish.
         curve: A Ricker `Curve` for every stock, in place of its own.
@@ -102,6 +129,7 @@ class OperatingModel:
         *,
         quota_fleet: str | Sequence[str],
         quota_share: float,
+        assessment: SCA | None = None,
         allocation_years: Sequence[int] | None = None,
         most_recruits: float = math.inf,
         curve: Curve | None = None,
@@ -116,13 +144,11 @@ class OperatingModel:
         implementation_sd: float = 0.05,
     ) -> None:
         fit, model = assessment_of(source)
-        if not (isinstance(model, SCA) and model._data.driven.all()) or model._rules.keys() & UNITS:
-            raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
-        self._model = model
+        self._model = _assessed_by(model, assessment)
         data, n = self._model._data, self._model._data.series.fisheries
         biology = {"weight_at_age": weight_at_age, "maturity": maturity, "spawning_weight": spawning_weight}
-        known = known_by_age(biology | {"spawning_timing": spawning_timing}, data.age)
-        if not {"maturity", "weight_at_age"} <= {*known, *self._model._rules}:
+        known = known_by_age(biology | {"spawning_timing": spawning_timing}, data.age, model)
+        if not {"maturity", "weight_at_age"} <= {*known, *model._rules}:
             raise InputError("an operating model needs maturity and weight_at_age, here or in the assessment.")
         if not 0 < data.age.array[0] <= len(data.year) - 5:
             raise InputError("an operating model needs recruits of age 1 or more, and 5 years of them with spawners.")
@@ -155,7 +181,7 @@ class OperatingModel:
             amount(composition_sd, "composition_sd"),
             held,
             free,
-            self._model._settings["plus_group"],
+            model._settings["plus_group"],
         )
         self._forecast_sd = amount(forecast_sd, "forecast_sd")
 
@@ -170,11 +196,20 @@ class OperatingModel:
         program = partial(_truths, reader, self._settings, fit._live.objective.problem, facts)
         both = in_blocks(program, np.vstack([mode, thetas]), 64)
         self._mode, self._truths = take(both, 0), take(both, slice(1, None))
-        derived = fit._live._derived  # by year and age, at the mode
-        self._numbers = derived["abundance"].estimate.T[: len(data.year)]
-        self._mortality = (
-            self._mode.state.natural + derived["fishing_mortality"].estimate.sum(axis=0).T[: len(data.year)]
+        numbers, fishing = (fit._live._derived[name].estimate for name in ("abundance", "fishing_mortality"))
+        if isinstance(kernel := fit._live.design.problem.kernel, IntegratedKernel):
+            numbers, fishing = flat(numbers), np.array([flat(each) for each in kernel.placed(fishing, len(numbers))])
+        state, self._numbers = self._mode.state, numbers.T[: len(data.year)]  # by year and cell, at the mode
+        self._mortality, usual = state.natural + fishing.sum(axis=0).T[: len(data.year)], self._numbers.mean(axis=0)
+        selectivity, natural = (state.spread.averaged(each, usual) for each in (state.selectivity, state.natural))
+        self._usual = Status(
+            self._model._years()[-1] + 1,
+            state.spread.by_age(usual),
+            selectivity / selectivity.max(),
+            natural,
+            float(quota_share),
         )
+        self._basis, self._simulated = model.title, model.simulated
         self.notes = self._cautions(source)
 
     def _cautions(self, source: Posterior | Fit) -> tuple[str, ...]:
@@ -202,7 +237,7 @@ class OperatingModel:
     @property
     def simulated(self) -> bool:
         """Whether the data that it is conditioned on were simulated."""
-        return self._model.simulated
+        return self._simulated
 
     @property
     def stocks(self) -> pd.DataFrame:
@@ -211,7 +246,7 @@ class OperatingModel:
         table = pd.DataFrame(truths.state.curve, columns=["alpha", "beta", "sd"]).assign(
             unfished_spawning_biomass=truths.unfished,
             sigma=truths.sigma,
-            survivors=truths.state.numbers[:, 1:].sum(axis=1),
+            survivors=np.nansum(truths.state.numbers, axis=1),
         )
         table.attrs["simulated"] = self.simulated
         return table
@@ -230,5 +265,5 @@ class OperatingModel:
         return [self._model._identity(), *(np.asarray(each, np.float32) for each in arrays)]
 
     def __repr__(self) -> str:
-        basis = f"{self._model.title}{' (simulated data)' * self.simulated}"
+        basis = f"{self._basis}{' (simulated data)' * self.simulated}"
         return " ".join([f"Operating model of {counted(len(self._truths.sigma), 'stock')}, from {basis}.", *self.notes])

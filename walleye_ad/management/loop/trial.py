@@ -102,19 +102,20 @@ class Trial:
             "data": {name: self._noise(replicates, name, each.shape[:-1]) for name, each in observed.items()},
         }
         numbers, spawners, ages = truth.state.numbers, list(truth.state.spawners.T), self._world._data.age.array
+        spread = truth.state.spread
         settings, truth = on_device((operating._settings, truth))
         forecasts, records, memory = np.zeros((count, self.years)), list[dict[str, np.ndarray]](), None
         quota, kept, selectivity = (
             np.zeros(count),
             np.zeros(count),
-            np.tile(operating._mode.state.selectivity, (count, 1)),
+            np.tile(operating._usual.selectivity, (count, 1)),
         )
         before: list[tuple[Status | None, Decision | None]] = [(None, None)] * count
 
         for step in range(self.years):
             errors, year = take(noise, step), self._world._years()[first + step]
             recruits = np.asarray(_recruited(settings, truth, spawners[-ages[0]], errors["process"]["recruits"]))
-            numbers = np.column_stack([recruits, numbers[:, 1:]])
+            numbers = spread.recruited(numbers, recruits)
             forecasts[:, step] = recruits * np.exp(operating._forecast_sd * errors["process"]["forecast"])
             believed, converged = np.full(count, np.nan), np.zeros(count, bool)
             if due := step % procedure.every == 0:

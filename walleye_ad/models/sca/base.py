@@ -7,18 +7,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, refuse_unknown
+from ...errors import InputError, counted, refuse_unknown
 from ...inference.design import Source
 from ...inference.model import Rules, some
 from ...io.table import Table
 from ...labels import Layout
 from ...parameters.resolve import Quantity, Resolved, covered_cells, resolve
 from ...parameters.rules import Estimate, Fixed
+from ...population.recruitment import CURVES
 from ..builtin import BuiltInModel, levels_setting
 from .data import AT_AGE, CatchData
-from .kernel import Error
+from .kernel import COMPOSITIONS, CatchKernel, Error
 from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
-from .series import FISHERY
+from .series import FISHERY, SAMPLES, SURVEY
 
 _CAPTIONS = {
     "catch": "Catch",
@@ -27,6 +28,16 @@ _CAPTIONS = {
     "effort": "Effort",
     "index": "Survey index",
     "mean_age": "Mean age (years)",
+}
+
+_NEEDS = {
+    "sigma": "weights",
+    "survey_timing": "survey",
+    "composition_dispersion": "overdispersed age samples",
+    "spawning_timing": "maturity",
+    "full_fishing_mortality": "fishery without effort",
+    "index_weight": "survey",
+    **dict.fromkeys(("sr_alpha", "sr_beta", "sr_sd"), "such stock_recruitment"),
 }
 
 
@@ -54,6 +65,10 @@ class CatchModel(BuiltInModel):
             raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
         if not isinstance(plus := self._settings["plus_group"], bool):
             raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
+
+    def _check_forms(self) -> None:
+        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
+        refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
 
     def _resolved(self, quantities: Iterable[Quantity], rules: Rules) -> dict[str, Resolved]:
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
@@ -94,7 +109,55 @@ class CatchModel(BuiltInModel):
                 )
         return observed, errors, sources
 
-    def _taken_from(self, source: Self, name: str, drawn: Mapping[str, Any]) -> np.ndarray:
+    def _catches(
+        self, resolved: Mapping[str, Resolved], rules: Rules
+    ) -> tuple[CatchKernel, dict[str, Any], dict[str, Source], list[str]]:
+        """The kernel for every table of catch, effort and surveys, with their cells, their labels and any notes."""
+        data, settings, oldest = self._data, self._settings, None
+        observed, errors, sources = self._measurements()
+        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
+        if aged := data.composition:
+            observed["age_composition"] = aged.counts
+            oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
+            layout = Layout.of(data.age, data.series.axis(), data.year, order=COLUMNS).only(~np.isnan(aged.counts))
+            size = int(layout.present.sum() - layout.present.any(axis=0).sum())
+            sources["age_composition"] = Source(
+                layout, "composition", "Share of the sample", aged.table, aged.rows, size
+            )
+            if settings["composition"] == "logistic_normal" and (zeros := (aged.counts == 0).sum()):
+                notes.append(
+                    f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused."
+                )
+        notes += [
+            f"{name} has no effect, as the model has no {_NEEDS.get(name, 'data that it bears on')}."
+            for name in self.QUANTITIES
+            if name in rules and name not in resolved
+        ]
+        notes += [
+            f"{name} was not given, so it is {default}."
+            for name, default in (("selectivity", "1 at every age"), ("survey_timing", "0, the start of the year"))
+            if name in resolved and name not in rules
+        ]
+        ages = data.age.array.astype(float) if data.age.array.dtype != object else np.arange(len(data.age), dtype=float)
+        curve, lag = settings.get("stock_recruitment"), int(ages[0])
+        spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
+        free = None if data.driven.all() else ~data.driven[:, None] & data.active[: len(data.driven)]
+        arrays: list[Any] = [ages, errors, oldest, spawned, free, self._reported(), data.series.fisheries]
+        arrays += [settings["composition"], settings["plus_group"], curve, lag]
+        return CatchKernel(*arrays), observed, sources, notes
+
+    @property
+    def _sampled(self) -> dict[str, Source]:
+        """The sources that are tables of catch, effort and surveys."""
+        return {name: each for name, each in self._design.sources.items() if name in (*FISHERY, *SURVEY, *SAMPLES)}
+
+    def _truth_by_default(self) -> Rules:
+        return {"effort_deviation": (Fixed(0.0),)}
+
+    def _takes_data_of(self, source: object) -> bool:
+        return isinstance(source, CatchModel)
+
+    def _taken_from(self, source: "CatchModel", name: str, drawn: Mapping[str, Any]) -> np.ndarray:
         """Another model's draws for the cells that this one observes. Older ages join each sample's oldest."""
         if name not in drawn:
             raise InputError(f"the generating model has no {name} to simulate.")
@@ -117,10 +180,10 @@ class CatchModel(BuiltInModel):
         values.flat[both["cell"].to_numpy()] = both["value"].to_numpy()
         return values
 
-    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
-        """The errors and sample sizes stay this model's own."""
+    def _received(self, source: "CatchModel", drawn: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that hold the draws. The errors and sample sizes stay this model's own."""
         data, tables = self._data, dict[str, pd.DataFrame]()
-        for name, each_source in self._design.sources.items():
+        for name, each_source in self._sampled.items():
             layout = each_source.layout
             values = drawn[name] if source is self else self._taken_from(source, name, drawn)
             if name in data.measured:
@@ -138,7 +201,10 @@ class CatchModel(BuiltInModel):
                 tables[name] = listed.frame(
                     count=values, sample_size=np.nansum(data.composition.counts, axis=0).round(9)
                 )
-        return self.replace(**tables, **self._ranges(), **self._rules_within(), simulated=True)
+        return tables
+
+    def _receiving(self, source: "CatchModel", drawn: Mapping[str, Any]) -> Self:
+        return self.replace(**self._ranges() | self._received(source, drawn), **self._rules_within(), simulated=True)
 
     def _ranges(self) -> dict[str, Any]:
         """The settings that keep this model's years and ages whatever its tables show."""
@@ -152,7 +218,7 @@ class CatchModel(BuiltInModel):
         return self.replace(**self._ranges() | {"last_year": year})
 
     def _omissible(self) -> list[dict[str, Any]]:
-        tables = {name: each.layout.frame() for name, each in self._design.sources.items() if name not in FISHERY}
+        tables = {name: each.layout.frame() for name, each in self._sampled.items() if name not in FISHERY}
         return [
             {"source": name} | ({} if fleet is None else {"fleet": fleet})
             for name, table in tables.items()
@@ -171,7 +237,7 @@ class CatchModel(BuiltInModel):
         layout, tables = Layout.of(self._data.series.axis(), self._data.year), {}
         refuse_unknown(where, layout.dimensions, "dimension")
         cells = covered_cells(Estimate(where=where), layout, "sources")
-        for name in [source] if source else self._design.sources.keys() - {"effort"}:
+        for name in [source] if source else self._sampled.keys() - {"effort"}:
             table, gone = self._by_row(name, cells)
             column = next(column for column in (name.removesuffix(AT_AGE), "count", "proportion") if column in table)
             if gone.any():

@@ -195,3 +195,12 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     if not (catch.seen.any() or catch_at_age.seen.any()):
         raise catches.fault("it has no catch above 0.")
     return CatchData(year, age, series, measured, composition, driven[: series.fisheries], active, tuple(notes))
+
+
+def unsampled(year: Dimension, age: Dimension, fleet: Dimension, region: Dimension) -> CatchData:
+    """Every fleet fishing in every region and year, with nothing observed."""
+    positions = np.indices((len(fleet), len(region))).reshape(2, -1).T
+    shape = len(positions), len(year)
+    measured = {name: _measured(name, None, (), shape) for name in ("catch", "effort", "index", "mean_age")}
+    series = Series(fleet, region, positions, len(positions), {})
+    return CatchData(year, age, series, measured, None, np.zeros(len(positions), bool), np.ones(shape, bool), ())

@@ -91,13 +91,27 @@ class CatchKernel(AbstractKernel):
             data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
         return data
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        n, natural = self.fisheries, values["natural_mortality"]
-        # The effort that acted on the stock, which the reported effort measures with error.
+    def fishing(self, values: dict[str, Array], observed: dict[str, Any]) -> tuple[Array, Array]:
+        """By fishery and year: the true effort, which is reported with error, and F at a selectivity of 1."""
         effort = jnp.nan_to_num(observed.get("effort", 0.0)) * jnp.exp(values["effort_deviation"])
+        full = values["catchability"][: self.fisheries] * effort
+        return effort, full if self.free is None else jnp.where(self.free, values["full_fishing_mortality"], full)
+
+    def recruits_term(self, values: dict[str, Array], derived: dict[str, Array]) -> dict[str, Array]:
+        if not self.curve or self.spawned is None:
+            return {}
+        recruits = values["recruitment"]
+        if self.curve == "mean":
+            median = jnp.exp(jnp.log(jnp.where(self.spawned, recruits, 1.0)).sum() / self.spawned.sum())
+        else:
+            parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
+            median = CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
+        linked = jnp.where(self.spawned, recruits, jnp.nan)
+        return {"stock_recruitment": -LogNormal(median, values["sr_sd"]).log_density(linked)}
+
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+        n, natural, (effort, full) = self.fisheries, values["natural_mortality"], self.fishing(values, observed)
         catchability, selectivity = values["catchability"], values["selectivity"]
-        full = catchability[:n] * effort
-        full = full if self.free is None else jnp.where(self.free, values["full_fishing_mortality"], full)
         fishing = full[:, None] * selectivity[:n]
         total = total_mortality(fishing, natural)
         recruits, initial, surviving = values["recruitment"], values["initial_abundance"], survival(total)
@@ -118,13 +132,4 @@ class CatchKernel(AbstractKernel):
         derived = {"abundance": numbers, "fishing_mortality": fishing} | summaries(
             values, numbers, fishing, self.reported
         )
-        terms = {}
-        if self.curve and self.spawned is not None:
-            if self.curve == "mean":
-                median = jnp.exp(jnp.log(jnp.where(self.spawned, recruits, 1.0)).sum() / self.spawned.sum())
-            else:
-                parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
-                median = CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
-            linked = jnp.where(self.spawned, recruits, jnp.nan)
-            terms["stock_recruitment"] = -LogNormal(median, values["sr_sd"]).log_density(linked)
-        return Prediction(data, derived, terms, (states, handed_on))
+        return Prediction(data, derived, self.recruits_term(values, derived), (states, handed_on))

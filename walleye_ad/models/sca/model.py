@@ -5,22 +5,19 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ...errors import InputError, counted, refuse_unknown
+from ...errors import InputError, refuse_unknown
 from ...inference.by_year import ByYear
-from ...inference.design import Design, Source
+from ...inference.design import Design
 from ...inference.model import Rules
 from ...inference.problem import Problem
 from ...io.table import TableLike
-from ...labels import Layout
-from ...parameters.rules import Fixed, RulesLike
+from ...parameters.rules import RulesLike
 from ...parameters.space import build_space
-from ...population.recruitment import CURVES
 from ...report.analysis import Analysis
 from .base import CatchModel
 from .data import read_catches
-from .kernel import COMPOSITIONS, CatchKernel
 from .padding import with_spare_years
-from .quantities import BIOLOGY, COLUMNS, UNITS, ruled, states, yearly
+from .quantities import BIOLOGY, UNITS, ruled, states, yearly
 from .reweighting import reweighted, with_variance_ratios
 from .series import SURVEY
 from .start import guesses
@@ -144,57 +141,17 @@ class SCA(CatchModel):
         if not self._tables.keys() & {"catch", "catch_at_age"}:
             raise InputError("a catch-at-age model needs a table of catch, or of catch_at_age.")
         self._check_biology()
-        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
-        refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
+        self._check_forms()
         self._data = read_catches(self._tables, self._settings)
 
     def _assemble(self, rules: Rules) -> Design:
         data, family = self._data, self._settings["composition"]
-        curve, lag = self._settings.get("stock_recruitment"), int(data.age.array[0])
+        curve = self._settings.get("stock_recruitment")
         resolved = self._resolved(ruled(data, rules, dispersed=family != "multinomial", curve=curve), rules)
         space = build_space(resolved.values(), guesses(data, resolved, curve), rules, self._room)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
-        observed, errors, sources = self._measurements()
-        oldest: Any = None
-        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
-        if aged := data.composition:
-            observed["age_composition"] = aged.counts
-            oldest = aged.oldest if (aged.oldest < len(data.age) - 1).any() else None
-            layout = Layout.of(data.age, data.series.axis(), data.year, order=COLUMNS).only(~np.isnan(aged.counts))
-            size = int(layout.present.sum() - layout.present.any(axis=0).sum())
-            sources["age_composition"] = Source(
-                layout, "composition", "Share of the sample", aged.table, aged.rows, size
-            )
-            if family == "logistic_normal" and (zeros := (aged.counts == 0).sum()):
-                notes.append(
-                    f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused."
-                )
-        notes += [
-            f"{name} has no effect, as the model has no {lack}."
-            for name, lack in (
-                ("sigma", "weights"),
-                ("survey_timing", "survey"),
-                ("composition_dispersion", "overdispersed age samples"),
-                ("spawning_timing", "maturity"),
-                ("full_fishing_mortality", "fishery without effort"),
-                ("index_weight", "survey"),
-                *((part, "such stock_recruitment") for part in ("sr_alpha", "sr_beta", "sr_sd")),
-            )
-            if name in rules and name not in resolved
-        ]
-        notes += [
-            f"{name} was not given, so it is {default}."
-            for name, default in (
-                ("selectivity", "1 at every age"),
-                ("survey_timing", "0, the start of the year"),
-            )
-            if name in resolved and name not in rules
-        ]
-        spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
-        free = None if data.driven.all() else ~data.driven[:, None] & data.active[: len(data.driven)]
-        arrays: Any = data.age.array.astype(float), errors, oldest, spawned, free, self._reported()
-        kernel = CatchKernel(*arrays, data.series.fisheries, family, self._settings["plus_group"], curve, lag)  # type: ignore[call-arg]
+        kernel, observed, sources, notes = self._catches(resolved, rules)
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
         design = Design(
@@ -209,10 +166,7 @@ class SCA(CatchModel):
         )
         return with_spare_years(design, self._spare_years) if self._spare_years else design
 
-    def _truth_by_default(self) -> Rules:
-        return {"effort_deviation": (Fixed(0.0),)}
-
-    def _receiving(self, source: Self, drawn: Mapping[str, Any]) -> Self:
+    def _receiving(self, source: CatchModel, drawn: Mapping[str, Any]) -> Self:
         if self._spare_years:
             plain, years = self.replace(), len(self._data.year)
             if source is self:

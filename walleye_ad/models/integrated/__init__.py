@@ -1,0 +1,1 @@
+"""A spatial catch-at-age assessment, fitted together with its tagging data."""

@@ -1,0 +1,173 @@
+"""The integrated model's predictions. Arrays have the axes region or series, group, age, year."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...inference.problem import AbstractKernel, Prediction
+from ...likelihood import Multinomial
+from ...likelihood.base import Weighted, count_times_log
+from ...likelihood.tag_returns import TagReturns, tally
+from ...observation import survey_index, tag_retention
+from ...observation.tags import TagCohorts
+from ...population import mean_survival, numbers_by_region, spawning_output, survival
+from ..sca.kernel import CatchKernel, output_at_age
+
+SIDE = " for "  # in `values`, "shedding for double_tags" is that quantity at the rows of that table
+
+
+class Year(NamedTuple):
+    """What befalls a fish that is in a region once it has moved."""
+
+    total: Float[Array, "region group age year"]
+    caught: Float[Array, "fishery group age year"]
+
+
+class Tagged(eqx.Module):
+    """A cohort may be of several ages, so the chance of a return is a sum, and no product of path and capture.
+
+    `cohorts` therefore takes each fishery for a region, the chance of being caught by it for a path, and reporting
+    for capture.
+    """
+
+    cohorts: TagCohorts
+    age: Int[Array, "step release_age"]  # of fish released at each age that some cohort has
+    lives: Int[Array, " kind"]  # the group of each kind of cohort
+    classes: tuple[int, ...] = eqx.field(static=True)  # how many of those ages each class has
+    first_year: int = eqx.field(static=True)
+
+    def _by_class(self, array: Array, axis: int) -> list[Array]:
+        return [each.sum(axis, keepdims=True) for each in jnp.split(array, np.cumsum(self.classes)[:-1], axis)]
+
+    def _ages(self, spring: Array) -> Float[Array, "kind release_age #release_region release_year"]:
+        """The share of each age in its class, among the fish that were there to be tagged."""
+        there = spring[:, self.lives][:, :, self.age[0], self.first_year :][..., : self.cohorts.followed.shape[1]]
+        there = (
+            jnp.moveaxis(there if len(there) == 1 else jnp.tensordot(self.cohorts.origin, there, (0, 0)), 0, 2) + 1e-30
+        )
+        sums = (each.repeat(size, 1) for each, size in zip(self._by_class(there, 1), self.classes, strict=True))
+        return there / jnp.concatenate([*sums], 1)
+
+    def returns(
+        self, values: dict[str, Array], year: Year, first: Year | None, homes: Any, spring: Array | None
+    ) -> TagReturns:
+        """`first` stands in for `year` in the year of release."""
+        cohorts = self.cohorts
+
+        def lived(rates: Array) -> Array:
+            rates = rates if rates.shape[-1] == 1 else rates[..., self.first_year :][..., : cohorts.calendar[1]]
+            return rates if rates.shape[-3] == 1 else rates[..., self.lives, :, :]
+
+        by_age = replace(cohorts, age=self.age)
+        surviving, caught = zip(
+            *((lived(survival(y.total)), lived(y.caught)) if y else (None, None) for y in (year, first)), strict=True
+        )
+        alive = by_age.paths(lived(jnp.moveaxis(values["movement"], -1, 1)), *surviving)
+        chances = alive[:, homes] * by_age.with_first(*caught)
+        if spring is not None and max(self.classes) > 1:
+            chances = jnp.concatenate(self._by_class(chances * self._ages(spring)[None, None], 3), 3)
+        at_large = jnp.arange(len(self.age))[:, None] + 0.5
+        retention = tag_retention(values["initial_retention"][None], values["shedding"][None], at_large)
+        return TagReturns(chances, values["reporting"][None, :, :, None], retention, cohorts)
+
+
+class IntegratedKernel(AbstractKernel):
+    catches: CatchKernel
+    tagged: Tagged | None
+    studies: dict[str, AbstractKernel]  # of double tags and of reward tags, each with its own model's kernel
+    prior: tuple[Float[Array, "row to_region"], Float[Array, ""]] | None  # of movement: Dirichlet's, and its constant
+    weights_of: dict[str, Float[Array, ""]]
+    homes: tuple[int, ...] = eqx.field(static=True)  # each series' region
+    sexes: int = eqx.field(static=True)
+
+    def _year(self, fishing: Array, natural: Array) -> Year:
+        homes = np.array(self.homes[: len(fishing)])
+        total = natural + jnp.stack([fishing[homes == region].sum(axis=0) for region in range(len(natural))])
+        return Year(total, fishing * mean_survival(total)[homes])
+
+    def placed(self, rates: Any, regions: int) -> Any:
+        """Rates by series, with a second axis of regions. They are 0 outside each series' own."""
+        own = np.eye(regions)[np.array(self.homes[: len(rates)])]
+        return own.reshape(*own.shape, *[1] * (rates.ndim - 1)) * rates[:, None]
+
+    def entering(self, values: dict[str, Array]) -> Float[Array, "#region group year"]:
+        """The share of each year's recruits that are in each region and group, before they move."""
+        shares = values["recruitment_share"].T[:, None] * values.get("sex_ratio", jnp.ones((1, 1))).T[None]
+        return shares.reshape(len(values["initial_abundance"]), -1, shares.shape[-1])
+
+    def _stock(
+        self, values: dict[str, Array], year: Year, effort: Array, observed: dict[str, Any]
+    ) -> tuple[Prediction, Array]:
+        """With the numbers in spring, before they move."""
+        catches, homes, n = self.catches, np.array(self.homes), self.catches.fisheries
+        recruits, movement = self.entering(values) * values["recruitment"], jnp.moveaxis(values["movement"], -1, 1)
+        spring, numbers = numbers_by_region(
+            recruits, values["initial_abundance"], movement, survival(year.total), catches.plus_group
+        )
+        seen = year.caught * numbers[homes[:n]]
+        if len(homes) > n:
+            vulnerable = values["catchability"][n:, None, None] * values["selectivity"][n:]
+            timing = values["survey_timing"][None, :, None, None]
+            seen = jnp.concatenate(
+                [seen, survey_index(numbers[homes[n:]], year.total[homes[n:]], vulnerable[None], timing)[0]]
+            )
+        derived = {
+            "abundance": numbers,
+            "regional_abundance": numbers.sum(axis=(1, 2)),
+            "total_abundance": numbers.sum(axis=(0, 1, 2)),
+        }
+        if "weight_at_age" in values:
+            derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=(0, 1, 2))
+        if "maturity" in values:
+            by_age = (
+                jnp.moveaxis(jnp.broadcast_to(each, numbers.shape), 2, 0)
+                for each in (numbers, output_at_age(values), year.total)
+            )
+            spawners = spawning_output(*by_age, values["spawning_timing"]).sum(axis=0)  # type: ignore[call-arg]
+            derived["spawning_biomass"] = spawners.sum(axis=0)
+            if len(spawners) > self.sexes:
+                derived["stock_spawning_biomass"] = spawners.reshape(-1, self.sexes, spawners.shape[-1]).sum(axis=1)
+        if "catch_weight" in values:
+            derived["total_catch"] = (seen[:n].sum(axis=1) * values["catch_weight"]).sum(axis=(0, 1))
+        data = catches.distributions(seen.sum(axis=1), effort, values, observed)
+        return Prediction(data, derived, catches.recruits_term(values, derived)), spring
+
+    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+        (effort, full), n, natural = (
+            self.catches.fishing(values, observed),
+            self.catches.fisheries,
+            values["natural_mortality"],
+        )
+        fishing = full[:, None, None] * values["selectivity"][:n]
+        year, spring, found = self._year(fishing, natural), None, Prediction({}, {}, {})
+        if "recruitment" in values:
+            found, spring = self._stock(values, year, effort, observed)
+        data = found.data
+        found.derived["fishing_mortality"] = fishing
+        if self.tagged is not None:
+            first = self._year(fishing * values["mixing"][:, None, None], natural) if "mixing" in values else None
+            data["recoveries"] = self.tagged.returns(values, year, first, np.array(self.homes[:n]), spring)
+        for name, kernel in self.studies.items():
+            own = {key.partition(SIDE)[0]: each for key, each in values.items() if key.endswith(SIDE + name)}
+            (data[name],) = kernel.predict(own, {}).data.values()
+        if "telemetry" in observed:
+            data["telemetry"] = Multinomial(values[f"movement{SIDE}telemetry"])
+        if self.prior is not None:
+            counts, constant = self.prior
+            found.terms["movement_prior"] = (
+                -constant - count_times_log(counts, values[f"movement{SIDE}movement_prior"]).sum()
+            )
+        data |= {name: Weighted(data[name], weight) for name, weight in self.weights_of.items()}
+        return found
+
+    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+        found = super().observing(drawn, observed)
+        if found is None or self.tagged is None:
+            return found
+        returns = found["recoveries"].returns
+        same = returns.shape == observed["recoveries"].returns.shape
+        return found | {"recoveries": tally(returns, self.tagged.cohorts)} if same else None

@@ -51,10 +51,9 @@ def with_errors(model: Any) -> None:
 
 
 def measure(size: str) -> dict[str, float]:
-    from walleye_ad.datasets.integrated import design, truth
-    from walleye_ad.studies.study import Study
+    import walleye_ad as wa
 
-    model = Study(truth(), design()).model(0)
+    model = wa.datasets.model("integrated")
     model, began = model if size == "lake" else doubled(model, size), time.perf_counter()
     with_errors(model)
     return {

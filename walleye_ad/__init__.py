@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from .surveys.mean_variance import mean_variance
     from .surveys.selection import select_terms
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 __all__ = [
     "SCA",

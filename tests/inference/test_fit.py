@@ -73,7 +73,7 @@ def test_components_sum_to_the_objective_and_priors_are_kept_apart():
 
 
 def assert_same(loaded, fit):
-    assert loaded.summary() == fit.summary()
+    assert loaded.to_dict() == fit.to_dict()
     assert repr(loaded) == repr(fit)
     pd.testing.assert_frame_equal(loaded.covariance, fit.covariance, check_exact=True)
     for name in fit.quantities:

@@ -85,7 +85,7 @@ def test_with_no_fishing_the_stock_reaches_its_unfished_equilibrium(fit):
 def test_a_warm_refit_agrees_with_a_cold_fit_to_the_same_tables(fit, procedure, year):
     loop = ClosedLoop(operating(fit, forecast_sd=0), {procedure: PROCEDURES[procedure]}, **SIZE)
     row = loop.run(progress=False).trajectories(procedure).set_index(["replicate", "year"]).loc[1, year]
-    cold = loop.model(procedure, 1, year).fit(errors=False)
+    cold = loop.model(1, procedure, year).fit(errors=False)
     assert cold.residuals("index").query("year > 2005")["year"].tolist() == (
         [2008, 2011] if year == 2012 else [*range(2006, 2013)]
     )
@@ -105,7 +105,7 @@ def test_every_procedure_meets_the_same_errors_whatever_its_schedule(fit, loop, 
         np.testing.assert_allclose(errors(name), errors("annual"), atol=1e-10)
     assert 0.25 < errors("annual").std() < 0.75
     closed = ClosedLoop(operating(fit), {n: Procedure(0.0, "index", every=int(n)) for n in "13"}, **SIZE)
-    annual, triennial = (closed.model(name, 2, 2013).data for name in "13")
+    annual, triennial = (closed.model(2, name, 2013).data for name in "13")
     assert triennial["index"].query("year > 2005").merge(annual["index"])["year"].tolist() == [2008, 2011]
     pd.testing.assert_frame_equal(annual["catch"], triennial["catch"])
 
@@ -114,7 +114,7 @@ def test_data_have_the_errors_that_were_asked_for(perfect):
     def data(**changes):
         truth = operating(perfect, **EXACT | changes)
         return (
-            ClosedLoop(truth, {"it": Procedure(Quota(2e5), "index")}, **SIZE | {"years": 150}).model("it", 0, 2155).data
+            ClosedLoop(truth, {"it": Procedure(Quota(2e5), "index")}, **SIZE | {"years": 150}).model(0, "it", 2155).data
         )
 
     exact, noisy = data(), data(observation_error=1)

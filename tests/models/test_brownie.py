@@ -113,7 +113,7 @@ def test_simulation_is_repeatable_and_labelled(simulated):
     assert not again.equals(other)
     fit = simulated.fit()
     assert again.attrs["simulated"]
-    assert fit.summary()["simulated"]
+    assert fit.to_dict()["simulated"]
     assert "simulated data" in repr(fit)
 
 

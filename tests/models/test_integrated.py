@@ -242,6 +242,16 @@ def test_peels_residuals_sampling_and_random_effects(lake):
     )
 
 
+def test_an_earlier_last_year_keeps_the_classes_of_tags_and_cuts_every_table():
+    data = lake_study().data
+    releases, moves = data["releases"].query("age != '4+' or year == 2005"), data["telemetry"].assign(year=2005)
+    model = lake_study(releases=releases, telemetry=moves, last_year=2004)
+    assert set(np.diff(model._tags.ages, axis=0).ravel()) == {1}
+    assert "the telemetry table: 4 rows after 2004 went unused" in " ".join(model._design.notes)
+    assert "No tags were released by 1994" in " ".join(model.replace(last_year=1994)._design.notes)
+    assert lake_study(releases=releases.query("age == 2").drop(columns="age"), tag_ages=[4])._tags.ages[0].min() == 2
+
+
 def test_a_study_fits_a_pooled_assessment_to_the_same_catches():
     truth, pooled = lake_study(**LAKE_TRUTH), lake_study(wa.SCA)
     study = wa.Study(truth, pooled, replicates=2, errors=False, quantities=["total_abundance"])
@@ -276,6 +286,9 @@ def test_movement_out_of_a_region_with_no_tags_is_named(lake):
             "before the assessment's first year",
         ),
         ({"tag_ages": [2, 4]}, "must be the first of a class of tag_ages"),
+        ({"tag_ages": [2, 3, 4, 5]}, "only the last class, from age 5, can be a plus group"),
+        ({"stocks": {"reef": ["east"]}}, "must give the home region of each"),
+        ({"telemetry": grid(region=["east"], to_region=["east"], age=["adlt"]).assign(fish=5)}, "unknown age 'adlt'"),
         ({"regions": ["east", "north"]}, "row .*: unknown region 'west'"),
         ({"sexes": ["f", "m"]}, "needs a column 'sex'"),
         ({"stocks": {"reef": "east"}}, "in their stock's home"),

@@ -54,6 +54,7 @@ class Abundance:
 
     @property
     def intervals(self) -> tuple[str, ...]:
+        """The methods that `interval` takes, the default first."""
         return tuple(self._intervals)
 
     @property
@@ -63,6 +64,7 @@ class Abundance:
 
     @property
     def upper(self) -> float:
+        """The default interval's upper 95% limit, in animals."""
         return self.interval()[1]
 
     def table(self) -> pd.DataFrame:

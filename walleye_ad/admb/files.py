@@ -42,7 +42,6 @@ class Matrix(NamedTuple):
 
     matrix: np.ndarray
     scales: np.ndarray
-    hybrid_bounds: bool
 
 
 def read_dat(path: PathLike, layout: Mapping[str, Any], *, aligned: bool = True) -> dict[str, Any]:
@@ -148,6 +147,7 @@ def read_std(path: PathLike) -> pd.DataFrame:
 
 
 def read_cor(path: PathLike) -> Correlations:
+    """A `.cor` file: its `table`, as from `read_std`; the `matrix` of correlations; the Hessian's `log_determinant`."""
     lines = list(_lines(path := Path(path)))
     if not lines or "determinant" not in lines[0][1] or not (logged := _numbers(lines[0][1].split()[-1:])):
         raise _fault(
@@ -184,7 +184,7 @@ def read_rep(path: PathLike) -> dict[str, np.ndarray]:
 
 
 def read_matrix(path: PathLike) -> Matrix:
-    """`admodel.hes` or `admodel.cov`."""
+    """`admodel.hes` or `admodel.cov`: the `matrix` of ADMB's unbounded variables, and the parameters' `scales`."""
     raw = file_bytes(path := Path(path))
     size = int.from_bytes(raw[:4], "little", signed=True)
     if size < 1 or len(raw) != (due := 8 + 8 * size * (size + 1)):
@@ -196,4 +196,4 @@ def read_matrix(path: PathLike) -> Matrix:
         raise InputError(f"{path}: it is no whole matrix of ADMB's parameters, as {cause}.", in_table=True)
     flag = 4 + 8 * size**2
     matrix, scales = np.frombuffer(raw, "<f8", size**2, 4), np.frombuffer(raw, "<f8", size, flag + 4)
-    return Matrix(matrix.reshape(size, size).copy(), scales.copy(), any(raw[flag : flag + 4]))
+    return Matrix(matrix.reshape(size, size).copy(), scales.copy())

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from ..errors import whole_number
 from ..inference.comparison import compare
@@ -16,6 +15,7 @@ from ..io.files import put_inputs
 from ..models.builtin import BuiltInModel
 from ..models.files import load
 from ..parameters.rules import Estimate
+from ..progress import tqdm
 from ..report.html import Section
 from . import bundled
 from .showing import publish

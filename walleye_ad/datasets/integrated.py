@@ -58,39 +58,10 @@ _MOVEMENT = (
         (0, 0, 0, 0, 1),
     ),
 )
-_RECRUITS = (
-    2.2,
-    17,
-    11,
-    6.1,
-    13,
-    8.2,
-    46,
-    5.9,
-    17,
-    16,
-    40,
-    14,
-    8.6,
-    4.9,
-    11,
-    18,
-    3.1,
-    11,
-    11,
-    1.5,
-    12,
-    6,
-    5.4,
-    17,
-    1.3,
-    13,
-    0.7,
-    39,
-    1.2,
-    3.2,
-    2.3,
-)
+_RECRUITS = (  # millions
+    2.2, 17, 11, 6.1, 13, 8.2, 46, 5.9, 17, 16, 40, 14, 8.6, 4.9, 11, 18,
+    3.1, 11, 11, 1.5, 12, 6, 5.4, 17, 1.3, 13, 0.7, 39, 1.2, 3.2, 2.3,
+)  # fmt: skip
 _BORN = np.array([0.3, 0.45, 0.08, 0.12, 0.05])
 _YEARS, _AGES, _REGIONS = range(1978, 2009), range(2, 8), range(1, 6)
 _OLD = np.array([0, 0, 0, 1, 1, 1])
@@ -131,9 +102,9 @@ def _sampling() -> dict[str, pd.DataFrame]:
 def design() -> Integrated:
     """The model that is fitted, with tables that only say what is sampled."""
     content = tomllib.loads(bundled("integrated_erie")["model.toml"].decode())
-    return Integrated(
-        **{key: value for key, value in content.items() if key not in ("model", "recoveries")} | _sampling()
-    )
+    del content["model"], content["recoveries"]
+    content.update(_sampling())
+    return Integrated(**content)
 
 
 def truth() -> Integrated:
@@ -159,6 +130,10 @@ def truth() -> Integrated:
         second_initial_retention=0.97,
         second_shedding=0.02,
     )
+
+
+def simulated() -> Integrated:
+    return design().replace(**truth().simulate(seed=1).data)
 
 
 def estimators() -> dict[str, Any]:
@@ -212,8 +187,7 @@ def _findings(results: list[StudyResults]) -> dict[str, Section]:
 
 
 def run(out: Path, replicates: int | None = None, scheduler: str | None = None, workers: int | None = None) -> bool:
-    known = truth()
-    tables = known.simulate(seed=1).data
+    known, tables = truth(), simulated().data
     put_inputs(
         bundled("integrated_erie") | {f"{name}.csv": csv_text(table).encode() for name, table in tables.items()}, out
     )

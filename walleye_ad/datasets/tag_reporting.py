@@ -31,7 +31,7 @@ def yearly(totals: pd.DataFrame, seed: int = 1) -> pd.DataFrame:
     caught = rows["reward"] / rows["reward_released"] * (1 - _SURVIVAL) * _SURVIVAL ** rows["year"]
     rows["year"] += rows["release_year"]
     period = rows.groupby(["fleet", "year"]).ngroup()
-    reporting = [_PAPER[key] for key in zip(rows["release_year"], rows["fleet"], strict=True)]
+    reporting = np.array([_PAPER[key] for key in zip(rows["release_year"], rows["fleet"], strict=True)])
     reporting *= random.lognormal(0, _YEARLY_SD, period.max() + 1)[period]
     rows["reward"] = random.poisson(rows["reward_released"] * caught)
     rows["standard"] = random.poisson(rows["standard_released"] * caught * reporting)

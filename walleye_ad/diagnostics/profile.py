@@ -158,7 +158,8 @@ def profile(
         level: Of the profile interval. Priors count in the objective that it is drawn from.
     """
     refuse_unknown([quantity], fit.quantities, "quantity")
-    dimensions = {name for source in fit._live.design.sources.values() for name in source.layout.shown} - {"age"}
+    dimensions = {name for source in fit._live.design.sources.values() for name in source.layout.shown}
+    dimensions -= {"age", "to_region", "tags"}  # the outcomes of one sample
     refuse_unknown([by] if by else [], dimensions, "dimension to split by")
     check_level(level)
     fit._refuse_inflated("a profile")

@@ -11,13 +11,13 @@ from .mark import import_mark
 
 
 def import_model(
-    path: PathLike, out: PathLike, *, groups: int | None = None, first_year: int | None = None
+    path: PathLike, folder: PathLike, *, groups: int | None = None, first_year: int | None = None
 ) -> list[str]:
-    """Write `model.toml` and its tables in `out`, and return the settings that could not be carried over.
+    """Write `model.toml` and its tables in `folder`, and return the settings that could not be carried over.
 
     Args:
         path: An ASAP3 input, a folder of ICES Lowestoft files, or a MARK `.inp` file.
-        out: A folder. A file there that differs is never overwritten.
+        folder: A folder. A file there that differs is never overwritten.
         groups: For MARK histories: how many of the numbers after each are counts, the rest being covariates.
         first_year: For MARK recoveries: the year of the first release.
     """
@@ -30,6 +30,6 @@ def import_model(
         found = import_mark(path, groups, first_year)
     else:
         found = import_lowestoft(path) if path.is_dir() else import_asap(path)
-    put_inputs(found.files(), Path(out))
-    load(Path(out) / "model.toml")
+    put_inputs(found.files(), Path(folder))
+    load(Path(folder) / "model.toml")
     return found.left

@@ -68,31 +68,35 @@ class Comparison(Analysis):
         return max(self._overdispersion / self.fits[model].overdispersion, 1.0)
 
     @np.errstate(invalid="ignore")  # an estimate may be infinite
-    def average(self, name: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
+    def average(self, quantity: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
         """A quantity averaged by the models' weights, with errors that include the choice of model.
 
         The error is the root of the weighted mean of se^2 + (estimate - average)^2 (Burnham and Anderson 2004).
         `within` keeps the models that are that close to the best. Only cells that all of them have are given.
         """
         chosen = self._weights(within)
-        cells, tables = self._aligned(name, chosen.index, lambda model: self._given[model].table(name, full=True))
+        cells, tables = self._aligned(
+            quantity, chosen.index, lambda model: self._given[model].table(quantity, full=True)
+        )
         estimates, weights = np.array([table["estimate"] for table in tables]), chosen.to_numpy()
         variances = np.array([self._inflation(m) * t["se"] ** 2 for m, t in zip(chosen.index, tables, strict=True)])
         # A model of no account must not take away the errors by having none.
         variances[np.isnan(variances) & (weights[:, None] < 1e-3)] = 0
         mean = np.where((estimates == estimates[0]).all(axis=0), estimates[0], weights @ estimates)
         frame = cells.assign(estimate=mean, se=np.sqrt(weights @ (variances + (estimates - mean) ** 2)))
-        entry = (best := self.fits[chosen.index[0]])._results.quantities[name]
+        entry = (best := self.fits[chosen.index[0]])._results.quantities[quantity]
         return best._marked(with_limits(frame, entry.link, level, entry.floor))
 
     def carry(
-        self, name: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True
+        self, quantity: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True
     ) -> pd.DataFrame:
         """As `fit.carry`, for the average. Its errors are those of every model, and of the choice among them."""
-        average, chosen = self.average(name, within=within), self._weights(within)
+        average, chosen = self.average(quantity, within=within), self._weights(within)
         parts = [average.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})]
         if errors:
-            tables = self._aligned(name, chosen.index, lambda model: with_errors(self.fits[model], name, True))[1]
+            tables = self._aligned(quantity, chosen.index, lambda model: with_errors(self.fits[model], quantity, True))[
+                1
+            ]
             for (model, weight), table in zip(chosen.items(), tables, strict=True):
                 own = table.filter(regex="^error_") * np.sqrt(self._inflation(model))
                 choice = {
@@ -128,7 +132,7 @@ def _likelihood_criterion(fits: Mapping[Any, Fit], criterion: str, overdispersio
 
 
 def compare(
-    models: Mapping[Any, Fit | Posterior] | Sequence[Fit | Posterior],
+    fits: Mapping[Any, Fit | Posterior] | Sequence[Fit | Posterior],
     criterion: str | None = None,
     *,
     overdispersion: float | None = None,
@@ -137,14 +141,14 @@ def compare(
     """Rank fits by an information criterion, and give each its weight. Fits to different data are refused.
 
     Args:
-        models: Fits, or for DIC the results of `fit.sample`, by name.
+        fits: Fits, or for DIC the results of `fit.sample`, by name.
         criterion: "aic", "aicc", "qaic", "qaicc" or "dic". By default DIC for posteriors, QAIC if `overdispersion`
             is given, and otherwise AIC.
         overdispersion: The variance inflation factor, 1 or more. It counts as a parameter, and widens the errors
             of averages.
         sample_size: For the small-sample correction. By default the number of observations, or of tags released.
     """
-    given = dict(models) if isinstance(models, Mapping) else dict(enumerate(models, start=1))
+    given = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits, start=1))
     if not given or not all(isinstance(each, Fit | Posterior) for each in given.values()):
         raise InputError("compare needs fits by name, as in wa.compare({'by age': fit, 'constant': other}).")
     posteriors = [each for each in given.values() if isinstance(each, Posterior)]
@@ -155,13 +159,13 @@ def compare(
     if criterion.startswith("q") != (overdispersion is not None):
         raise InputError("overdispersion goes with the criteria qaic and qaicc, and they need it.")
     factor = 1.0 if overdispersion is None else check_overdispersion(overdispersion)
-    fits = {label: each.fit if isinstance(each, Posterior) else each for label, each in given.items()}
-    _refuse_unlike(fits, criterion)
+    modes = {label: each.fit if isinstance(each, Posterior) else each for label, each in given.items()}
+    _refuse_unlike(modes, criterion)
     if posteriors:
         names = {"K": "effective_parameters", "dic": "dic", "dic_error": "dic_error"}
         columns = {column: [getattr(each, name) for each in posteriors] for column, name in names.items()}
     else:
-        columns = _likelihood_criterion(fits, criterion, factor, sample_size)
+        columns = _likelihood_criterion(modes, criterion, factor, sample_size)
     table = pd.DataFrame({"model": list(given), **columns, "converged": [each.converged for each in given.values()]})
     # Chains that are only too short still say roughly what the DIC is, and its error shows how roughly.
     counts = (table["converged"] | bool(posteriors)) & np.isfinite(table[criterion])
@@ -178,18 +182,18 @@ def compare(
             f" Not converged, {'so their DIC is in doubt' if posteriors else 'and so left unranked'}: "
             f"{listing(failed)}."
         )
-    if not posteriors and any(fit._basis["priors"] for fit in fits.values()):
+    if not posteriors and any(fit._basis["priors"] for fit in modes.values()):
         finding += f" Some parameters have priors, and {name} counts each as if it were free."
     return Comparison(
         f"Comparison by {name}",
         finding,
-        any(fit.simulated for fit in fits.values()),
+        any(fit.simulated for fit in modes.values()),
         {"comparison": table},
         {"ranking": overlays.ranked(list(ranked["model"]), ranked["delta"], f"{name} above the best")}
         if len(ranked)
         else {},
-        fits,
-        fits[ranked["model"].iloc[0]] if len(ranked) else None,
+        modes,
+        modes[ranked["model"].iloc[0]] if len(ranked) else None,
         given,
         factor,
     )

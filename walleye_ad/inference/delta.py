@@ -19,7 +19,7 @@ from .laplace import band_directions
 from .objective import Objective
 from .problem import Problem, Vector
 from .solve import Solution
-from .threads import in_blocks, plain_blas
+from .threads import in_blocks, plain_blas, side_by_side
 
 # A derived array with this ending is variance that its namesake has besides that of the parameters.
 OWN_VARIANCE = ", own variance"
@@ -149,7 +149,7 @@ def derived_cells(program: Compiled, data: Any, objective: Objective, solution: 
 
     spread, flat = lengths(solution.spread, band_directions(objective.design, solution, width)), lengths(solution.flat)
     h = 1e-4 / max(1.0, np.abs(probes[1] / objective.magnitude(theta)).max())
-    ahead, behind = (jax.tree.map(np.asarray, program(data, theta + k * probes[1], probes)[0]) for k in (h, -h))
+    ahead, behind = side_by_side(lambda step: program(data, theta + step * probes[1], probes)[0], (h, -h))
     cells = {}
     for name, value in values.items():
         if name.endswith(OWN_VARIANCE):

@@ -79,7 +79,6 @@ class Fit:
         unidentified: The names of parameters that the data cannot determine or tell apart.
         notes: What else to know: data left out, closures, barely determined parameters.
         simulated: Whether the data were simulated.
-        overdispersion: The factor by which its variances have been inflated; 1 unless it came from `inflated`.
     """
 
     title: str
@@ -105,6 +104,7 @@ class Fit:
 
     @property
     def overdispersion(self) -> float:
+        """The factor by which its variances have been inflated; 1 unless it came from `inflated`."""
         return self._solution.inflation
 
     @cached_property
@@ -122,16 +122,16 @@ class Fit:
         """The names that `residuals` takes."""
         return tuple(self._results.sources)
 
-    def table(self, name: str, *, full: bool = False, level: float = 0.95, cv: bool = False) -> pd.DataFrame:
+    def table(self, quantity: str, *, full: bool = False, level: float = 0.95, cv: bool = False) -> pd.DataFrame:
         """A quantity's cells: their labels, then `estimate`, `se`, `lower` and `upper` on the natural scale.
 
         Known cells have `se` 0; it is NaN where there is none. `full` keeps the dimensions over which the
         quantity does not vary, so that variants of a model line up. `level` is that of the limits, and `cv` adds
         a column of se / estimate.
         """
-        refuse_unknown([name], self._results.quantities, "quantity")
-        entry = self._results.quantities[name]
-        table = with_limits(self._results.table(name, full), entry.link, level, entry.floor)
+        refuse_unknown([quantity], self._results.quantities, "quantity")
+        entry = self._results.quantities[quantity]
+        table = with_limits(self._results.table(quantity, full), entry.link, level, entry.floor)
         return self._marked(table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table)
 
     def inflated(self, overdispersion: float) -> "Fit":
@@ -145,22 +145,22 @@ class Fit:
         notes.append(f"{_INFLATED} {overdispersion:.3g}, and the standard errors by its root.")
         return replace(self, notes=tuple(notes), _solution=solution, _results=Results(self._live.design, solution))
 
-    def carry(self, name: str, where: Mapping[str, Any] | None = None, *, errors: bool = True) -> pd.DataFrame:
+    def carry(self, quantity: str, where: Mapping[str, Any] | None = None, *, errors: bool = True) -> pd.DataFrame:
         """A quantity as a table of known values for another model, as in `shedding=fit.carry("shedding")`.
 
         With `errors` it has further columns, by which the other model's errors allow for this one's. `where` chooses
         rows, and drops a column that it narrows to one label.
         """
-        table = self.table(name)
+        table = self.table(quantity)
         if not self.converged:
             raise InputError(f"these estimates cannot be carried, as the fit has {self.status}")
         plain = table.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})
-        return self._marked(narrowed(with_errors(self, name, False) if errors else plain, where))
+        return self._marked(narrowed(with_errors(self, quantity, False) if errors else plain, where))
 
-    def residuals(self, name: str) -> pd.DataFrame:
+    def residuals(self, source: str) -> pd.DataFrame:
         """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
-        refuse_unknown([name], self._results.sources, "source of data")
-        return self._marked(self._results.residuals(name))
+        refuse_unknown([source], self._results.sources, "source of data")
+        return self._marked(self._results.residuals(source))
 
     @property
     def components(self) -> pd.DataFrame:
@@ -246,13 +246,13 @@ class Fit:
         refuse_unknown([name], [*self.quantities, *self.sources], "quantity or source of data")
         return to_figure(self._chart(name) if name in self.quantities else self._source_chart(name), self.simulated)
 
-    def plot_residuals(self, name: str) -> "Figure":
+    def plot_residuals(self, source: str) -> "Figure":
         """The residuals of a source of data."""
         from ..report.figure import to_figure
 
-        return to_figure(self._residual_chart(name), self.simulated)
+        return to_figure(self._residual_chart(source), self.simulated)
 
-    def summary(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """The headline results, as `summary.json` holds them. An undefined number is None."""
         found = {name: getattr(self, name) for name in _PUBLIC} | {
             "aic": self.aic,
@@ -292,7 +292,7 @@ class Fit:
         tables = {f"{name}.csv": self.table(name) for name in self.quantities}
         tables |= {f"residuals_{name}.csv": self.residuals(name) for name in self.sources}
         texts = {name: csv_text(frame) for name, frame in tables.items()}
-        texts["summary.json"] = json.dumps(self.summary() | _plain(more), indent=2, allow_nan=False) + "\n"
+        texts["summary.json"] = json.dumps(self.to_dict() | _plain(more), indent=2, allow_nan=False) + "\n"
         texts["report.html"] = report_html(self, sections)
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in texts.items():

@@ -27,6 +27,7 @@ from .problem import Problem, Vector
 from .results import Results, compare
 from .solve import MAX_STEPS, Solution, solve
 from .status import cautions, status
+from .threads import explaining_delay
 
 Rules = Mapping[str, tuple[Rule, ...]]
 _MOST_PARAMETERS = 8000  # a fit holds several dense matrices of this side
@@ -156,9 +157,10 @@ class AbstractModel(ABC):
         max_steps = whole_number(max_steps, "max_steps")
         theta = self._design.space.start if start is None else self._start_from(start, exactly=not max_steps)
         objective, theta = searching_from(self._design, theta)
-        objective.begin_compiling(hessian=errors)
-        solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
-        solution = lifted(self._design, objective, solution)
+        with explaining_delay(objective.shape):
+            objective.begin_compiling(hessian=errors)
+            solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
+            solution = lifted(self._design, objective, solution)
         self._refuse(solution)
         return self._as_fit(solution, errors)
 

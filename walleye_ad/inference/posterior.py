@@ -82,6 +82,7 @@ class Posterior:
 
     @property
     def simulated(self) -> bool:
+        """Whether the data were simulated."""
         return self.fit.simulated
 
     @property
@@ -123,10 +124,10 @@ class Posterior:
 
         return self._each(values)
 
-    def table(self, name: str, *, full: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def table(self, quantity: str, *, full: bool = False, level: float = 0.95) -> pd.DataFrame:
         """As `fit.table`, with equal-tailed limits, `r_hat` and the effective sample size `ess`."""
-        columns = _summary(self.draws(name, full=full), level)
-        return self.fit._marked(self._results.layout(name, full).frame().assign(**columns))
+        columns = _summary(self.draws(quantity, full=full), level)
+        return self.fit._marked(self._results.layout(quantity, full).frame().assign(**columns))
 
     def derive(self, function: Function, *, level: float = 0.95) -> pd.DataFrame:
         """Any JAX function of the quantities, as for `fit.derive`, with a row for each element."""
@@ -197,12 +198,12 @@ class Posterior:
         """The Monte Carlo standard error of `dic`."""
         return float(2 * self._deviance[0].std() / np.sqrt(_mixing(self._deviance[0])["ess"][0]))
 
-    def plot(self, name: str) -> "Figure":
+    def plot(self, quantity: str) -> "Figure":
         """A quantity's median with its 95% band."""
         from ..report.figure import to_figure
 
-        table = self.table(name).drop(columns=["r_hat", "ess"])
-        return to_figure(plots.quantity(table, self._results.quantities[name].caption), self.simulated)
+        table = self.table(quantity).drop(columns=["r_hat", "ess"])
+        return to_figure(plots.quantity(table, self._results.quantities[quantity].caption), self.simulated)
 
     def plot_chains(self) -> "Figure":
         """The paths of the six parameters that mixed worst."""

@@ -3,10 +3,10 @@
 from numbers import Real
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..errors import InputError, counted, listing, refuse_unknown, whole_number
 from ..parameters.space import ParameterSpace
+from ..progress import tqdm
 from .batch import Batching, solve_from
 from .chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
 from .fit import Fit

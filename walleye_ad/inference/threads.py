@@ -1,11 +1,12 @@
 """Sharing the processor's cores."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, reduce
-from threading import Lock, Thread
+from threading import Lock, Thread, Timer
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 _lock, _limits = Lock(), list[Any]()
 _begun: dict[Hashable, Thread] = {}
+_met: set[Hashable] = set()
+_PATIENCE = 3.0  # seconds
 
 
 def cores() -> int:
@@ -41,6 +44,18 @@ def finish(task: Hashable) -> None:
         thread.join()
 
 
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, as a fork has none of its parent's threads."""
+    return ThreadPoolExecutor(min(cores(), 8))
+
+
+def side_by_side(program: Callable[[Any], Any], arguments: Sequence) -> Iterator[Any]:
+    """A compiled program's results for each argument, as NumPy arrays, from all cores."""
+    spread = _pool(os.getpid()).map if cores() > 1 and len(arguments) > 1 else map
+    return spread(lambda argument: jax.tree.map(np.asarray, program(argument)), arguments)
+
+
 def in_blocks(program: Callable[[np.ndarray], Any], rows: np.ndarray, width: int, *, join: bool = True) -> Any:
     """Run a program on `width` rows at a time, padded with zeros, on all cores.
 
@@ -49,12 +64,10 @@ def in_blocks(program: Callable[[np.ndarray], Any], rows: np.ndarray, width: int
     padded = np.zeros((-(-max(len(rows), 1) // width) * width, rows.shape[1]))
     padded[: len(rows)] = rows
     blocks = np.split(padded, len(padded) // width)
-    with ThreadPoolExecutor(min(cores(), 8)) as pool:
-        spread = pool.map if cores() > 1 and len(blocks) > 1 else map
-        results = spread(lambda block: jax.tree.map(np.asarray, program(block)), blocks)
-        if join:
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
-        return reduce(lambda total, part: jax.tree.map(np.add, total, part), results)
+    results = side_by_side(program, blocks)
+    if join:
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
+    return reduce(lambda total, part: jax.tree.map(np.add, total, part), results)
 
 
 @cache
@@ -76,3 +89,18 @@ def plain_blas() -> Iterator[None]:
             original = _limits.pop()
             if not _limits:
                 original.restore_original_limits()
+
+
+@contextmanager
+def explaining_delay(shape: Hashable) -> Iterator[None]:
+    """Say why, if the first use of a shape of problem takes long."""
+    message = "walleye_ad: compiling a model of a new shape. Later fits of that shape will be quick."
+    timer = None if shape in _met else Timer(_PATIENCE, lambda: print(message, file=sys.stderr, flush=True))
+    _met.add(shape)
+    if timer:
+        timer.start()
+    try:
+        yield
+    finally:
+        if timer:
+            timer.cancel()

@@ -34,27 +34,27 @@ class BuiltInModel(AbstractModel):
     _tables: dict[str, Table]
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def _keys(cls) -> list[str]:
         """The constructor's arguments."""
         return [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "parts")]
 
     @classmethod
-    def takes_rules(cls, key: str) -> bool:
+    def _takes_rules(cls, key: str) -> bool:
         return key in cls.QUANTITIES or key in part_names(cls.QUANTITIES)
 
     def _take(self, arguments: dict[str, Any]) -> None:
         """Build the model from its constructor's `locals()`."""
         parts = arguments["parts"]
         for name in parts:
-            if not self.takes_rules(name):
+            if not self._takes_rules(name):
                 refuse_unknown(
-                    [name], [*self.keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key"
+                    [name], [*self._keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key"
                 )
         given = {name: v for name, v in (arguments | parts).items() if name not in ("self", "parts") and v is not None}
         self._tables = unified(
             {name: read_table(given[name], name).without_remarks() for name in self.TABLES if name in given}
         )
-        self._rules = {name: as_rules(given[name], name) for name in given if self.takes_rules(name)}
+        self._rules = {name: as_rules(given[name], name) for name in given if self._takes_rules(name)}
         self._settings = {
             name: list(value) if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) else value
             for name, value in given.items()
@@ -81,7 +81,7 @@ class BuiltInModel(AbstractModel):
     def replace(self, **changes: Any) -> Self:
         """The same model with some arguments changed. None restores an argument's default."""
         arguments = {**self._tables, **self._rules, **self._settings, **changes}
-        known = self.keys()
+        known = self._keys()
         return type(self)(**{key: value for key, value in arguments.items() if value is not None or key not in known})
 
     def _rules_within(self) -> dict[str, list]:
@@ -114,7 +114,7 @@ class BuiltInModel(AbstractModel):
         return self._written()
 
     def _written(self) -> dict[str, Any]:
-        rules = {name: [rule.written() for rule in rules] for name, rules in self._rules.items()}
+        rules = {name: [rule._written() for rule in rules] for name, rules in self._rules.items()}
         return {"model": self.KEY, **self.data, **rules, **self._settings}
 
 

@@ -134,7 +134,7 @@ class Model(AbstractModel):
         given = {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
         self._rules = {name: as_rules(each.rules, name) for name, each in given.items()}
         forms = [
-            (name, r.form) for name, rules in self._rules.items() for r in rules if isinstance(r, Estimate) and r.form
+            (name, r._form) for name, rules in self._rules.items() for r in rules if isinstance(r, Estimate) and r._form
         ]
         parts = {f"{name}_{part}" for name, form in forms for part in FORMS[form]}
         for name in parts & {name for name, p in parameters.items() if isinstance(p, Parameter)}:
@@ -315,7 +315,7 @@ class Model(AbstractModel):
         return self.replace(data=self._data | {name: np.where(gone[name], np.nan, self._data[name]) for name in gone})
 
     def _identity(self) -> Any:
-        rules = {name: [rule.written() for rule in each] for name, each in self._rules.items()}
+        rules = {name: [rule._written() for rule in each] for name, each in self._rules.items()}
         return [
             self._traced.fingerprint,
             self._captured,

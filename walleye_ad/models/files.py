@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import sys
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -78,7 +77,7 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
     return {
-        key: _beside(value, folder, key) if key in model.TABLES or model.takes_rules(key) else value
+        key: _beside(value, folder, key) if key in model.TABLES or model._takes_rules(key) else value
         for key, value in content.items()
         if key != "model"
     }
@@ -134,11 +133,6 @@ def fit_file(path: Path, out: Path) -> Fit:
                 f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out."
             )
     out.mkdir(parents=True, exist_ok=True)
-    if sys.stderr.isatty():
-        print(
-            f"Fitting {model.n_parameters} parameters. A model of a new shape takes some seconds to compile.",
-            file=sys.stderr,
-        )
     begin_compiling_tables(model._design)
     with faults_in(path):
         return model.fit()

@@ -231,7 +231,7 @@ class CaptureHistories(RowModel):
         design = assembled(
             self._quantities(rules, groups), rules, guesses, self._room, kernel, ("histories", histories, source)
         )
-        abundance = Quantity("abundance", "Abundance", groups, Link.LOG, floor=members.sum(axis=1))
+        abundance = Quantity("abundance", "Abundance (animals)", groups, Link.LOG, floor=members.sum(axis=1))
         few = [
             f"With only {counted(count, 'recapture')}{f' for {groups.describe(cell)}' * bool(self._axis)}, under "
             f"{_FEW}, the abundance is barely determined and its limits are rough."

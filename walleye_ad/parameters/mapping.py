@@ -82,7 +82,7 @@ class ParameterMap(eqx.Module):
                     self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0
                 )
             guarded = (jnp.where(used, array, 0.5) for array in (self.natural(theta), first, second))
-            total += jnp.where(used, FAMILIES[family].log_density(*guarded) + log_slope, 0.0)
+            total += jnp.where(used, FAMILIES[family]._log_density(*guarded) + log_slope, 0.0)
         return total
 
     def log_density(self, theta: Float[Array, " parameter"]) -> Float[Array, ""]:

@@ -29,11 +29,11 @@ class Prior(ABC):
 
     @staticmethod
     @abstractmethod
-    def log_density(value: Array, first: Array, second: Array, /) -> Array: ...
+    def _log_density(value: Array, first: Array, second: Array, /) -> Array: ...
 
     @property
     @abstractmethod
-    def moments(self) -> tuple[float, float]:
+    def _moments(self) -> tuple[float, float]:
         """A typical value and a rough standard deviation, on the natural scale."""
 
 
@@ -47,12 +47,12 @@ class LogNormal(Prior):
     support = (0.0, math.inf)
 
     @staticmethod
-    def log_density(value: Array, median: Array, sd: Array, /) -> Array:
+    def _log_density(value: Array, median: Array, sd: Array, /) -> Array:
         log = jnp.log(value)
         return stats.norm.logpdf(log, jnp.log(median), sd) - log
 
     @property
-    def moments(self) -> tuple[float, float]:
+    def _moments(self) -> tuple[float, float]:
         return self.median, self.median * self.sd
 
 
@@ -66,11 +66,11 @@ class Normal(Prior):
     support = (-math.inf, math.inf)
 
     @staticmethod
-    def log_density(value: Array, mean: Array, sd: Array, /) -> Array:
+    def _log_density(value: Array, mean: Array, sd: Array, /) -> Array:
         return stats.norm.logpdf(value, mean, sd)
 
     @property
-    def moments(self) -> tuple[float, float]:
+    def _moments(self) -> tuple[float, float]:
         return self.mean, self.sd
 
 
@@ -84,11 +84,11 @@ class Beta(Prior):
     support = (0.0, 1.0)
 
     @staticmethod
-    def log_density(value: Array, a: Array, b: Array, /) -> Array:
+    def _log_density(value: Array, a: Array, b: Array, /) -> Array:
         return stats.beta.logpdf(value, a, b)
 
     @property
-    def moments(self) -> tuple[float, float]:
+    def _moments(self) -> tuple[float, float]:
         mean = self.a / (self.a + self.b)
         return mean, math.sqrt(mean * (1 - mean) / (self.a + self.b + 1))
 

@@ -85,12 +85,12 @@ class Fixed:
         object.__setattr__(self, "where", _where(self.where))
 
     @property
-    def dimensions(self) -> list[str]:
+    def _dimensions(self) -> list[str]:
         """The dimensions that the rule names."""
         columns = self.value.columns if isinstance(self.value, Table) else ()
         return [*self.where, *(column for column in columns if column != "value" and not is_error(column))]
 
-    def written(self) -> dict[str, Any]:
+    def _written(self) -> dict[str, Any]:
         """The rule as a model file gives it."""
         return {
             "value": self.value.frame() if isinstance(self.value, Table) else self.value,
@@ -161,30 +161,30 @@ class Estimate:
     def _check_form(self) -> None:
         refuse_unknown([] if self.random is None else [self.random], PROCESSES, "kind of random effect")
         refuse_unknown([] if self.curve is None else [self.curve], CURVES, "curve")
-        if not isinstance(self.zero_sum, bool) or (self.zero_sum and (self.form or self.bounds)):
+        if not isinstance(self.zero_sum, bool) or (self.zero_sum and (self._form or self.bounds)):
             raise InputError("zero_sum is true or false, and goes with no bounds, random or curve.", word="zero_sum")
         if self.random and self.curve:
             raise InputError("a rule gives random effects or a curve, not both.")
-        if self.along is not None and not (self.form and isinstance(self.along, str)):
+        if self.along is not None and not (self._form and isinstance(self.along, str)):
             raise InputError("along names one dimension, and goes with random or curve.", word="along")
         if self.random and not (self.by or self.blocks):
             raise InputError('random effects need the dimensions that they vary by, as in by = ["year"].')
-        for key in ("prior", "start", "bounds") if self.form else ():
+        for key in ("prior", "start", "bounds") if self._form else ():
             if getattr(self, key) is not None:
-                parts = " or ".join(f"_{part}" for part in FORMS[self.form])
-                raise InputError(f"{key} does not go with {self.form!r}. Give it to the quantity's {parts}.", word=key)
+                parts = " or ".join(f"_{part}" for part in FORMS[self._form])
+                raise InputError(f"{key} does not go with {self._form!r}. Give it to the quantity's {parts}.", word=key)
 
     @property
-    def form(self) -> str:
+    def _form(self) -> str:
         """The kind of random effect or curve, or ""."""
         return self.random or self.curve or ""
 
     @property
-    def dimensions(self) -> list[str]:
+    def _dimensions(self) -> list[str]:
         """The dimensions that the rule names. Blocks name the year without saying so."""
         return [*self.where, *self.by, *self.groups, *([self.along or "age"] if self.curve else [])]
 
-    def written(self) -> dict[str, Any]:
+    def _written(self) -> dict[str, Any]:
         """The rule as a model file gives it."""
         return asdict(self) | {"prior": self.prior and {self.prior.key: asdict(self.prior)}}
 

@@ -67,7 +67,7 @@ class ParameterSpace:
     def is_formed(self, name: str) -> bool:
         """Whether any of a quantity's cells are random effects, points on a curve, sum to 0, or carry errors."""
         return any(
-            rule.form or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
+            rule._form or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
         )
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
@@ -242,7 +242,7 @@ def build_space(
             if rule.prior:
                 numbers = priors.setdefault(rule.prior.key, np.full((2, size), np.nan))
                 numbers[:, at] = np.array(astuple(rule.prior))[:, None]
-                centre, spread = rule.prior.moments
+                centre, spread = rule.prior._moments
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
     none, carried = np.zeros(size, bool), None
     if errors:

@@ -2,7 +2,7 @@
 
 from .abundance import grow_older, numbers_at_age, numbers_per_recruit
 from .mortality import exploitation, mean_survival, survival, total_mortality
-from .movement import follow_cohorts, move, numbers_by_region
+from .movement import follow_cohorts, move
 from .recruitment import beverton_holt, ricker, spawning_output
 from .selectivity import gamma_selectivity, logistic_selectivity
 
@@ -16,7 +16,6 @@ __all__ = [
     "mean_survival",
     "move",
     "numbers_at_age",
-    "numbers_by_region",
     "numbers_per_recruit",
     "ricker",
     "spawning_output",

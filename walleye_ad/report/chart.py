@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-# Okabe and Ito's colours, which stay distinct with any common kind of colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Okabe and Ito's colours, and two of Tol's, which stay distinct with any common kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#000000")
 INK = "#333333"
 MOST_PANELS = 36
 _SIDES = np.array([(np.cos(turn), np.sin(turn)) for turn in np.radians([0, 180, 90, 270, 45, 135, 225, 315])])

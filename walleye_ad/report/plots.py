@@ -142,14 +142,18 @@ def movement(table: pd.DataFrame) -> Chart:
     columns, dimensions = table_columns(table)
     start = "region" if "region" in dimensions else "stock"
     y = x_axis(columns, start)
-    columns["y"], rest = columns["x"], [name for name in dimensions if name not in (start, "to_region")]
+    y = replace(y, levels=y.levels and y.levels[::-1], label="From region" if start == "region" else "Stock")
+    columns["y"], rest = (
+        columns["x"].max() - columns["x"],
+        [name for name in dimensions if name not in (start, "to_region")],
+    )
     x, panels = x_axis(columns, "to_region"), []
     for key, rows in split(columns, rest[:-1]):
         for label, part in _merged(rows, rest[-1]) if rest else [("", rows)]:
             marks = [Mark("shares", part["x"], part["y"], extra=part["estimate"])]
             panels.append(Panel(panel_title(rest, [*key, label][: len(rest)]), marks))
     note = "The percentage of fish that make each move in a year. The table has their intervals."
-    return Chart(x, replace(y, label=f"From {start}" if start == "region" else "Stock"), panels, note=note)
+    return Chart(x, y, panels, note=note)
 
 
 def statistic(labels: pd.DataFrame, value: pd.Series, error: pd.Series, caption: str, along: str | None) -> Chart:

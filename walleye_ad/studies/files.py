@@ -75,8 +75,9 @@ def _study(content: dict[str, Any], folder: Path) -> Study:
         base: Any = true.model if isinstance(true := generating(**levels), Fit) else true
         return base.replace(**with_paths(given, type(base), folder))
 
-    errors = {"process_error": _process_error(content.get("process_error", {}))}
-    return Study(**content | errors | {"generating": generating, "estimating": estimating})
+    made: dict[str, Any] = {"generating": generating, "estimating": estimating}
+    made["process_error"] = _process_error(content.get("process_error", {}))
+    return Study(**content | made)
 
 
 def load_study(path: PathLike) -> Study:

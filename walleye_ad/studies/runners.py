@@ -13,11 +13,10 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, ClassVar, Protocol
 
-from tqdm.auto import tqdm
-
 from ..errors import InputError
 from ..inference.batch import Batching
 from ..io.files import PathLike
+from ..progress import tqdm
 from .store import Store, begin, claim
 
 Chunk = tuple[int, Sequence[int]]  # a scenario, and some of its replicates

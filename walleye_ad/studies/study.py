@@ -145,7 +145,7 @@ class Study:
 
     def run(
         self,
-        out: PathLike | None = None,
+        folder: PathLike | None = None,
         *,
         client: Any = None,
         method: Method = "auto",
@@ -154,10 +154,10 @@ class Study:
         chunk: int | None = None,
         progress: bool = True,
     ) -> StudyResults:
-        """Run every replicate that `out` does not hold already. No argument here changes the data drawn.
+        """Run every replicate that `folder` does not hold already. No argument here changes the data drawn.
 
         Args:
-            out: A folder for the results as they finish. Without one they are kept in memory.
+            folder: A folder for the results as they finish. Without one they are kept in memory.
             client: A `dask.distributed.Client` to run on, instead of this process.
             method: As for `wa.fit_all`, like `workers` and `memory_gb`.
             chunk: How many replicates are run and written together; by default 25, or 512 under "vmap".
@@ -166,4 +166,4 @@ class Study:
         batching = Batching(method, workers, memory_gb)
         size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 25
         work = Work(self._scenarios, self._replicates, self._identity(), self._about, "fit")
-        return StudyResults(*work.run(out, client, batching, size, progress))
+        return StudyResults(*work.run(folder, client, batching, size, progress))

@@ -34,6 +34,7 @@ class SurveyIndex(Analysis):
 
     @property
     def converged(self) -> bool:
+        """Whether every one of `fits` has."""
         return all(fit.converged for fit in self.fits.values())
 
     def for_sca(self, fleet: str = "survey", *, gaps: bool = False) -> pd.DataFrame:

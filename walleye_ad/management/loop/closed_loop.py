@@ -55,7 +55,7 @@ class ClosedLoop:
             for name, each in procedures.items()
         }
 
-    def model(self, procedure: str, replicate: int, year: int) -> SCA:
+    def model(self, replicate: int, procedure: str, year: int) -> SCA:
         """The assessment that a procedure made at the start of a year, with that replicate's data, to fit by itself."""
         refuse_unknown([procedure], self._trials, "procedure")
         first = self._operating._model._years()[-1] + 1
@@ -79,7 +79,7 @@ class ClosedLoop:
 
     def run(
         self,
-        out: PathLike | None = None,
+        folder: PathLike | None = None,
         *,
         client: Any = None,
         method: Method = "auto",
@@ -87,7 +87,7 @@ class ClosedLoop:
         chunk: int | None = None,
         progress: bool = True,
     ) -> LoopResults:
-        """Run every replicate that `out` does not hold already. The arguments are those of `wa.Study.run`.
+        """Run every replicate that `folder` does not hold already. The arguments are those of `wa.Study.run`.
 
         A `chunk` goes through the years together: by default 10 replicates, or 256 under "vmap".
         """
@@ -101,4 +101,4 @@ class ClosedLoop:
             "notes": self._operating.notes,
         }
         work = Work(list(self._trials.values()), self._replicates, self._identity(), lambda: about, "replicate")
-        return LoopResults(*work.run(out, client, batching, size, progress))
+        return LoopResults(*work.run(folder, client, batching, size, progress))

@@ -15,7 +15,7 @@ MEASURES = {
     "abundance": Measure("Mean abundance (fish)", True),
     "abundance_cv": Measure("CV of abundance", False),
     "harvest": Measure("Mean harvest of the quota fleet (fish)", True),
-    "harvest_cv": Measure("CV of that harvest", False),
+    "harvest_cv": Measure("CV of the quota fleet's harvest", False),
     "yield": Measure("Mean yield of the quota fleet (weight)", True),
     "sport_catch_rate": Measure("Mean sport catch for each unit of effort (fish)", True),
     "mean_age": Measure("Mean age (years)", True),

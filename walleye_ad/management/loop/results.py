@@ -46,6 +46,7 @@ class LoopResults:
 
     @property
     def procedures(self) -> tuple[str, ...]:
+        """Their names, in the order given."""
         return tuple(self._schemes)
 
     def _paths(self, procedure: str) -> dict[str, np.ndarray]:

@@ -51,7 +51,7 @@ def search_rule(
     years: int = 50,
     replicates: int = 100,
     seed: int = 1,
-    out: PathLike | None = None,
+    folder: PathLike | None = None,
     **running: Any,
 ) -> RuleSearch:
     """Try every combination of a rule's parameters, and then the best of them again on fresh random numbers.
@@ -66,7 +66,7 @@ def search_rule(
         risk: A measure to hold down.
         gain: The measure to make the most of.
         seed: That of the search. The confirmation has the next.
-        out: A folder, in which both runs can be resumed.
+        folder: A folder, in which both runs can be resumed.
         running: The other arguments of `ClosedLoop.run`.
     """
     refuse_unknown([risk], [name for name, each in MEASURES.items() if not each.more_is_better], "risk")
@@ -80,7 +80,7 @@ def search_rule(
     def run(chosen: Sequence[int], stage: str, seed: int) -> LoopResults:
         procedures = {names[each]: procedure(**grid[each]) for each in chosen}
         loop = ClosedLoop(operating, procedures, limit=limit, years=years, replicates=replicates, seed=seed)
-        return loop.run(None if out is None else Path(out) / stage, **running)
+        return loop.run(None if folder is None else Path(folder) / stage, **running)
 
     tried = run(range(len(grid)), "search", seed)
     candidates = pd.DataFrame(grid).join(_means(tried, [gain, risk]))

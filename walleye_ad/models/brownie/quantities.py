@@ -49,7 +49,7 @@ class Rates:
     def __init__(self, data: TagData, rules: Rules, effort: Table | None, likelihood: str, moves_first: bool) -> None:
         self._data, self._rules = data, rules
         named = {
-            name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in rule.dimensions
+            name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in rule._dimensions
         }
         self._marks = [name for name in data.marks if name in named or name not in OWN]
         leaders, self.group = _grouped(data, self._marks)

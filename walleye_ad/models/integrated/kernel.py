@@ -14,7 +14,8 @@ from ...likelihood.base import Weighted, count_times_log
 from ...likelihood.tag_returns import TagReturns, tally
 from ...observation import survey_index, tag_retention
 from ...observation.tags import TagCohorts
-from ...population import mean_survival, numbers_by_region, spawning_output, survival
+from ...population import mean_survival, spawning_output, survival
+from ...population.movement import numbers_by_region
 from ..sca.kernel import CatchKernel, output_at_age
 
 SIDE = " for "  # in `values`, "shedding for double_tags" is that quantity at the rows of that table

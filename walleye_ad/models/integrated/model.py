@@ -12,7 +12,7 @@ from ...inference.compile import jit
 from ...inference.design import Design, Sampling, Source
 from ...inference.model import Rules, some
 from ...inference.problem import Problem
-from ...io.table import Table, TableLike
+from ...io.table import TableLike
 from ...labels import Label
 from ...likelihood.tag_returns import tally
 from ...parameters.mapping import CellMap
@@ -30,13 +30,12 @@ from ..shedding import TagShedding
 from . import quantities
 from .kernel import SIDE, IntegratedKernel
 from .places import read_places
-from .side import at_rows, read_prior, read_telemetry
+from .side import SIDE_TABLES, at_rows, read_prior, read_telemetry, within
 from .start import guesses
 from .tags import place_tags, read_own
 
 _tally = jit(tally)
 _OF_TAGS = ("reporting", *RETENTION, "mixing", "reward_reporting", *(f"second_{name}" for name in RETENTION))
-_SIDE_DATA = ("double_tags", "reward_tags", "telemetry")
 
 
 class Integrated(CatchModel):
@@ -75,7 +74,7 @@ class Integrated(CatchModel):
     """
 
     KEY, TITLE = "integrated", "Integrated assessment"
-    TABLES = (*SCA.TABLES, "releases", "recoveries", *_SIDE_DATA, "movement_prior")
+    TABLES = (*SCA.TABLES, "releases", "recoveries", *SIDE_TABLES)
     QUANTITIES = (*SCA.QUANTITIES, "movement", "recruitment_share", "sex_ratio", *_OF_TAGS)
     HEADLINE = ("total_abundance", "regional_abundance", "natural_mortality", "spawning_biomass", "recruitment")
 
@@ -175,24 +174,33 @@ class Integrated(CatchModel):
         for table in catches.values():
             table.positions("region", places.region)
         data = read_catches(catches, settings) if self._assessed else None
-        own = read_own(tables, settings, places, data) if "releases" in tables else None
+        tagging = "releases" in tables and (
+            data is None or tables["releases"].whole("year").min(initial=9999) <= data.year.array[-1]
+        )
+        own = read_own(tables, settings, places, data) if tagging else None
         self._data = data = data or unsampled(own.year, own.age, own.fleet, places.region)  # type: ignore[union-attr]
         regions = data.series.region.array[data.series.positions[:, 1]].tolist()
         self._homes = np.array([max(places.region.find(label), 0) for label in regions])
         self._tags = place_tags(own, tables["releases"], settings, places, data, self._homes) if own else None
+        self._side, self._unused = within({name: tables[name] for name in SIDE_TABLES if name in tables}, data, places)
+        self._unused += [f"No tags were released by {data.year.array[-1]}, so their tables went unused."] * (
+            "releases" in tables and not own
+        )
         self._studies: dict[str, RowModel] = {}
-        if "double_tags" in tables:
-            self._studies["double_tags"] = TagShedding(recaptures=tables["double_tags"])
-        if "reward_tags" in tables:
-            self._studies["reward_tags"] = TagReporting(returns=tables["reward_tags"])
+        if own and "double_tags" in self._side:
+            self._studies["double_tags"] = TagShedding(recaptures=self._side["double_tags"])
+        if own and "reward_tags" in self._side:
+            self._studies["reward_tags"] = TagReporting(returns=self._side["reward_tags"])
 
     def _refuse_unfittable(self) -> None:
         if self._tags and "recoveries" not in self._tables:
             raise InputError("there is no table of recoveries to fit.")
 
     def _when_absent(self) -> Rules:
-        found = dict.fromkeys(RETENTION, (Estimate(),)) if "double_tags" in self._studies else {}
-        return found | ({"reporting": (Estimate(by="fleet"),)} if "reward_tags" in self._studies else {})
+        found = dict.fromkeys(RETENTION, (Estimate(),)) if "double_tags" in self._tables and self._tags else {}
+        if self._tags and (rewards := self._tables.get("reward_tags")):
+            found["reporting"] = (Estimate(by=["fleet"] * ("fleet" in rewards)),)
+        return found
 
     def _of_studies(self) -> list[Quantity]:
         """The quantities that only double tags and reward tags have."""
@@ -209,14 +217,14 @@ class Integrated(CatchModel):
     def _side_cells(self, space: ParameterSpace, cells: Mapping[str, CellMap]) -> dict[str, CellMap]:
         found = {}
         for name in RETENTION if "double_tags" in self._studies else ():
-            first = at_rows(space, name, self._tables["double_tags"])
+            first = at_rows(space, name, self._side["double_tags"])
             both = [first.widened((1, 1)), *([cells[f"second_{name}"]] if f"second_{name}" in cells else [])]
             slots = [np.full(each.fixed.shape, -1, np.int32) if each.slot is None else each.slot for each in both]
             found[f"{name}{SIDE}double_tags"] = CellMap(
                 np.vstack(slots), np.vstack([each.fixed for each in both]), False
             )
         if "reward_tags" in self._studies:
-            found[f"reporting{SIDE}reward_tags"] = at_rows(space, "reporting", self._tables["reward_tags"])
+            found[f"reporting{SIDE}reward_tags"] = at_rows(space, "reporting", self._side["reward_tags"])
             found[f"reward_reporting{SIDE}reward_tags"] = cells["reward_reporting"]
         return found
 
@@ -225,7 +233,7 @@ class Integrated(CatchModel):
         origin, tags = self._places.origin, self._tags
         watched = [
             table.positions(origin.name, origin)
-            for name, table in self._tables.items()
+            for name, table in self._side.items()
             if name in ("telemetry", "movement_prior")
         ]
         if tags:
@@ -249,7 +257,7 @@ class Integrated(CatchModel):
             data, places, rules, self._assessed, settings["composition"] != "multinomial", curve
         )
         if tags:
-            reported, kind = tags.by_year(data, {name for rule in rules["reporting"] for name in rule.dimensions})
+            reported, kind = tags.by_year(data, {name for rule in rules["reporting"] for name in rule._dimensions})
             wanted += [*quantities.of_tags(data, tags, reported, rules), *self._of_studies()]
         resolved = self._resolved(wanted, rules)
         space = build_space(
@@ -258,7 +266,7 @@ class Integrated(CatchModel):
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
         cells["movement"] = space.cells("movement").widened((1, 1, len(data.age), 1, 1))
         catches, observed, sources, notes = self._catches(resolved, rules)
-        notes += self._unwatched(resolved["movement"])
+        notes += [*self._unused, *self._unwatched(resolved["movement"])]
         cells |= self._side_cells(space, cells)
         tagged, prior = None, None
         if tags:
@@ -276,7 +284,7 @@ class Integrated(CatchModel):
                 int(released.sum()),
                 sampling=sampling,
             )
-            notes += tags.own.notes
+            notes += [note.replace("last_year", "last_return_year") for note in tags.own.notes]
         for name, study in self._studies.items():
             (observed[name],), (sources[name],) = (
                 study._design.problem.observed.values(),
@@ -289,12 +297,12 @@ class Integrated(CatchModel):
                 f"{sources['double_tags'].layout.dimensions['tags'].levels[1]}, is "
                 "taken for the kind released."
             )
-        if "telemetry" in tables:
-            moves = read_telemetry(tables["telemetry"], places)
+        if "telemetry" in self._side:
+            moves = read_telemetry(self._side["telemetry"], places)
             observed["telemetry"], sources["telemetry"] = moves.amounts, moves.source
             cells[f"movement{SIDE}telemetry"] = at_rows(space, "movement", moves.starts)
-        if "movement_prior" in tables:
-            moves, constant = read_prior(tables["movement_prior"], places)
+        if "movement_prior" in self._side:
+            moves, constant = read_prior(self._side["movement_prior"], places)
             prior = moves.amounts, np.float64(constant)
             cells[f"movement{SIDE}movement_prior"] = at_rows(space, "movement", moves.starts)
         weights = self._weights(sources)
@@ -346,22 +354,11 @@ class Integrated(CatchModel):
         for name, study in self._studies.items():
             theirs = source._studies[name]
             tables[name] = study._receiving(theirs, dict.fromkeys(theirs._design.sources, drawn[name]))._table
-        if "telemetry" in self._tables:
+        if "telemetry" in self._side:
             tables["telemetry"] = source._design.sources["telemetry"].layout.frame(
                 fish=drawn["telemetry"].round().astype(np.int64)
             )
         return tables
-
-    def _side_until(self, year: int) -> dict[str, Table | None]:
-        dated = {
-            name: table
-            for name in (*_SIDE_DATA, "movement_prior")
-            if (table := self._tables.get(name)) and "year" in table
-        }
-        return {name: table.subset(table.whole("year") <= year) or None for name, table in dated.items()}
-
-    def _peeled(self, year: int) -> Self:
-        return self.replace(**self._ranges() | {"last_year": year}, **self._side_until(year))
 
     def _omissible(self) -> list[dict[str, Any]]:
         return [*super()._omissible(), *({"source": name} for name in self._design.sources if name not in SCA.TABLES)]
@@ -369,7 +366,7 @@ class Integrated(CatchModel):
     def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
         if source is not None and source not in SCA.TABLES and not where:
             return self.replace(source_weights={**self._settings.get("source_weights", {}), source: 0})
-        if source in _SIDE_DATA:
+        if source in SIDE_TABLES:
             table = self._tables[source]
             return self.replace(**{source: table.subset(~some(table.matching(where), where))})
         if self._tags and (source == "recoveries" or (source is None and where.keys() & self._tags.own.marks)):

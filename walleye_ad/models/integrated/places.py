@@ -60,7 +60,7 @@ def read_places(tables: Mapping[str, Table], settings: Mapping[str, Any]) -> Pla
     sexes, stocks = levels_setting(settings, "sexes"), settings.get("stocks")
     if sexes and len(sexes) != 2:
         raise InputError(f'sexes must name two, as in ["female", "male"], not {list(sexes)}.', word="sexes")
-    if stocks is not None and not (isinstance(stocks, Mapping) and stocks):
+    if stocks is not None and not (isinstance(stocks, Mapping) and stocks and all(map(np.isscalar, stocks.values()))):
         raise InputError('stocks must give the home region of each, as in { maumee = "west" }.', word="stocks")
     return Places(
         region,

@@ -1,18 +1,41 @@
 """Tables that bear on a few rates alone: double tags, reward tags, telemetry and a prior on movement."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from scipy.special import gammaln
 
+from ...errors import counted
 from ...inference.design import Source
 from ...io.table import Table
 from ...labels import Layout, distinct
 from ...parameters.mapping import CellMap
 from ...parameters.space import ParameterSpace
 from ..rows import label_axis
+from ..sca.data import CatchData
 from .places import Places
+
+SIDE_TABLES = ("double_tags", "reward_tags", "telemetry", "movement_prior")
+
+
+def within(tables: Mapping[str, Table], data: CatchData, places: Places) -> tuple[dict[str, Table], list[str]]:
+    """The tables without any rows after the model's last year, and notes of those."""
+    kept, notes, last = dict[str, Table](), [], data.year.array[-1]
+    for name, table in tables.items():
+        if not len(table):
+            raise table.fault("it has no rows.")
+        for dimension in (data.age, places.origin, places.sex) if "to_region" in table else ():
+            if dimension and dimension.name in table:
+                table.positions(dimension.name, dimension)
+        later = table.whole("year") > last if "year" in table else np.zeros(len(table), bool)
+        note = (
+            f"{table.name}: {counted(later.sum(), 'row')} after {last} went unused. Without the column year, all count."
+        )
+        notes += [note] * bool(later.any())
+        kept |= {} if later.all() else {name: table.subset(~later)}
+    return kept, notes
 
 
 def at_rows(space: ParameterSpace, name: str, table: Table) -> CellMap:
@@ -21,6 +44,10 @@ def at_rows(space: ParameterSpace, name: str, table: Table) -> CellMap:
     columns = [column for column in layout.shown if column not in shares[-1:] and len(layout.dimensions[column]) > 1]
     for column in (column for column in columns if column not in table):
         raise table.fault(f"{name} varies by {column}, so it needs a column {column!r}.")
+    if "reward" in columns and "reward_released" in table:
+        raise table.fault(
+            "its column 'reward' holds counts, so reporting cannot vary by a column of releases of that name too."
+        )
     cells = np.flatnonzero(layout.present)
     both = [np.r_[layout.at(column, cells), table.positions(column, layout.dimensions[column])] for column in columns]
     first, member = distinct(both, len(cells) + len(table))
@@ -61,8 +88,6 @@ def _moves(table: Table, amounts: np.ndarray, places: Places) -> Moves:
 
 def _expect(table: Table, places: Places, *columns: str) -> None:
     table.expect([places.origin.name, "to_region", *columns], ["year", "age", *["sex"] * bool(places.sex)])
-    if not len(table):
-        raise table.fault("it has no rows.")
 
 
 def read_telemetry(table: Table, places: Places) -> Moves:

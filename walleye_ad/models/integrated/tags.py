@@ -43,26 +43,34 @@ def read_own(
 def _classes(own: TagData, releases: Table, age: Dimension, given: tuple | None) -> tuple[np.ndarray, np.ndarray]:
     """For each cohort, the positions of its youngest age and of the age after its oldest."""
     if not own.age.shown:
-        return np.zeros(len(own.released), int), np.full(len(own.released), len(age))
+        if given and len(given) > 1:
+            raise releases.fault("it needs a column 'age', as tag_ages has several classes.")
+        youngest = age.positions(given, "tag_ages")[0] if given else 0
+        return np.full(len(own.released), youngest), np.full(len(own.released), len(age))
     if own.age.levels == age.levels and given is None:
         return own.of_cohorts("release_age"), own.of_cohorts("release_age") + 1
     if own.age.array.dtype == object or age.array.dtype == object:
         raise InputError("the ages of tags must be whole numbers, to be placed among the assessment's.")
     ages, (youngest, oldest) = own.age.array[own.of_cohorts("release_age")], age.array[[0, -1]]
     releases.refuse(releases.whole("age") < youngest, f"these fish are younger than the first age, {youngest}.")
-    if given is None and ages.max() < oldest and not releases.plus("age").any():
+    top = releases.whole("age").max()  # of every year, so that a peel has the same classes
+    if given is None and top < oldest and not releases.plus("age").any():
         raise releases.fault(
-            f"its oldest age is {ages.max()}, and the assessment's {oldest}. If it includes older fish, write "
-            f"{ages.max()}+. Or give tag_ages, the first age of each class."
+            f"its oldest age is {top}, and the assessment's {oldest}. If it includes older fish, write "
+            f"{top}+. Or give tag_ages, the first age of each class."
         )
     starts = (
-        np.arange(youngest, min(ages.max(), oldest) + 1)
+        np.arange(youngest, min(top, oldest) + 1)
         if given is None
         else np.sort(age.array[age.positions(given, "tag_ages")])
     )
     releases.refuse(
         ~np.isin(np.minimum(releases.whole("age"), oldest), starts) & (releases.whole("year") <= own.year.array[-1]),
         f"each age must be the first of a class of tag_ages: {spans(starts.tolist())}.",
+    )
+    releases.refuse(
+        releases.plus("age") & (releases.whole("age") < starts[-1]),
+        f"only the last class, from age {starts[-1]}, can be a plus group.",
     )
     member = np.searchsorted(starts, np.minimum(ages, oldest))
     return starts[member] - youngest, np.append(starts, oldest + 1)[member + 1] - youngest

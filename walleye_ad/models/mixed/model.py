@@ -66,15 +66,17 @@ class MixedModel(RowModel):
         self._take(locals())
 
     @classmethod
-    def takes_rules(cls, key: str) -> bool:
-        return super().takes_rules(key) or key.endswith("_sd")
+    def _takes_rules(cls, key: str) -> bool:
+        return super()._takes_rules(key) or key.endswith("_sd")
 
     @property
     def formula(self) -> str:
+        """As it was given."""
         return self._settings["formula"]
 
     @property
     def family(self) -> str:
+        """The distribution of the response."""
         return self._settings["family"]
 
     def _read(self) -> None:
@@ -132,7 +134,7 @@ class MixedModel(RowModel):
         slot = np.broadcast_to(ruled.slot, len(data.columns))
         offset = data.offset + data.matrix @ np.where(slot < 0, ruled.fixed, 0.0)
         matrix = data.matrix @ (slot[:, None] == np.arange(ruled.size))
-        open_ = np.array([not (rule.prior or rule.bounds or rule.form) for rule in ruled.rules], bool)
+        open_ = np.array([not (rule.prior or rule.bounds or rule._form) for rule in ruled.rules], bool)
         trials = np.ones(len(offset)) if data.trials is None else data.trials
         start = starting(self.family, matrix, data.response, trials, offset, open_)
         guesses = {"coefficient": Guess(np.append(start.beta, 0.0)[slot], start.weights @ data.matrix**2)}

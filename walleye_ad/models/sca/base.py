@@ -22,7 +22,7 @@ from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
 from .series import FISHERY, SAMPLES, SURVEY
 
 _CAPTIONS = {
-    "catch": "Catch",
+    "catch": "Catch (fish)",
     "catch_at_age": "Catch (fish)",
     "index_at_age": "Survey index",
     "effort": "Effort",
@@ -102,7 +102,9 @@ class CatchModel(BuiltInModel):
                 sources[name] = Source(
                     layout,
                     "at_age" if name.endswith(AT_AGE) else "series",
-                    _CAPTIONS[name],
+                    "Catch (weight, where it has weights)"
+                    if name == "catch" and "catch_weight" in self._rules
+                    else _CAPTIONS[name],
                     each.table,
                     each.rows[part],
                     prior="effort_deviation" * (name == "effort"),

@@ -83,7 +83,7 @@ class _Kernel(AbstractKernel):
     def separate_terms(self, values: dict[str, Array], observed: dict[str, Any]) -> list[tuple[Callable, Array]]:
         def data(states: Array) -> Array:
             found = self._data(values, observed, states)
-            return -sum(each.log_density(observed[name]) for name, each in found.items())
+            return -sum((each.log_density(observed[name]) for name, each in found.items()), jnp.zeros(()))
 
         terms = data, partial(self._survival, values), partial(self._walk, values)
         return list(
@@ -177,7 +177,7 @@ def _walk(fishing: Resolved) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's `steps` and `younger`. Ages that share a state count once, at the youngest."""
     slot = np.broadcast_to(fishing.slot, fishing.quantity.layout.shape)
     leads = (slot >= 0) & (slot != np.pad(slot, ((0, 0), (1, 0), (0, 0)), constant_values=-1)[:, :-1])
-    if leads.sum() != fishing.size or any(rule.form or rule.prior or rule.zero_sum for rule in fishing.rules):
+    if leads.sum() != fishing.size or any(rule._form or rule.prior or rule.zero_sum for rule in fishing.rules):
         raise InputError(
             "fishing_mortality is a random walk, so each estimate must be for one series and year, and only "
             "neighbouring "
@@ -314,6 +314,6 @@ class StateSpace(CatchModel):
             meeting=meeting if space.effects is None else None,
         )
 
-    def simulate(self, *args: Any, **values: Any) -> Any:
+    def simulate(self, values: Mapping[str, Any] | None = None, /, *, seed: int, **more: Any) -> Any:
         """Not offered, as the first year's states have no distribution. A fit's `simulate` draws about its states."""
         raise InputError("a state-space model simulates only from a fit, about its states: use fit.simulate(seed=1).")

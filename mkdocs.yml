@@ -1,0 +1,44 @@
+site_name: walleye-ad
+use_directory_urls: false  # so that the built pages open from a folder
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+validation: { anchors: warn, omitted_files: warn }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Basics: [input.md, fits.md, convergence.md, diagnostics.md, random_effects.md, bayesian.md, admb.md, importing.md]
+  - Models:
+      - Catch-at-age: sca.md
+      - State-space assessment: state_space.md
+      - Tag returns: brownie.md
+      - The integrated model: integrated.md
+      - tag_studies.md
+      - Monthly distribution: distribution.md
+      - abundance.md
+      - surveys.md
+      - Your own model: custom.md
+  - Advice and simulation: [advice.md, closed_loop.md, studies.md, tag_design.md, gpus_and_clusters.md]
+  - API reference:
+      - reference/models.md
+      - reference/results.md
+      - reference/field.md
+      - reference/management.md
+      - reference/studies.md
+      - reference/parts.md
+  - The library: [validation.md, benchmarks.md, architecture.md]

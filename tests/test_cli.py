@@ -101,3 +101,8 @@ def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing_large(
     assert runs[0].stdout == runs[1].stdout
     for program in ("minimise", "_curvatures"):
         assert [f"cache hit for 'jit_{program}'" in run.stderr for run in runs] == [False, True]
+
+
+def test_a_table_in_place_of_a_model_file_is_told_so(tmp_path, capsys):
+    assert main(["fit", str(tmp_path / "loon.xlsx"), "--out", str(tmp_path), "--diagnostics", "leave_out"]) == 2
+    assert "this is a table. Give a TOML file" in capsys.readouterr().err

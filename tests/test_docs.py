@@ -2,10 +2,12 @@ import json
 import re
 import tomllib
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from tests.support import ROOT, blocks
+from tests.support import ROOT, blocks, grid, recovered
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,3 +42,30 @@ def test_the_notebooks_run_and_converge(notebook, monkeypatch):
 def test_the_reference_lists_every_public_name_once():
     text = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
     assert sorted(re.findall(r"::: walleye_ad\.(\w+)", text)) == sorted(wa.__all__)
+
+
+def test_the_model_file_of_a_lake_in_one_workbook_recovers_its_truth(tmp_path):
+    years, ages = range(2005, 2025), range(2, 9)
+    both = grid(year=years, fleet=["angling", "gillnet"], age=ages)
+    angling = grid(year=years, fleet=["angling"])
+    lake = wa.SCA(
+        catch=angling.assign(catch=1, sd=0.1),
+        effort=angling.assign(effort=np.linspace(1, 3, 20), sd=0.2),
+        index=angling.assign(fleet="gillnet", index=1, sd=0.25),
+        age_composition=both.assign(count=30),
+        natural_mortality=0.25,
+        survey_timing=0.75,
+        selectivity=wa.Fixed(0.4, where={"age": [2, 3]}),
+    ).simulate(recruitment=2e4, initial_abundance=6e3, catchability=0.1, seed=1)
+    sheets = dict(zip(["Harvest", "Effort", "Gillnet"], ["catch", "effort", "index"], strict=True))
+    with pd.ExcelWriter(tmp_path / "loon.xlsx") as book:
+        for sheet, name in sheets.items():
+            lake.data[name][["year", name]].to_excel(book, sheet_name=sheet, index=False)
+        for sheet, (_, rows) in zip(
+            ["Creel ages", "Gillnet ages"], lake.data["age_composition"].groupby("fleet"), strict=True
+        ):
+            rows.pivot(index="year", columns="age", values="count").to_excel(book, sheet_name=sheet)
+    (tmp_path / "model.toml").write_text(blocks(ROOT / "docs/sca.md", "toml")[0])
+    fit = wa.load(tmp_path / "model.toml").fit()
+    assert fit.converged
+    assert recovered(fit, "selectivity", 0.4)

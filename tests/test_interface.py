@@ -7,6 +7,7 @@ The files beside it are never rewritten.
 import dataclasses
 import inspect
 import json
+import sys
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -16,6 +17,7 @@ import pytest
 import walleye_ad as wa
 from tests.support import ROOT
 from walleye_ad.cli import _parser
+from walleye_ad.studies import runners
 
 RELEASED = ROOT / "tests/released"
 # Users are given these, and never make them.
@@ -90,3 +92,12 @@ def test_the_files_of_version_1_open_whole():
         pd.testing.assert_frame_equal(table[list(due[name])], pd.DataFrame(due[name]), check_dtype=False)
     assert fit.simulated
     assert fit.model.fit().objective == pytest.approx(fit.objective, rel=1e-9)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(wa.InputError, match=r"walleye-ad\[arviz\]"):
+        wa.load_posterior(RELEASED / "1/tags.posterior").to_arviz()
+    with pytest.raises(wa.InputError, match=r"walleye-ad\[cluster\]"):
+        runners.dask()

@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         "--diagnostics",
         nargs="+",
         default=[],
+        type=lambda name: name.replace("_", "-"),
         choices=_DIAGNOSTICS,
         metavar="NAME",
         help=f"add to the report any of: {', '.join(_DIAGNOSTICS)}",

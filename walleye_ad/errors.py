@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
 
+CAUTION = "Caution: "  # opens a note that casts doubt on the numbers. Advice repeats those of its assessment.
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the place and the cause."""
@@ -55,3 +57,7 @@ def amount(value: object, name: str, *, zero: bool = True) -> float:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < inf and (zero or value)):
         raise InputError(f"{name} must be a number {'that is 0 or more' if zero else 'above 0'}, not {value!r}.")
     return float(value)
+
+
+def needs_extra(what: str, package: str, extra: str) -> str:
+    return f'{what} needs {package}, which is in the extra "{extra}". Add it with: pip install "walleye-ad[{extra}]"'

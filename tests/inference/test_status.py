@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import walleye_ad as wa
-from tests.support import STOCK_TRUTH, least_squares, one, regression, stock_study
+from tests.support import STOCK_TRUTH, grid, least_squares, one, regression, stock_study
 from walleye_ad.inference import by_year
 
 DATA = regression().data
@@ -178,4 +178,19 @@ def test_a_wrong_derivative_of_a_derived_quantity_gives_no_error_bar():
 def test_a_rate_with_no_finite_best_value_is_called_infinite():
     fit = wa.Model(lambda p, data: 50 / (1 + p["rate"]), {"rate": wa.Parameter(scale="log")}).fit()
     assert fit.on_boundary == ("rate",)
-    assert any(note.startswith("Infinite") for note in fit.notes)
+    assert any(note.startswith("Caution: no finite value") for note in fit.notes)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_curved_ridge_is_confounding_whichever_side_of_it_the_search_ends(seed):
+    study = wa.Brownie(
+        releases=grid(year=range(8)).assign(released=800), reporting=0.6, fishing_mortality=wa.Estimate()
+    )
+    model = study.simulate(fishing_mortality=0.25, natural_mortality=0.25, seed=seed).replace(reporting=wa.Estimate())
+    assert set(model.fit().unidentified) == {"natural_mortality", "reporting", "fishing_mortality"}
+
+
+def test_an_sd_that_runs_to_0_is_named():
+    fit = regression(data=DATA | {"y": 1 + 2 * DATA["x"]}).fit()
+    assert not fit.converged
+    assert any(note.startswith("Running to 0: sd.") for note in fit.notes)

@@ -174,3 +174,14 @@ def test_wide_tables_with_merged_cells_rs_headers_totals_and_numbered_occasions(
         wa.read(pd.DataFrame({"year": [2000], "net": 1, "rod": 2, "Total": 3}), wide="fleet")
     triangle = pd.DataFrame({"year": [1, 2], "released": 100, 1: [5, None], 2: [3, 6]})
     assert wa.read(triangle, name="recoveries").frame().to_numpy().tolist() == [[1, 1, 5], [1, 2, 3], [2, 2, 6]]
+
+
+def test_a_list_of_tables_is_stacked_and_a_fault_names_its_own_file(tmp_path):
+    model = stock_study().simulate(STOCK_TRUTH, seed=1)
+    ages = model.data["age_composition"]
+    ages[10:].to_csv(tmp_path / "later.csv", index=False)
+    stacked = model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])
+    pd.testing.assert_frame_equal(stacked.data["age_composition"], ages, check_dtype=False)
+    ages[10:].assign(count=-1).to_csv(tmp_path / "later.csv", index=False)
+    with pytest.raises(wa.InputError, match=r"row 2 of number 2 \(.*later.csv\): count is negative"):
+        model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])

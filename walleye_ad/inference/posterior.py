@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, counted, listing, refuse_unknown
+from ..errors import InputError, counted, listing, needs_extra, refuse_unknown
 from ..io.archive import write_archive
 from ..io.files import PathLike
 from ..parameters.mapping import ParameterMap
@@ -214,7 +214,7 @@ class Posterior:
         try:
             import arviz
         except ImportError:
-            raise InputError('this needs ArviZ. Install this package with its extra: ".[arviz]".') from None
+            raise InputError(needs_extra("this", "ArviZ", "arviz")) from None
         names = (
             [name for name, kind in self.quantities.items() if kind != "known"] if quantities is None else quantities
         )
@@ -251,7 +251,8 @@ class Posterior:
             f"Status: {self.status.removesuffix('.')}. {counted(chains, 'chain')} of {counted(draws, 'draw')} by "
             f"{'NUTS' if self.method == 'nuts' else 'random-walk Metropolis'}. DIC is {self.dic:,.1f} (Monte Carlo "
             f"error {self.dic_error:.1f}), with {self.effective_parameters:.1f} effective parameters. "
-            f"{''.join(note + ' ' for note in self.notes)}The table shows the parameters that mixed worst."
+            f"{''.join(note + ' ' for note in self.notes)}The table shows the parameters that mixed worst, on their "
+            "scale of estimation, which is the log for a rate."
         )
         chart = overlays.traces(paths, "Value on the scale of estimation")
         return Analysis(f"Posterior of {self.fit.title}", finding, self.simulated, {"mixing": worst}, {"chains": chart})

@@ -141,6 +141,9 @@ class _Fitter:
             gave_up = self.steps >= self.max_steps and point.largest >= GRADIENT_LIMIT and distance > 1
             moved = None if gave_up or not remaining else self.newton(point, step)
             # A nearly flat direction shows its true curvature only once the gradient is all but gone.
+            if moved is None and len(curvature.falling) and remaining and not gave_up:
+                rising = curvature._replace(falling=curvature.falling[:0])
+                moved = self.newton(point, rising.newton_step(np.where(inner, point.gradient, 0.0))[0])
             if moved is None or (settled and (curvature.clear or was_settled)):
                 return moved or point, hessian, curvature, step / magnitude * (moved is None and not settled)
             point, was_settled = moved, settled

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import counted, listing
+from ..errors import CAUTION, counted, listing
 from ..parameters.links import Link
 from ..parameters.space import ParameterSpace
 from .curvature import standard_errors
@@ -10,6 +10,7 @@ from .solve import GRADIENT_LIMIT, Solution
 
 SIDES = {-1: "lower", 0: "", 1: "upper"}
 _VAGUE = 2.0  # a standard error on the log or logit scale: 95% limits then span a factor of 2,500
+_VANISHED = np.log(1e-6)  # of its starting value
 
 
 def _failure(solution: Solution, names: str) -> str:
@@ -69,13 +70,22 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
     if endless.any():
         names = listing(space.names(np.flatnonzero(endless)))
         notes.append(
-            f"Infinite: no finite value fits best for {names}. Doubt the model, and do not use the numbers "
+            f"{CAUTION}no finite value fits best for {names}. Doubt the model, and do not use the numbers "
             f"shown for them."
+        )
+    vanishing = (space.link == Link.LOG) & solution.free & (solution.side == 0)
+    vanishing &= solution.theta < space.start + _VANISHED
+    if solution.failure and vanishing.any():
+        notes.append(
+            f"Running to 0: {listing(space.names(np.flatnonzero(vanishing)))}. If that is a standard deviation, the "
+            "model can match its data exactly, and the likelihood has no maximum. Give it, or their sd, as known."
         )
     if solution.spread is None or solution.flat is None:
         return notes
     vague = (standard_errors(solution.spread, solution.flat) > _VAGUE) & (space.link != Link.IDENTITY) & solution.free
     if vague.any():
         names = listing(space.names(np.flatnonzero(vague)))
-        notes.append(f"Barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}.")
+        notes.append(
+            f"{CAUTION}barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}."
+        )
     return notes

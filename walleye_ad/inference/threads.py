@@ -2,11 +2,12 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, reduce
-from threading import Lock, Thread, Timer
+from threading import Event, Lock, Thread
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 _lock, _limits = Lock(), list[Any]()
 _begun: dict[Hashable, Thread] = {}
 _met: set[Hashable] = set()
-_PATIENCE = 3.0  # seconds
+_PATIENCE, _REMINDER = 3.0, 30.0  # seconds
 
 
 def cores() -> int:
@@ -93,14 +94,20 @@ def plain_blas() -> Iterator[None]:
 
 @contextmanager
 def explaining_delay(shape: Hashable) -> Iterator[None]:
-    """Say why, if the first use of a shape of problem takes long."""
-    message = "walleye_ad: compiling a model of a new shape. Later fits of that shape will be quick."
-    timer = None if shape in _met else Timer(_PATIENCE, lambda: print(message, file=sys.stderr, flush=True))
-    _met.add(shape)
-    if timer:
-        timer.start()
+    """Say why, if the first use of a shape of problem takes long, and go on showing signs of life."""
+    done, began = Event(), time.monotonic()
+
+    def explain() -> None:
+        wait, words = _PATIENCE, "compiling a model of a new shape. Later fits of that shape will be quick."
+        while not done.wait(wait):
+            print(f"walleye_ad: {words}", file=sys.stderr, flush=True)
+            wait, seconds = _REMINDER, time.monotonic() - began + _REMINDER
+            words = f"still at work after {seconds:.0f} s. A first fit with random effects can take minutes."
+
+    if shape not in _met:
+        _met.add(shape)
+        Thread(target=explain, daemon=True).start()
     try:
         yield
     finally:
-        if timer:
-            timer.cancel()
+        done.set()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -80,11 +80,10 @@ def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[
                     in_table=True,
                 )
             record[:] = (record + [""] * width)[:width]
-    titles = [f"{grid.name}: {counted(top, 'row')} above the header, in row {grid.rows[top]}, went unused."] * (
-        top > 0 and header is None
-    )
+    titles = [f"{grid.name}: row {grid.rows[top]} is the header, and {counted(top, 'row')} above it went unused."]
+    titles *= top > 0 and header is None
     columns = list(np.array(records, dtype=object).reshape(-1, width).T)
-    table = Table(grid.name, {}, np.array(rows, int), path.resolve(), notes=(*grid.notes, *titles))
+    table = Table(grid.name, {}, np.array(rows, int), frozenset([path.resolve()]), notes=(*grid.notes, *titles))
     return _headed(table, [*names, *[""] * (width - len(names))], columns)
 
 
@@ -92,7 +91,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     if any(level is not None for level in frame.index.names):
         frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
     texts = (key for key, column in frame.items() if pd.api.types.infer_dtype(column) in ("string", "categorical"))
-    table = Table(name, {}, frame.index.to_numpy(), None, frozenset(map(column_name, texts)))
+    table = Table(name, {}, frame.index.to_numpy(), textual=frozenset(map(column_name, texts)))
     return _headed(table, list(frame.columns), [column.to_numpy(copy=True) for _, column in frame.items()])
 
 
@@ -178,7 +177,7 @@ def _opened(
         table = _from_frame(source, f"the {name} table" if name else "the table")
     elif (raw := file_bytes(path := Path(source))).startswith(b"PAR1"):
         table = _from_frame(grids.parquet(raw, path), str(path))
-        table = replace(table, path=path.resolve(), rows=np.arange(1, len(table) + 1))
+        table = replace(table, paths=frozenset([path.resolve()]), rows=np.arange(1, len(table) + 1))
     elif raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path}: it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.", in_table=True
@@ -256,8 +255,32 @@ def read(
     return lengthened(_respelt(table), name, wide and column_name(wide), values and column_name(values))
 
 
+def _stacked(parts: Sequence[Table], name: str) -> Table:
+    """One table under another. A column that some lack is empty in those."""
+    columns = {
+        column: np.concatenate([np.asarray(part.columns.get(column, [None] * len(part)), object) for part in parts])
+        for column in dict.fromkeys(column for part in parts for column in part.columns)
+    }
+    if len(orders := {part.dates for part in parts}) > 1:
+        raise InputError(f"{name}: give the same dates= to every table in the list.", word=name)
+    rows = [f"{row} of number {place} ({part.name})" for place, part in enumerate(parts, 1) for row in part.rows]
+    return Table(
+        f"the list of {name} tables",
+        columns,
+        np.array(rows, object),
+        frozenset().union(*(part.paths for part in parts)),
+        frozenset().union(*(part.textual for part in parts)),
+        tuple(note for part in parts for note in part.notes),
+        orders.pop(),
+        all(part.codes_known for part in parts),
+    )
+
+
 def read_table(source: TableLike, name: str) -> Table:
     """`name` is the argument that it was given as."""
+    kinds = pd.DataFrame | str | os.PathLike | Table
+    if isinstance(source, list | tuple) and source and all(isinstance(part, kinds) for part in source):
+        return unified({name: _stacked([read_table(part, name) for part in source], name)})[name]
     if not isinstance(source, Table):
-        return read(source, name=name)
+        return read(cast(Any, source), name=name)
     return lengthened(source, name)

@@ -39,7 +39,7 @@ class Table:
     name: str
     columns: Mapping[str, np.ndarray]
     rows: np.ndarray  # what to call each row: its line in the file, or its DataFrame index
-    path: Path | None = None  # the file that it came from
+    paths: frozenset[Path] = frozenset()  # the files that it came from
     textual: frozenset[str] = frozenset()  # the columns that a DataFrame held as text or categories
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
     dates: str | None = None  # the order of day and month, if the user has said
@@ -263,7 +263,7 @@ class Table:
         return pd.DataFrame(columns)
 
 
-TableLike = pd.DataFrame | PathLike | Table
+TableLike = pd.DataFrame | PathLike | Table | Sequence[pd.DataFrame | PathLike | Table]
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,11 @@ def lengthened(table: Table, name: str, across: str | None = None, values: str |
     values = values or ("proportion" if shares else VALUES.get(name, "value"))
     if name == "releases" and down in labels:
         raise table.fault("it is a matrix of recoveries. To give the releases too, add a column 'released'.")
+    if name == "releases" and across == "year" and np.isnan(found).any():
+        raise table.fault(
+            "it has a column for each year, with empty cells. If it is a triangle of recoveries, call its other "
+            "columns 'release_year' and 'released'. If it holds releases, write 0 where there were none."
+        )
     for header in (labels.keys() & {across, values}) | {
         h for h in table.columns if TOTAL.search(h) or h.startswith(("total_", "all_"))
     }:

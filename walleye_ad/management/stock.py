@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, amount, refuse_unknown, whole_number
+from ..errors import CAUTION, InputError, amount, refuse_unknown, whole_number
 from ..inference.fit import Fit, check_level
 from ..inference.posterior import Posterior
 from ..io.reading import read_table
@@ -79,6 +79,7 @@ class Stock:
         own: Mapping[str, Any] = {}
         settings: Mapping[str, Any] = {}
         model: Any = None
+        self._cautions: list[str] = []
         if tabled := isinstance(source, pd.DataFrame | str | os.PathLike):
             ages, years, numbers, fishing = read_numbers(read_table(source, "numbers at age"), year)
             coming = numbers[:, -1] if np.isnan(fishing[:, -1]).all() else None
@@ -87,6 +88,7 @@ class Stock:
             fit, model = assessment_of(source)
             ages, years, coming, own, settings = model._data.age, model._data.year, None, model._rules, model._settings
             self.simulated = fit.simulated
+            self._cautions = [note for note in fit.notes if note.startswith(CAUTION)]
             if year is not None:
                 raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
         refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
@@ -150,7 +152,10 @@ class Stock:
 
     @property
     def _note(self) -> str:
-        """What the errors cover."""
+        return " ".join([self._errors_note, *self._cautions])
+
+    @property
+    def _errors_note(self) -> str:
         knowledge, source = self._knowledge, self._knowledge.source
         if isinstance(source, Posterior):
             return "Estimates are posterior medians." + (

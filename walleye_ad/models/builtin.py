@@ -22,6 +22,7 @@ from ..parameters.rules import Fixed, as_rules, without_labels
 
 MOST_YEARS = 500
 MOST_AGES = 200
+_HIGHEST_MORTALITY = 10  # more is likely a percentage
 _LONGEST_GAP = 60  # years with no data, beyond which one is more likely mistyped
 
 
@@ -100,10 +101,14 @@ class BuiltInModel(AbstractModel):
 
     def _files(self) -> set[Path]:
         """The files that the model was read from."""
-        return {table.path for table in self._inputs() if table.path}
+        return {path for table in self._inputs() for path in table.paths}
 
     def _build(self) -> None:
         super()._build()
+        natural = self._design.space.quantities.get("natural_mortality")
+        if natural is not None and (highest := natural.fixed.max()) > _HIGHEST_MORTALITY:
+            cause = f"natural_mortality is {highest:g}, but is an instantaneous annual rate such as 0.25."
+            raise InputError(cause, word="natural_mortality")
         if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):
             self._design = dataclasses.replace(self._design, notes=(*notes, *self._design.notes))
 

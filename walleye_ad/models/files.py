@@ -106,6 +106,12 @@ def faults_in(path: Path) -> Iterator[None]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Backslashes in file names divide folders. Curly quotes and hard spaces stand for plain ones, if need be."""
+    if path.suffix.lower() in (".csv", ".tsv", ".xls", ".xlsx", ".xlsm", ".parquet"):
+        raise InputError(
+            f"{path}: this is a table. Give a TOML file that names the model and its tables, like the model.toml that "
+            "`walleye-ad example lake-erie --out DIR` leaves.",
+            in_table=True,
+        )
     text = _FILE_NAME.sub(lambda found: re.sub(r"\\+", "/", found[0]), read_text(path))
     with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(text)

@@ -273,6 +273,12 @@ def _resolve(quantity: Quantity, rules: Sequence[Rule], places: Sequence[str]) -
             np.copyto(fixed, values, where=covered)
         if layout.present.any() and not covered.any():
             notes.append(f"{place} covers no cell of the model, and has no effect.")
+        for name in ("age", "year"):
+            if (
+                len(pair := rule.where.get(name, ())) == 2
+                and np.ptp(layout.dimensions[name].positions(pair, place)) > 1
+            ):
+                notes.append(f"{place} covers {name}s {pair[0]} and {pair[1]} alone, and none between them.")
         np.copyto(winner, number, where=covered)
     known = np.asarray(np.array([*(isinstance(rule, Fixed) for rule in rules), False])[winner])
     if quantity.link is Link.SHARE:

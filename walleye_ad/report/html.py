@@ -9,6 +9,7 @@ import jinja2
 import pandas as pd
 
 from .. import __version__
+from ..errors import CAUTION
 from .chart import Chart
 from .svg import to_svg
 from .text import brief_tables, cells, headline
@@ -38,7 +39,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(svg=to_svg, cells=cells)
-    templates.globals.update(headline=headline, version=__version__, most_rows=_MOST_ROWS)
+    templates.globals.update(caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS)
     return templates
 
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..errors import CAUTION
+
 if TYPE_CHECKING:
     from ..inference.fit import Fit
 
@@ -60,7 +62,7 @@ def summary_text(fit: "Fit") -> str:
             fit.title + (f" ({SIMULATED.lower()})" if fit.simulated else ""),
             wrapped(f"Status: {fit.status}"),
             "   ".join(f"{name} {value}" for name, value in headline(fit).items()),
-            *(wrapped(f"Note: {note}") for note in fit.notes),
+            *(wrapped(note if note.startswith(CAUTION) else f"Note: {note}") for note in fit.notes),
         ]),
         table_text(fit.components),
         *(f"{name}\n{table_text(table)}" for name, table in short.items()),

@@ -13,7 +13,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, ClassVar, Protocol
 
-from ..errors import InputError
+from ..errors import InputError, needs_extra
 from ..inference.batch import Batching
 from ..io.files import PathLike
 from ..progress import tqdm
@@ -86,9 +86,7 @@ def dask() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError(
-            'running on a cluster needs Dask. Install this package with its extra: ".[cluster]".'
-        ) from None
+        raise InputError(needs_extra("running on a cluster", "Dask", "cluster")) from None
     return distributed
 
 

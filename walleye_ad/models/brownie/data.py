@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, counted, suggestion
+from ...errors import CAUTION, InputError, counted, suggestion
 from ...inference.model import some
 from ...io.table import FirstRow, Table
-from ...labels import RESERVED, Dimension, Layout, distinct, in_order
+from ...labels import RESERVED, Dimension, Layout, distinct, in_order, spans
 from ..builtin import ages_setting, levels_setting, span, year_setting
 
 OWN = {
@@ -18,6 +18,7 @@ OWN = {
     "release_age": "age",
 }  # and their names in releases
 _RESERVED = {*OWN, *RESERVED, "fleet", "to_region", "recovered"}
+_SURELY_SOME = 20  # returns that a year's tags would give at the usual rate
 _MOST_CELLS = 200_000_000
 
 
@@ -230,6 +231,12 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
         notes.append(
             f"No tag is returned in the last {counted(silent, 'year')}, to {last}. If none were collected, "
             f"set last_year."
+        )
+    tagged, back = (np.bincount(release_year[released_in], each) for each in (released, returns.sum(axis=(0, 1, 2))))
+    if (lost := (back == 0) & (tagged * back.sum() > _SURELY_SOME * tagged.sum())).any():
+        notes.append(
+            f"{CAUTION}none of the {counted(tagged[lost].sum(), 'tag')} released in "
+            f"{spans(np.flatnonzero(lost).tolist())} was returned. Are their recoveries missing from the table?"
         )
 
     calendar = np.arange(steps)[:, None, None, None] + (release_year[released_in] - first)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, counted, refuse_unknown
+from ...errors import CAUTION, InputError, counted, refuse_unknown
 from ...inference.design import Source
 from ...inference.model import Rules, some
 from ...io.table import Table
@@ -38,6 +38,11 @@ _NEEDS = {
     "full_fishing_mortality": "fishery without effort",
     "index_weight": "survey",
     **dict.fromkeys(("sr_alpha", "sr_beta", "sr_sd"), "such stock_recruitment"),
+}
+_NOT_GIVEN = {
+    "selectivity": f"{CAUTION}selectivity was not given, so it is 1 at every age. If young fish are in truth harder to "
+    "catch, the abundance can be several times too high.",
+    "survey_timing": "survey_timing was not given, so it is 0, the start of the year.",
 }
 
 
@@ -86,7 +91,11 @@ class CatchModel(BuiltInModel):
         """Each age's weight in the mean fishing mortality."""
         if (ages := levels_setting(self._settings, "report_ages")) is None:
             return None
-        return np.bincount(self._data.age.positions(ages, "report_ages"), minlength=len(self._data.age)) / len(ages)
+        positions = self._data.age.positions(ages, "report_ages")
+        if np.ptp(positions) >= len(ages):
+            cause = f"report_ages must list every age of its range, such as [2, 3, 4], not {list(ages)}."
+            raise InputError(cause, word="report_ages")
+        return np.bincount(positions, minlength=len(self._data.age)) / len(ages)
 
     def _measurements(self) -> tuple[dict[str, Any], dict[str, Error], dict[str, Source]]:
         """Every table but the age samples: its cells, their errors, and their labels."""
@@ -135,11 +144,7 @@ class CatchModel(BuiltInModel):
             for name in self.QUANTITIES
             if name in rules and name not in resolved
         ]
-        notes += [
-            f"{name} was not given, so it is {default}."
-            for name, default in (("selectivity", "1 at every age"), ("survey_timing", "0, the start of the year"))
-            if name in resolved and name not in rules
-        ]
+        notes += [note for name, note in _NOT_GIVEN.items() if name in resolved and name not in rules]
         ages = data.age.array.astype(float) if data.age.array.dtype != object else np.arange(len(data.age), dtype=float)
         curve, lag = settings.get("stock_recruitment"), int(ages[0])
         spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None

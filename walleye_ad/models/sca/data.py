@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, counted, listing
+from ...errors import CAUTION, InputError, counted, listing
 from ...io.table import Table
 from ...labels import Dimension, spans
 from ..builtin import ages_setting, span, year_setting
@@ -16,6 +16,7 @@ from .series import Series, read_series
 _KEYS = ["year", "fleet", "region", "age"]
 AT_AGE = "_at_age"
 _MOST_CELLS = 5_000_000
+_LARGE_SD = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,15 @@ def _check_header(name: str, table: Table) -> None:
         if "age" in table and name in ("catch", "index"):
             raise table.fault(f"it has a column 'age'. Give it as {name}{AT_AGE}, or give totals and age_composition.")
         columns = ["age", name.removesuffix(AT_AGE)] if name.endswith(AT_AGE) else [name]
+        if "cv" in table and name != "mean_age":
+            raise table.fault("give 'sd', of the logs, in place of 'cv'. It is sqrt(log(1 + cv^2)), or about the cv.")
         table.expect(["year", *columns], ["fleet", "region", "sd", "weight"])
         if "sd" not in table and "weight" not in table:
-            raise table.fault("it needs a column 'sd' for a known error, or 'weight' for one that is estimated.")
+            unit = "in years" if name == "mean_age" else "of the logs, so about a CV"
+            raise table.fault(
+                f"it needs a column 'sd' for a known error ({unit}), or 'weight' (an inverse variance) for one that "
+                "is estimated."
+            )
     if not len(table):
         raise table.fault("it has no rows.")
 
@@ -76,6 +83,18 @@ def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shap
         found.weighted[cell] = used & (weight > 0)
         found.sd[cell] = np.where(weight > 0, np.where(weight > 0, weight, 1.0) ** -0.5, sd)
     return found
+
+
+def _doubtful_errors(measured: Measured) -> list[str]:
+    """A caution if most of a series' errors look to be in the units of the data, not of their logs."""
+    known = (measured.seen & ~measured.weighted).reshape(len(measured.sd), -1)
+    large = known & (measured.sd.reshape(known.shape) > _LARGE_SD)
+    if measured.table is None or not (2 * large.sum(axis=1) > known.sum(axis=1)).any():
+        return []
+    return [
+        f"{CAUTION}{measured.table.name}: sd is over {_LARGE_SD:g} in {counted(large.sum(), 'row')}, which so count "
+        "for little. It is the sd of the logs: about a standard error divided by its estimate."
+    ]
 
 
 def refuse_cells(table: Table | None, rows: np.ndarray, bad: np.ndarray, cause: str) -> None:
@@ -148,6 +167,8 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
         key = name + AT_AGE
         measured[key] = _at_age(name, kept.get(key), cells.get(key, ()), age, measured[name])
     catch_at_age, index_at_age = measured["catch" + AT_AGE], measured["index" + AT_AGE]
+    for each in (catch, index, catch_at_age, index_at_age):
+        notes += _doubtful_errors(each)
 
     fishery, driven = np.arange(len(series)) < series.fisheries, np.asarray((effort.rows >= 0).any(axis=1))
     landed = ((catch.rows >= 0) & (catch.value != 0)) | ((catch_at_age.rows >= 0) & (catch_at_age.value != 0)).any(

@@ -1,5 +1,7 @@
+import gc
 import os
 
+import jax
 import numpy as np
 import pytest
 
@@ -8,6 +10,10 @@ os.environ["WALLEYE_AD_COMPILE"] = "quick"
 
 import walleye_ad as wa
 from tests.support import BERGER, LAKE_TRUTH, lake_study
+
+# Most of the tests' time goes in compiling, and these shorten it.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

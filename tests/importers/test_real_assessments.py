@@ -45,6 +45,7 @@ def test_yellowtail_keeps_its_totals_and_converges(name, tmp_path):
 
 @pytest.mark.optimised
 @pytest.mark.outside("North Sea cod", "SAM")
+@pytest.mark.slow
 def test_cod_as_the_manual_configures_it(tmp_path, agrees):
     path, due = assessment_data("ices_nscod")
     assert "dw.dat, lf.dat, lw.dat" in " ".join(wa.import_model(path, tmp_path))

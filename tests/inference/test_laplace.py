@@ -48,7 +48,7 @@ def differences(function, x, h=1e-4):
     return np.array([(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))])
 
 
-@pytest.mark.parametrize("process", ["independent", "walk", "ar1"])
+@pytest.mark.parametrize("process", ["independent", pytest.param("walk", marks=pytest.mark.slow), "ar1"])
 def test_estimates_and_errors_are_those_of_the_exact_marginal_likelihood(process):
     model = series(process)
     fit = model.fit()
@@ -120,6 +120,7 @@ def counts(p, data):
     return {"y": wa.likelihood.Poisson(p["rate"] * jnp.exp(effect)), "effects": density}
 
 
+@pytest.mark.slow
 def test_twenty_thousand_effects_with_their_own_density_match_a_plain_laplace_approximation():
     size, random = 20_000, np.random.default_rng(1)
     y = random.poisson(6 * np.exp(random.normal(0, 0.5, size)))
@@ -163,6 +164,7 @@ def test_known_parts_and_a_saved_fit(tmp_path):
     assert model.fit(start=again)._solution.steps < 3
 
 
+@pytest.mark.slow
 def test_a_study_compares_effects_with_those_drawn_and_vmap_agrees():
     fit = series("independent").fit()
     study = wa.Study(fit, replicates=40, quantities=["level", "level_sd"])

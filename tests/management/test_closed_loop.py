@@ -276,6 +276,7 @@ def test_bad_input_is_named(fit):
             run(operating(fit), procedure)
 
 
+@pytest.mark.slow
 def test_the_example_runs_bergers_18_procedures(tmp_path, monkeypatch):
     from walleye_ad.datasets import mse
 

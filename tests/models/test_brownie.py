@@ -125,6 +125,7 @@ def test_simulating_needs_a_true_value_for_every_estimated_cell():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_times_in_100():
     study, replicates = tag_study(), 400
     truth = {

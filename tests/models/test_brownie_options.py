@@ -245,6 +245,7 @@ def test_bad_input_is_named(changes, message):
 
 @pytest.mark.optimised
 @pytest.mark.outside("Lake Erie tags", "Vandergoot")
+@pytest.mark.slow
 def test_the_example_has_the_papers_sixteen_parameter_counts(tmp_path, agrees):
     assert main(["example", "brownie-models", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison.csv").set_index("model")

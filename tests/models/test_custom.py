@@ -87,3 +87,16 @@ def test_it_simulates_from_given_parameters():
 def test_a_function_that_returns_the_wrong_thing_is_told_so(function, message):
     with pytest.raises(wa.InputError, match=message):
         wa.Model(function, {"m": FREE}, {"y": [1.0, 2.0, 3.0]})
+
+
+def test_a_checkpoint_in_a_loop_is_refused_unless_it_needs_no_barrier():
+    def counting(**options):
+        def function(p, data):
+            step = jax.checkpoint(lambda total, _: (total + p["step"], total), **options)
+            return {"y": wa.likelihood.Normal(jax.lax.scan(step, 0.0, length=5)[1], 1.0)}
+
+        return wa.Model(function, {"step": wa.Estimate()}, {"y": 2 * np.arange(5.0)})
+
+    with pytest.raises(wa.InputError, match="prevent_cse=False"):
+        counting()
+    assert counting(prevent_cse=False).fit().table("step")["estimate"].item() == pytest.approx(2)

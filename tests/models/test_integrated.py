@@ -213,6 +213,7 @@ def test_side_studies_count_as_in_their_own_models(lake):
     assert found.tolist() == pytest.approx([each.fit(errors=False).log_likelihood for each in alone])
 
 
+@pytest.mark.slow
 def test_a_profile_shows_which_source_disagrees_and_leaving_it_out_mends_that(lake):
     tags = lake_study().simulate(LAKE_TRUTH | {"natural_mortality": 0.6}, seed=2).data["recoveries"]
     fit = lake.model.replace(recoveries=tags).fit()
@@ -227,14 +228,23 @@ def test_a_profile_shows_which_source_disagrees_and_leaving_it_out_mends_that(la
         wa.compare([fit, without])
 
 
-def test_peels_residuals_sampling_and_random_effects(lake):
+@pytest.mark.slow
+def test_peels_and_residuals(lake):
     peeled = wa.diagnostics.retrospective(lake, 1)
     assert peeled.fits[2004].converged
     assert peeled.fits[2004].residuals("recoveries")["year"].max() == 2004
     assert (wa.diagnostics.quantile_residuals(lake).table()["p_value"] > 0.001).all()
     assert wa.diagnostics.goodness_of_fit(lake).table()["overdispersion"].item() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.slow
+def test_sampling_agrees_with_the_mode(lake):
     draws = lake.sample(draws=150, chains=1, seed=1, progress=False).table("natural_mortality")
     np.testing.assert_allclose(draws["estimate"], lake.table("natural_mortality")["estimate"], atol=0.02)
+
+
+@pytest.mark.slow
+def test_recruitment_can_be_a_random_effect(lake):
     fit = lake.model.replace(recruitment=wa.Estimate(by="year", random="independent")).fit(errors=False)
     assert fit.converged
     assert fit.table("recruitment_sd")["estimate"].item() == pytest.approx(
@@ -252,6 +262,7 @@ def test_an_earlier_last_year_keeps_the_classes_of_tags_and_cuts_every_table():
     assert lake_study(releases=releases.query("age == 2").drop(columns="age"), tag_ages=[4])._tags.ages[0].min() == 2
 
 
+@pytest.mark.slow
 def test_a_study_fits_a_pooled_assessment_to_the_same_catches():
     truth, pooled = lake_study(**LAKE_TRUTH), lake_study(wa.SCA)
     study = wa.Study(truth, pooled, replicates=2, errors=False, quantities=["total_abundance"])
@@ -318,6 +329,7 @@ def test_bad_input_is_named(changes, message):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_example_converges_and_writes_by_region(tmp_path):
     assert main(["example", "integrated", "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "summary.json").read_text())["simulated"]

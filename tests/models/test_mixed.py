@@ -35,7 +35,10 @@ def part(tows, name):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", ["binomial_laplace", "lognormal_ml", "lognormal_reml"])
+@pytest.mark.parametrize(
+    "name",
+    ["binomial_laplace", *(pytest.param(f"lognormal_{each}", marks=pytest.mark.slow) for each in ("ml", "reml"))],
+)
 @pytest.mark.outside("Pacific cod survey", "lme4, glmmTMB")
 def test_the_pacific_cod_survey(pcod, name, agrees):
     modes = pd.read_csv(PCOD / "random_effect_modes.csv")
@@ -63,6 +66,7 @@ def test_the_pacific_cod_survey(pcod, name, agrees):
 
 @pytest.mark.optimised
 @pytest.mark.outside("Pacific cod survey", "lme4, glmmTMB")
+@pytest.mark.slow
 def test_the_pacific_cod_index(pcod, agrees):
     index = wa.standardise(f"density ~ {TERMS}", pcod[0], at={"depth_scaled": 0}, correction="residual_sd")
     table, due = index.table(), pcod[1]["crossed"]["index"]
@@ -88,6 +92,7 @@ GLMMTMB = {
 
 @pytest.mark.parametrize("family", GLMMTMB)
 @pytest.mark.outside("Gillnet sets, simulated", "glmmTMB")
+@pytest.mark.slow
 def test_the_other_families_match_glmmtmb_on_simulated_sets(family, agrees):
     formula, due, dispersion = GLMMTMB[family]
     sets = gillnets().query("count > 0") if family.startswith("truncated") else gillnets()
@@ -99,6 +104,7 @@ def test_the_other_families_match_glmmtmb_on_simulated_sets(family, agrees):
     assert dispersion is None or one(fit, "dispersion") == pytest.approx(dispersion, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_nested_effects_and_slopes_match_glmmtmb_from_a_model_file(tmp_path):
     gillnets().rename(columns={"depth": "Depth"}).to_csv(tmp_path / "sets.csv", index=False)
     formula = "log(weight) ~ basin + (1 | year/week) + Depth + (0 + secchi | net)"

@@ -154,6 +154,7 @@ def test_one_unnamed_fishery_needs_no_fleet_or_survey(simulated):
     assert list(fit.table("fishing_mortality").columns[:3]) == ["year", "age", "estimate"]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_times_in_100(simulated):
     source, replicates = simulated.fit(), 400
     names = ["recruitment", "catchability", "selectivity", "total_abundance", "fishing_mortality"]

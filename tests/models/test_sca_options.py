@@ -67,6 +67,7 @@ def test_reweighting_finds_the_sample_size_that_was_drawn(berger):
     assert (inflated.reweight("arithmetic").table()["multiplier"] > found.table()["multiplier"]).all()
 
 
+@pytest.mark.slow
 def test_integrating_the_effort_deviations_takes_the_bias_out_of_sigma():
     years, fleets = range(1991, 2006), ["net", "rod"]
     tables = {
@@ -86,6 +87,7 @@ def test_integrating_the_effort_deviations_takes_the_bias_out_of_sigma():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_example_ranks_the_model_that_was_simulated_first(tmp_path, capsys):
     assert main(["example", "berger-models", "--out", str(tmp_path), "--draws", "20"]) == 1  # too few to converge
     assert "Simulated data" in capsys.readouterr().out

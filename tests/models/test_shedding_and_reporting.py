@@ -102,6 +102,7 @@ def test_yearly_effects_are_a_mixed_logistic_regression_and_are_recovered():
     assert fit.log_likelihood == pytest.approx(mixed.log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_reporting_example_ranks_eleven_models(tmp_path):
     assert main(["example", "tag-reporting", "--out", str(tmp_path)]) == 0
     ranks = pd.read_csv(tmp_path / "simulated_comparison.csv")

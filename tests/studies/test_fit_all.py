@@ -115,6 +115,7 @@ print("agreed")
 """
 
 
+@pytest.mark.slow
 def test_the_vmap_path_shards_its_chunks_over_three_devices():
     assert python("-c", SHARDED, JAX_NUM_CPU_DEVICES="3").stdout == "agreed\n"
 

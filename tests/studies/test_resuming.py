@@ -151,6 +151,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_every_digit_even_when_a_worker_is_killed(whole, client, tmp_path):
     workers, out = client.run(os.getpid), tmp_path / "out"
 

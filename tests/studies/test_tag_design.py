@@ -84,6 +84,7 @@ def test_what_a_design_cannot_determine_has_no_error(design):
 
 @pytest.mark.optimised
 @pytest.mark.outside("Lake Erie tags", "Vandergoot")
+@pytest.mark.slow
 def test_the_example_runs_the_papers_80_scenarios_and_gives_its_costs(tmp_path, agrees):
     assert main(["example", "tag-design", "--out", str(tmp_path), "--replicates", "2"]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())

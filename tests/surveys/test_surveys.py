@@ -45,6 +45,7 @@ def test_one_is_taken_off_only_where_it_was_added():
     np.testing.assert_allclose(counts[["estimate", "nominal"]].T, [totals["count"] / totals["hours"]] * 2)
 
 
+@pytest.mark.slow
 def test_selection_finds_the_simulated_terms_and_removes_the_trend_that_depth_makes():
     formula = "weight ~ C(year) + basin + depth + secchi + (1 | year:week) + (1 | net)"
     index = wa.standardise(formula, SETS, BY, select=True, simulated=True)

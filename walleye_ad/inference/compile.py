@@ -13,7 +13,7 @@ import jax
 import platformdirs
 
 from ..errors import refuse_unknown
-from .unfuse import KEEP_BARRIERS, unfused
+from .unfuse import DROPS_BARRIERS, unfused
 
 _CPU_OPTIONS = {
     # XLA's fusion emitters miscompile the derivatives of a plus-group recursion, with no error.
@@ -111,13 +111,13 @@ def jit_serial(function: Callable, **settings: Any) -> Compiled:
     return Compiled(
         function,
         settings,
-        {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+        {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{DROPS_BARRIERS}"},
     )
 
 
 def jit_unfused(function: Callable) -> Compiled:
     """As `jit`, for a long chain of derivatives: see unfuse.py."""
-    return Compiled(unfused(function), {}, KEEP_BARRIERS)
+    return Compiled(unfused(function), {}, {"xla_disable_hlo_passes": DROPS_BARRIERS})
 
 
 def shape_of(tree: Any) -> Hashable:

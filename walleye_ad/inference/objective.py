@@ -42,8 +42,7 @@ def curvatures(problem: Problem, theta: Vector, memory: Any, directions: Float[A
     return jax.vmap(partial(problem.curvature, theta, memory))(directions)
 
 
-_compiled_parts, _compiled_curvatures = jit(_parts), jit(curvatures)
-_marginal_curvatures = jit_unfused(curvatures)
+_compiled_parts, _compiled_curvatures = jit(_parts), jit_unfused(curvatures)
 _compiled_minimise = jit_serial(minimise, static_argnames="optimiser")
 
 
@@ -143,8 +142,7 @@ class Objective:
 
     def products(self, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian times each row."""
-        program = _compiled_curvatures if self._memory is None else _marginal_curvatures
-        return in_blocks(partial(program, self.problem, theta, self._memory), directions, self.width)
+        return in_blocks(partial(_compiled_curvatures, self.problem, theta, self._memory), directions, self.width)
 
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         if self.design.by_year is not None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..likelihood import AbstractDistribution
 from ..parameters.mapping import ParameterMap
+from .unfuse import unfused
 
 Vector = Float[Array, " parameter"]
 
@@ -72,7 +73,8 @@ class Problem(eqx.Module):
 
     def descend(self, theta: Vector, memory: None) -> tuple[Array, Vector, None]:
         """The objective and its gradient."""
-        return *jax.value_and_grad(self.objective)(theta), memory
+        value, gradient = unfused(jax.value_and_grad(self.objective))(theta)
+        return value, gradient, memory
 
     def parts(self, theta: Vector, memory: None) -> tuple[Array, Any]:
         """The objective, with each component's log-likelihood and each parameter's log prior."""

@@ -2,7 +2,8 @@
 
 It fuses a chain of cheap operations into one loop over the largest array, and so recomputes a small array
 for every element that it is broadcast to. In a Hessian those chains are hundreds of operations long. A barrier
-before each broadcast changes no value, and makes the catch-at-age Hessian more than twice as fast.
+before each broadcast changes no value, and makes the catch-at-age Hessian more than twice as fast, and gradients by
+up to three quarters.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Literal
 
-KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}  # or they are dropped before fusion
+DROPS_BARRIERS = "cse_barrier_expander"  # the compiler's pass that removes them before fusion
 _REARRANGING = {"scatter-add", "pad", "concatenate", "transpose", "reduce_sum"}
 
 
@@ -36,8 +37,10 @@ def _replay(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
                     finished.add(variable)
             results = primitive.bind(*map(read, equation.invars), **primitive.get_bind_params(equation.params))
             results = results if primitive.multiple_results else [results]
+        if primitive.name == "gather":  # or its indices are worked out again inside every loop that reads it
+            results = jax.lax.optimization_barrier(results)
         values.update(zip(equation.outvars, results, strict=True))
-        if primitive.name == "broadcast_in_dim":
+        if primitive.name in ("broadcast_in_dim", "gather"):
             finished.update(equation.outvars)
     return [read(variable) for variable in jaxpr.outvars]
 

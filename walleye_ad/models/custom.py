@@ -224,7 +224,10 @@ class Model(AbstractModel):
         if whole:
             self._data |= {name: arrays[name].astype(float) for name in whole}
             return self._trace()
-        fingerprint = hashlib.sha256(str(closed.jaxpr).encode()).hexdigest()
+        text = str(closed.jaxpr)
+        if "prevent_cse=True" in text or "optimization_barrier" in text:  # in a small loop, they crash the compiler
+            raise InputError("give jax.checkpoint prevent_cse=False, and use no optimization_barrier.")
+        fingerprint = hashlib.sha256(text.encode()).hexdigest()
         self._traced = _Trace(self._function, fingerprint, jax.tree.structure(outputs), closed.jaxpr)
         self._captured, self._outputs = [np.array(each) for each in closed.consts], outputs
         return None

@@ -124,6 +124,10 @@ def test_a_ricker_curve_is_least_squares_on_log_recruits_per_spawner():
     assert [one(fit, name) for name in ("alpha", "beta", "sd")] == pytest.approx(
         [np.exp(intercept), -slope, np.sqrt(squares / 40)]
     )
+    drawn = fit.plot("recruits").axes[0].lines[0].get_xydata().T
+    np.testing.assert_allclose(drawn, [spawners, spawners * np.exp(intercept + slope * spawners)], rtol=1e-6)
+    fit.plot_residuals("recruits")
+    assert wa.diagnostics.quantile_residuals(fit).table()["p_value"].min() > 0.001
     assert wa.compare([fit, model.replace(curve="beverton_holt").fit()]).table()["delta"][1] > 10
     with pytest.raises(wa.InputError, match="row 0: recruits is 0"):
         model.replace(data=model.data["data"].assign(recruits=0))

@@ -13,7 +13,7 @@ from ..parameters.space import ParameterSpace
 from .by_year import ByYear
 from .problem import Problem
 
-Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "other"]
+Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "spawners", "other"]
 
 
 class Sampling(NamedTuple):

@@ -111,7 +111,9 @@ class Results:
 
     def residuals(self, name: str) -> pd.DataFrame:
         observed, expected, residual = self.compared[name]
-        return self.design.sources[name].layout.frame(observed=observed, expected=expected, residual=residual)
+        source = self.design.sources[name]
+        beside: dict[str, Any] = {"spawners": source.given} if source.kind == "spawners" else {}
+        return source.layout.frame(**beside, observed=observed, expected=expected, residual=residual)
 
     @cached_property
     def parts(self) -> tuple[dict[str, float], np.ndarray]:

@@ -125,7 +125,9 @@ class StockRecruitment(RowModel):
     def _assemble(self, rules: Rules) -> Design:
         curve, seen = self._settings["curve"], ~np.isnan(self._recruits)
         cells = Layout.of([*row_axis(self._table), *self._axis])
-        source = Source(cells.only(seen), "other", "recruits", self._table, np.arange(len(seen)), given=self._spawners)
+        source = Source(
+            cells.only(seen), "spawners", "recruits", self._table, np.arange(len(seen)), given=self._spawners
+        )
         design = assembled(
             curve_quantities("", Layout.of(self._axis)),
             rules,

@@ -17,6 +17,7 @@ from .text import brief_tables, cells, headline
 if TYPE_CHECKING:
     from ..inference.fit import Fit
 
+_OPEN_ROWS = 25  # a longer table is folded away
 _MOST_ROWS = 250  # a longer table is left to its CSV file
 
 
@@ -40,6 +41,7 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters.update(svg=to_svg, cells=cells)
     templates.globals.update(caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS)
+    templates.globals.update(open_rows=_OPEN_ROWS)
     return templates
 
 

@@ -56,7 +56,7 @@ def x_axis(columns: Columns, name: str | None) -> Axis:
     if columns[name].dtype.kind in "if" and not name.endswith(("region", "fleet", "class")):
         columns["x"] = columns[name].astype(float)
         return Axis(_words(name).capitalize(), whole=columns[name].dtype.kind == "i")
-    codes, levels = pd.factorize(columns[name])
+    codes, levels = pd.factorize(columns[name], sort=columns[name].dtype != object)
     columns["x"] = codes.astype(float)
     return Axis(_words(name).capitalize(), tuple(map(str, levels)))
 
@@ -223,6 +223,11 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
         size = pooled["observed"].groupby(series).transform("sum")
         shares = pooled.assign(observed=pooled["observed"] / size, expected=pooled["expected"] / size)
         return _against(shares, "age", y, "Pooled over years. The oldest age of a sample includes all older fish.")
+    if kind == "spawners":
+        at, seen, curve = table.sort_values("spawners")[["spawners", "observed", "expected"]].to_numpy().T
+        marks = [Mark("line", at, curve), Mark("points", at, seen, INK)]
+        x, y = Axis("Spawners", from_zero=True), Axis("Recruits", from_zero=True)
+        return Chart(x, y, [Panel("", marks)], _FIT_LEGEND, "The line joins the curve's medians.")
     expected = table["expected"].to_numpy()
     ends = np.array([expected.min(), expected.max()]) if len(expected) else expected
     marks = [Mark("line", ends, ends), Mark("points", expected, table["observed"].to_numpy(), INK)]
@@ -232,6 +237,7 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
 def residuals(table: pd.DataFrame, kind: str) -> Chart:
     """A source's residuals, in standard deviations."""
     note = "The area of a bubble is in proportion to its Pearson residual; the largest is {:.1f}."
+    kind = "other" if kind == "spawners" else kind
     if kind == "histories":
         table, kind = _summed(table, ["occasion"]).query("expected > 1e-9"), "other"
         table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])

@@ -24,14 +24,15 @@ def model_file(case: str) -> Path:
 def start(command: Sequence[object], cores: int | None, environment: Mapping[str, str] | None) -> subprocess.Popen[str]:
     """A process confined to this many cores, if given."""
     chosen = sorted(os.sched_getaffinity(0))[:cores]
-    return subprocess.Popen(
+    process = subprocess.Popen(
         [str(word) for word in command],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         env={**os.environ, **(environment or {})},
-        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
     )
+    os.sched_setaffinity(process.pid, chosen)
+    return process
 
 
 def run(

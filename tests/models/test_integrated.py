@@ -27,7 +27,7 @@ def matches(agrees, fit, case, names):
         agrees("Standard errors", both["se_y"], both["se_x"], relative=1e-3)
 
 
-@pytest.mark.outside("Two of those, by `wa.Integrated`", "Independent fits")
+@pytest.mark.outside("Two simulated cases, by `wa.Integrated`", "Independent fits")
 def test_one_region_and_no_tags_is_bergers_assessment(agrees):
     def relabelled(table):
         return (
@@ -48,7 +48,7 @@ def test_one_region_and_no_tags_is_bergers_assessment(agrees):
     matches(agrees, wa.Integrated(**content | tables).fit(), "sca_berger", relabelled)
 
 
-@pytest.mark.outside("Two of those, by `wa.Integrated`", "Independent fits")
+@pytest.mark.outside("Two simulated cases, by `wa.Integrated`", "Independent fits")
 def test_tags_alone_are_vandergoots_model(tmp_path, agrees):
     text = (
         (ERIE_TAGS / "model.toml").read_text().replace('"brownie"', '"integrated"').replace("[fishing", "[full_fishing")

@@ -63,7 +63,7 @@ def test_reweighting_finds_the_sample_size_that_was_drawn(berger):
         seen, due = sample["observed"] / size, sample["expected"] / size
         return (due * (1 - due)).sum() / ((seen - due) ** 2).sum() / size
 
-    assert 1 / (1 / samples.apply(implied)).mean() == pytest.approx(1, abs=0.01)
+    assert 1 / (1 / samples.apply(implied, include_groups=False)).mean() == pytest.approx(1, abs=0.01)
     assert (inflated.reweight("arithmetic").table()["multiplier"] > found.table()["multiplier"]).all()
 
 

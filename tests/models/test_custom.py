@@ -89,14 +89,22 @@ def test_a_function_that_returns_the_wrong_thing_is_told_so(function, message):
         wa.Model(function, {"m": FREE}, {"y": [1.0, 2.0, 3.0]})
 
 
-def test_a_checkpoint_in_a_loop_is_refused_unless_it_needs_no_barrier():
-    def counting(**options):
-        def function(p, data):
-            step = jax.checkpoint(lambda total, _: (total + p["step"], total), **options)
-            return {"y": wa.likelihood.Normal(jax.lax.scan(step, 0.0, length=5)[1], 1.0)}
+def counting(wrapped):
+    def function(p, data):
+        def count():
+            return jax.lax.scan(wrapped(lambda total, _: (total + jnp.exp(p["step"]), total)), 0.0, length=5)[1]
 
-        return wa.Model(function, {"step": wa.Estimate()}, {"y": 2 * np.arange(5.0)})
+        return {"y": wa.likelihood.Normal(jax.lax.cond(p["step"] < 9, count, lambda: jnp.zeros(5)), 1.0)}
 
-    with pytest.raises(wa.InputError, match="prevent_cse=False"):
-        counting()
-    assert counting(prevent_cse=False).fit().table("step")["estimate"].item() == pytest.approx(2)
+    return wa.Model(function, {"step": wa.Estimate()}, {"y": 2 * np.arange(5.0)})
+
+
+@pytest.mark.optimised
+def test_a_checkpoint_in_a_small_loop_compiles():
+    found = counting(jax.checkpoint).fit().table("step")
+    assert found[["estimate", "se"]].to_numpy()[0] == pytest.approx([np.log(2), 120**-0.5], rel=1e-5)
+
+
+def test_a_barrier_is_refused_before_it_can_crash_the_compiler():
+    with pytest.raises(wa.InputError, match=r"remove jax\.lax\.optimization_barrier"):
+        counting(lambda step: lambda *both: jax.lax.optimization_barrier(step(*both)))

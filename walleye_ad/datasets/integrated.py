@@ -65,6 +65,7 @@ _RECRUITS = (  # millions
 _BORN = np.array([0.3, 0.45, 0.08, 0.12, 0.05])
 _YEARS, _AGES, _REGIONS = range(1978, 2009), range(2, 8), range(1, 6)
 _OLD = np.array([0, 0, 0, 1, 1, 1])
+_SEED = 1
 _predicted = jit(lambda problem, theta: problem.predict(theta).derived)
 
 
@@ -133,7 +134,7 @@ def truth() -> Integrated:
 
 
 def simulated() -> Integrated:
-    return design().replace(**truth().simulate(seed=1).data)
+    return design().replace(**truth().simulate(seed=_SEED).data)
 
 
 def estimators() -> dict[str, Any]:
@@ -187,7 +188,8 @@ def _findings(results: list[StudyResults]) -> dict[str, Section]:
 
 
 def run(out: Path, replicates: int | None = None, scheduler: str | None = None, workers: int | None = None) -> bool:
-    known, tables = truth(), simulated().data
+    known = truth()
+    tables = known.simulate(seed=_SEED).data
     put_inputs(
         bundled("integrated_erie") | {f"{name}.csv": csv_text(table).encode() for name, table in tables.items()}, out
     )

@@ -94,9 +94,7 @@ class Comparison(Analysis):
         average, chosen = self.average(quantity, within=within), self._weights(within)
         parts = [average.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})]
         if errors:
-            tables = self._aligned(quantity, chosen.index, lambda model: with_errors(self.fits[model], quantity, True))[
-                1
-            ]
+            _, tables = self._aligned(quantity, chosen.index, lambda m: with_errors(self.fits[m], quantity, True))
             for (model, weight), table in zip(chosen.items(), tables, strict=True):
                 own = table.filter(regex="^error_") * np.sqrt(self._inflation(model))
                 choice = {

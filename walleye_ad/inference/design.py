@@ -37,6 +37,7 @@ class Source:
     prior: str = ""  # the deviations that it stands as a prior for, if any. It is then no part of the deviance.
     given: np.ndarray | None = None  # further data that the likelihood takes as given, such as numbers of trials
     sampling: Sampling | None = None
+    beside: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns to show with its residuals
 
 
 @dataclass(frozen=True, eq=False)

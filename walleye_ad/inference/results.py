@@ -112,8 +112,8 @@ class Results:
     def residuals(self, name: str) -> pd.DataFrame:
         observed, expected, residual = self.compared[name]
         source = self.design.sources[name]
-        beside: dict[str, Any] = {"spawners": source.given} if source.kind == "spawners" else {}
-        return source.layout.frame(**beside, observed=observed, expected=expected, residual=residual)
+        columns = {**source.beside, "observed": observed, "expected": expected, "residual": residual}
+        return source.layout.frame(**columns)
 
     @cached_property
     def parts(self) -> tuple[dict[str, float], np.ndarray]:

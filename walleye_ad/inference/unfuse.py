@@ -11,7 +11,7 @@ from functools import wraps
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 DROPS_BARRIERS = "cse_barrier_expander"  # the compiler's pass that removes them before fusion
 _REARRANGING = {"scatter-add", "pad", "concatenate", "transpose", "reduce_sum"}
@@ -54,3 +54,18 @@ def unfused(function: Callable) -> Callable:
         return jax.tree.unflatten(jax.tree.structure(shapes), _replay(closed, jax.tree.leaves(arguments)))
 
     return with_barriers
+
+
+def plain_checkpoints(part: Any) -> Any:
+    """A trace whose `jax.checkpoint`s make no barriers of their own, which in a small loop would crash the compiler."""
+    if isinstance(part, ClosedJaxpr):
+        return part.replace(jaxpr=plain_checkpoints(part.jaxpr))
+    if type(part) is tuple:  # such as the branches of a cond
+        return tuple(map(plain_checkpoints, part))
+    if not isinstance(part, Jaxpr):
+        return part
+    equations = [
+        each.replace(params={k: False if k == "prevent_cse" else plain_checkpoints(v) for k, v in each.params.items()})
+        for each in part.eqns
+    ]
+    return part.replace(eqns=equations)

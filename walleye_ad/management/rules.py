@@ -11,13 +11,13 @@ import numpy as np
 
 from ..errors import InputError, amount, whole_number
 from ..inference.compile import jit
+from ..models.builtin import HIGHEST_RATE
 from ..observation import baranov_catch
 
 # The least abundance of each of the Lake Erie Walleye Management Plan's categories, in fish of age 2 and older.
 ERIE_CATEGORIES = MappingProxyType(
     {"crisis": 0.0, "rehabilitation": 15e6, "low quality": 20e6, "maintenance": 25e6, "high quality": 40e6}
 )
-HIGHEST_RATE = 10  # a larger number is no fishing mortality, and more likely a catch
 _CRISIS, _CRISIS_INDEX = ERIE_CATEGORIES["rehabilitation"], 3.29  # Berger's survey index at that abundance
 
 _catch = jit(

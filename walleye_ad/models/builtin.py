@@ -22,7 +22,7 @@ from ..parameters.rules import Fixed, as_rules, without_labels
 
 MOST_YEARS = 500
 MOST_AGES = 200
-_HIGHEST_MORTALITY = 10  # more is likely a percentage
+HIGHEST_RATE = 10  # of mortality: more is likely a percentage, or a catch
 _LONGEST_GAP = 60  # years with no data, beyond which one is more likely mistyped
 
 
@@ -106,7 +106,7 @@ class BuiltInModel(AbstractModel):
     def _build(self) -> None:
         super()._build()
         natural = self._design.space.quantities.get("natural_mortality")
-        if natural is not None and (highest := natural.fixed.max()) > _HIGHEST_MORTALITY:
+        if natural is not None and (highest := natural.fixed.max()) > HIGHEST_RATE:
             cause = f"natural_mortality is {highest:g}, but is an instantaneous annual rate such as 0.25."
             raise InputError(cause, word="natural_mortality")
         if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):

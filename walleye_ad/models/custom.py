@@ -18,6 +18,7 @@ from ..inference.design import Design, Source
 from ..inference.fit import Scale, as_link
 from ..inference.model import AbstractModel, Rules, some
 from ..inference.problem import AbstractKernel, Prediction, Problem
+from ..inference.unfuse import plain_checkpoints
 from ..labels import Dimension, Layout, as_label
 from ..likelihood import AbstractDistribution
 from ..parameters.parts import part_names
@@ -225,10 +226,11 @@ class Model(AbstractModel):
             self._data |= {name: arrays[name].astype(float) for name in whole}
             return self._trace()
         text = str(closed.jaxpr)
-        if "prevent_cse=True" in text or "optimization_barrier" in text:  # in a small loop, they crash the compiler
-            raise InputError("give jax.checkpoint prevent_cse=False, and use no optimization_barrier.")
+        if "optimization_barrier" in text:
+            raise InputError("remove jax.lax.optimization_barrier, which can crash the compiler. Fits place their own.")
+        jaxpr = plain_checkpoints(closed.jaxpr) if "prevent_cse" in text else closed.jaxpr
         fingerprint = hashlib.sha256(text.encode()).hexdigest()
-        self._traced = _Trace(self._function, fingerprint, jax.tree.structure(outputs), closed.jaxpr)
+        self._traced = _Trace(self._function, fingerprint, jax.tree.structure(outputs), jaxpr)
         self._captured, self._outputs = [np.array(each) for each in closed.consts], outputs
         return None
 

@@ -126,7 +126,13 @@ class StockRecruitment(RowModel):
         curve, seen = self._settings["curve"], ~np.isnan(self._recruits)
         cells = Layout.of([*row_axis(self._table), *self._axis])
         source = Source(
-            cells.only(seen), "spawners", "recruits", self._table, np.arange(len(seen)), given=self._spawners
+            cells.only(seen),
+            "spawners",
+            "recruits",
+            self._table,
+            np.arange(len(seen)),
+            given=self._spawners,
+            beside={"spawners": self._spawners},
         )
         design = assembled(
             curve_quantities("", Layout.of(self._axis)),

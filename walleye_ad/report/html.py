@@ -40,8 +40,9 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(svg=to_svg, cells=cells)
-    templates.globals.update(caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS)
-    templates.globals.update(open_rows=_OPEN_ROWS)
+    templates.globals.update(
+        caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS
+    )
     return templates
 
 

@@ -138,7 +138,10 @@ def _check_headers(releases: Table, recoveries: Table | None) -> list[str]:
     return extras
 
 
-def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, Any]) -> TagData:
+def read_tags(
+    releases: Table, recoveries: Table | None, settings: Mapping[str, Any], ending: str = "last_year"
+) -> TagData:
+    """`ending` is the user's name for the setting `last_year`."""
     extras = _check_headers(releases, recoveries)
     table = recoveries or Table.empty("recoveries", ["year", "recovered", *OWN, "region", "fleet", *extras])
     released, recovered = releases.counts("released"), table.counts("recovered")
@@ -221,7 +224,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
     notes = []
     if not (released_in.all() and returned_in.all()):
         cut = releases.counts("released")[~released_in].sum(), recovered[~returned_in].sum()
-        notes.append(f"last_year = {last} leaves out {counted(cut[0], 'release')} and {counted(cut[1], 'return')}.")
+        notes.append(f"{ending} = {last} leaves out {counted(cut[0], 'release')} and {counted(cut[1], 'return')}.")
     if late := counts[~followed].sum():
         notes.append(
             f"{counted(late, 'return')} came after the {counted(steps, 'year')} of follow-up, and count as "
@@ -230,7 +233,7 @@ def read_tags(releases: Table, recoveries: Table | None, settings: Mapping[str, 
     if recovered.any() and (silent := last - int(recovery_year[recovered > 0].max())) > 0:
         notes.append(
             f"No tag is returned in the last {counted(silent, 'year')}, to {last}. If none were collected, "
-            f"set last_year."
+            f"set {ending}."
         )
     tagged, back = (np.bincount(release_year[released_in], each) for each in (released, returns.sum(axis=(0, 1, 2))))
     if (lost := (back == 0) & (tagged * back.sum() > _SURELY_SOME * tagged.sum())).any():

@@ -284,7 +284,7 @@ class Integrated(CatchModel):
                 int(released.sum()),
                 sampling=sampling,
             )
-            notes += [note.replace("last_year", "last_return_year") for note in tags.own.notes]
+            notes += tags.own.notes
         for name, study in self._studies.items():
             (observed[name],), (sources[name],) = (
                 study._design.problem.observed.values(),

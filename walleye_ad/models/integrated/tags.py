@@ -17,6 +17,8 @@ from ..sca.data import CatchData
 from .kernel import Tagged
 from .places import Places
 
+_ENDING = "last_return_year"
+
 
 def read_own(
     tables: Mapping[str, Table], settings: Mapping[str, Any], places: Places, data: CatchData | None
@@ -24,18 +26,18 @@ def read_own(
     """The tag tables as a Brownie model reads them, in the assessment's regions and fleets if there is one."""
     releases, recoveries = tables["releases"], tables.get("recoveries")
     latest = max(int(table.whole("year").max(initial=0)) for table in (releases, recoveries or releases))
-    ends = year_setting(settings, "last_return_year") or latest, year_setting(settings, "last_year")
+    ends = year_setting(settings, _ENDING) or latest, year_setting(settings, "last_year")
     own = {
         "follow_up": settings.get("follow_up"),
         "regions": list(places.region.levels) if places.region.shown else None,
     }
     if data is None:
-        return read_tags(releases, recoveries, {**settings, **own, "last_year": min(filter(None, ends))})
+        return read_tags(releases, recoveries, {**settings, **own, "last_year": min(filter(None, ends))}, _ENDING)
     first, last = data.year.array[[0, -1]]
     releases.refuse(releases.whole("year") < first, f"this release is before the assessment's first year, {first}.")
     fleets = data.series.fleet.array[np.unique(data.series.positions[: data.series.fisheries, 0])]
     own |= {"fleets": fleets.tolist() if data.series.fleet.shown else None, "last_year": min(ends[0], last)}
-    found = read_tags(releases, recoveries, own)
+    found = read_tags(releases, recoveries, own, _ENDING)
     others = {*data.year.levels, *data.year.cut} - set(found.year.levels)
     return replace(found, year=replace(found.year, cut=found.year.cut | others))
 

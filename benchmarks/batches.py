@@ -10,7 +10,7 @@ from collections import defaultdict
 from functools import cache, partial
 from typing import Any
 
-from peers import CASES, best_of, in_new_process, show, start, tmb
+from peers import CASES, in_new_process, serve, serving, show, tmb
 
 REPLICATES, ROUNDS = 400, 4
 
@@ -31,8 +31,7 @@ def study(replicates: int) -> int:
         return int(results.convergence()["converged"].sum())
 
 
-def serve() -> None:
-    """Time whichever run is named on each line of input."""
+def wait() -> None:
     import walleye_ad as wa
 
     models = [source().simulate(seed=seed) for seed in range(REPLICATES)]
@@ -43,22 +42,18 @@ def serve() -> None:
     runs = {"fit_all": batch, "Study": study}
     for run in runs.values():
         run(20)  # to compile it
-    print("ready", flush=True)
-    for line in sys.stdin:
-        print(best_of(1, partial(runs[line.strip()], REPLICATES)) / REPLICATES, flush=True)
+    serve({name: partial(run, REPLICATES) for name, run in runs.items()})
 
 
 def speed() -> None:
-    command, seconds = [sys.executable, __file__, "serve"], defaultdict(list)
-    with start(command, 1, None) as one, start(command, 2, None) as two:
-        assert one.stdout.readline() == two.stdout.readline() == "ready\n"
+    seconds = defaultdict(list)
+    with serving(__file__, "wait", cores=1) as one, serving(__file__, "wait", cores=2) as two:
         for _ in range(ROUNDS):
             theirs = tmb("brownie_reward", runs=1, cores=1)
             seconds["TMB"].append(theirs["tape"] + theirs["optimise"])
             for how in ("fit_all", "Study"):
-                for cores, server in ((1, one), (2, two)):
-                    print(how, file=server.stdin, flush=True)
-                    seconds[how, cores].append(float(server.stdout.readline()))
+                for cores, timed in ((1, one), (2, two)):
+                    seconds[how, cores].append(timed(how) / REPLICATES)
     print(dict(seconds), file=sys.stderr)
     best = {key: min(times) for key, times in seconds.items()}
     rows = [
@@ -84,7 +79,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "memory": memory, "serve": serve}
+    parts = {"speed": speed, "memory": memory, "wait": wait}
     if sys.argv[1:2] == ["study"]:
         print(json.dumps({"converged": study(int(sys.argv[2]))}))
     else:

@@ -6,7 +6,8 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,26 @@ def in_new_process(script: str, *arguments: object, cores: int | None = None) ->
     """The JSON that a script prints last, with its peak memory. Nothing compiled earlier is reused."""
     output, _, memory = run([sys.executable, script, *arguments], cores=cores, environment={"WALLEYE_AD_CACHE": "off"})
     return json.loads(output.strip().splitlines()[-1]) | {"memory": memory}
+
+
+def serve(runs: Mapping[str, Callable[[], object]]) -> None:
+    """The other end of `serving`: time whichever run is named on each line of input."""
+    print("ready", flush=True)
+    for line in sys.stdin:
+        print(best_of(1, runs[line.strip()]), flush=True)
+
+
+@contextmanager
+def serving(script: str, *arguments: object, cores: int | None) -> Iterator[Callable[[str], float]]:
+    """Gives a function that times a run by name, in a script that stays compiled while its peer takes a turn."""
+    with start([sys.executable, script, *arguments], cores, None) as process:
+        assert process.stdout.readline() == "ready\n"
+
+        def seconds(name: str) -> float:
+            print(name, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
 
 
 def show(title: str, rows: Sequence[Mapping[str, object]]) -> None:

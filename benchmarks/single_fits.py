@@ -4,11 +4,13 @@ import json
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from typing import Any
 
-from peers import best_of, in_new_process, model_file, run, show, tmb
+from peers import best_of, in_new_process, model_file, run, serve, serving, show, tmb
 
 NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
+ROUNDS = 8
 
 
 def with_errors(model: Any) -> Any:
@@ -34,15 +36,39 @@ def measure(name: str, enlarge: str = "") -> dict[str, float]:
         rule = wa.Estimate(by=["age", "batch"], prior=wa.LogNormal(0.3, 0.2))
         model = model.replace(natural_mortality=rule)
     fit = with_errors(model)
-    first, data = time.perf_counter() - began, model.data
-    other = fit.simulate(seed=1)
-    return {
-        "first": first,
-        "warm": best_of(10, lambda: with_errors(model)),
-        "built": best_of(10, lambda: with_errors(model.replace(**data))),
-        "simulated": best_of(10, lambda: with_errors(other)),
-        "parameters": fit.n_parameters,
-    }
+    first = time.perf_counter() - began
+    return {"first": first, "warm": best_of(10, lambda: with_errors(model)), "parameters": fit.n_parameters}
+
+
+def wait(name: str) -> None:
+    import walleye_ad as wa
+
+    model = wa.load(model_file(name))
+    other, data = with_errors(model).simulate(seed=1), model.data
+    serve(
+        {
+            "warm": lambda: with_errors(model),
+            "simulated": lambda: with_errors(other),
+            "built": lambda: with_errors(model.replace(**data)),
+        }
+    )
+
+
+def in_turns(name: str) -> dict[str, float]:
+    """Each one's best seconds. They take turns, so that all meet the machine in the same moods."""
+    seconds = defaultdict(list)
+    with serving(__file__, "wait", name, cores=None) as every, serving(__file__, "wait", name, cores=1) as one:
+        runs = {
+            "This library": (every, "warm"),
+            "On simulated data": (every, "simulated"),
+            "Building the model too": (every, "built"),
+            "On one core": (one, "warm"),
+        }
+        for _ in range(ROUNDS):
+            seconds["TMB"].append(tmb(name, runs=2)["total"])
+            for column, (timed, how) in runs.items():
+                seconds[column] += [timed(how), timed(how)]
+    return {column: min(times) for column, times in seconds.items()}
 
 
 def command_twice(name: str) -> list[tuple[str, float, float]]:
@@ -54,15 +80,10 @@ def command_twice(name: str) -> list[tuple[str, float, float]]:
 def main() -> None:
     warm, cold = [], []
     for name in NAMES:
-        theirs, ours, alone = tmb(name), in_new_process(__file__, name), in_new_process(__file__, name, cores=1)
-        times = {
-            "This library": ours["warm"],
-            "On simulated data": ours["simulated"],
-            "Building the model too": ours["built"],
-            "On one core": alone["warm"],
-        }
-        cells = {key: f"{1000 * seconds:.0f} ms ({theirs['total'] / seconds:.1f}x)" for key, seconds in times.items()}
-        warm.append({"Case": f"`{name}`", "TMB": f"{1000 * theirs['total']:.0f} ms"} | cells)
+        theirs, ours, times = tmb(name, runs=1), in_new_process(__file__, name), in_turns(name)
+        peer = times.pop("TMB")
+        cells = {key: f"{1000 * seconds:.0f} ms ({peer / seconds:.1f}x)" for key, seconds in times.items()}
+        warm.append({"Case": f"`{name}`", "TMB": f"{1000 * peer:.0f} ms"} | cells)
         (_, once, memory), (_, again, _) = command_twice(name)
         times = {"First fit": ours["first"], "Whole command": once, "Its repeat": again}
         cells = {key: f"{seconds:.1f} s (1/{theirs['compile'] / seconds:.1f})" for key, seconds in times.items()}
@@ -91,4 +112,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:]))) if sys.argv[1:] else main()
+    if sys.argv[1:2] == ["wait"]:
+        wait(sys.argv[2])
+    elif sys.argv[1:]:
+        print(json.dumps(measure(*sys.argv[1:])))
+    else:
+        main()

@@ -52,6 +52,7 @@ TRUTH = {"catchability": 1e-3, "sigma": 0.15, "fishing_sd": 0.15, "fishing_corre
 def test_the_truth_is_recovered(stock):
     fit, numbers = stock
     assert fit.status == "converged"
+    assert fit.components["kind"].tolist() == ["data", "data", "penalty", "penalty", "effects"]
     for name, truth in (TRUTH | {"process_sd": [0.4, 0.1, 0.1, 0.1], "abundance": numbers}).items():
         assert recovered(fit, name, truth), name
 

@@ -1,11 +1,16 @@
 import io
 import re
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.support import TAG_TRUTH, regression, tag_study
+from walleye_ad.report import plots
+from walleye_ad.report.figure import to_figure
+from walleye_ad.report.svg import to_svg
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +55,18 @@ def test_labels_stay_text_in_html(tags, tmp_path):
 def test_a_failed_fit_has_a_report_that_says_so(tags, tmp_path):
     tags.model.fit(max_steps=1).report(tmp_path / "report.html")
     assert "Do not rely on this fit" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("terms", [3, 11, 60])
+def test_long_labels_neither_collide_nor_run_off_the_page(terms):
+    table = pd.DataFrame({"term": [f"C(year)[T.{2000 + n}]" for n in range(terms)], "estimate": 1.0, "se": 0.1})
+    chart = plots.quantity(table.assign(lower=0.8, upper=1.2), "Standard deviation of log recruits' steps " * 2)
+    figure = to_figure(chart, False)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) >= min(terms, 30)
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+    label = figure.axes[0].yaxis.label.get_window_extent()
+    assert 0 < label.y0 < label.y1 < figure.bbox.y1
+    names = [text for text in ElementTree.fromstring(to_svg(chart)).iter("text") if "C(year)" in (text.text or "")]
+    assert {"transform" in text.attrib for text in names} == {terms > 3}

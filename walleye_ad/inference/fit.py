@@ -164,7 +164,7 @@ class Fit:
 
     @property
     def components(self) -> pd.DataFrame:
-        """The log density of each source of data and each quantity's prior. They sum to minus `objective`."""
+        """The log density of each source of data, prior and penalty. They sum to minus `objective`."""
         return self._marked(self._results.components())
 
     @property

@@ -130,7 +130,7 @@ class Results:
         rows = [
             (
                 name,
-                "data",
+                "penalty" if name in self.design.penalties else "data",
                 int(sources[name].layout.present.sum()) if name in sources else 0,
                 likelihoods[name],
             )

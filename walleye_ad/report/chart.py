@@ -49,6 +49,11 @@ class Axis:
         margin = max((high - low) * 0.05, 0.5 * self.whole) or abs(high) * 0.1 or 1.0
         return low - margin * (low != 0 or not self.from_zero), high + margin
 
+    def crowded(self, letters: float) -> bool:
+        """Whether its categories must stand on end to fit in a line of this many letters."""
+        names = self.levels or ()
+        return len(names) * (max(map(len, names), default=0) + 1) > letters and max(map(len, names)) > 2
+
     def ticks(self, low: float, high: float, most: int) -> tuple[list[float], list[str]]:
         if self.levels is not None:
             every = math.ceil(len(self.levels) / (2 * most))
@@ -116,6 +121,11 @@ class Chart:
     def tall(self) -> bool:
         """Whether it has numbered points, which need room."""
         return any(mark.kind == "numbered" for panel in self.panels for mark in panel.marks)
+
+    def x_ticks(self, letters: float) -> tuple[list[float], list[str]]:
+        """For a panel that is this many letters wide."""
+        most = letters / 4 if self.x.crowded(letters) else letters / 6 if self.x.levels else min(letters / 6, 10)
+        return self.x.ticks(*self.x_limits(), max(1, int(most)))
 
     def y_ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
         return self.y.ticks(low, high, max(6, len(self.names_down)))

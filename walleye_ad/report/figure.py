@@ -10,6 +10,8 @@ from matplotlib.lines import Line2D
 
 from .chart import COLOURS, Chart, Mark, bubble_radius, shade
 
+_LETTER = 0.08  # inches
+
 
 class ShownFigure(Figure):
     """Displays itself in a notebook, with no need of pyplot."""
@@ -44,14 +46,14 @@ def _draw(axes: Axes, mark: Mark) -> None:
 
 def to_figure(chart: Chart, simulated: bool) -> Figure:
     columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
-    figure = ShownFigure(
-        (
-            max(3.4 * columns, 6.4, 4 + 0.08 * max(map(len, chart.names_down), default=0)),
-            max(2.3 * rows, 4 * chart.tall, 0.24 * len(chart.names_down)) + 1.5,
-        ),
-        layout="constrained",
-    )
-    low, high = chart.x_limits()
+    names = _LETTER * max(map(len, chart.names_down), default=0)
+    width = max(3.4 * columns, 6.4, 4 + names)
+    height = max(2.3 * rows, 4 * chart.tall, 0.24 * len(chart.names_down)) + 1.5
+    letters = (width / columns - max(names, 0.5)) / _LETTER
+    (low, high), (across, x_text), upright = chart.x_limits(), chart.x_ticks(letters), chart.x.crowded(letters)
+    below = rows * _LETTER * max(map(len, x_text)) if upright else 0
+    figure = ShownFigure((width, height + below), layout="constrained")
+    y_label = _plain(textwrap.fill(chart.y.label, int((height - 0.5) / _LETTER)))
     for number, panel in enumerate(chart.shown):
         axes = figure.add_subplot(rows, columns, number + 1)
         for mark in panel.marks:
@@ -61,8 +63,8 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
                 str(label), (x, y), tuple(8 * side), textcoords="offset points", color=colour, ha="center", va="center"
             )
         bottom, top = chart.y.limits(panel.y_values())
-        (across, x_text), (up, y_text) = chart.x.ticks(low, high, 6), chart.y_ticks(bottom, top)
-        axes.set_xticks(across, map(_plain, x_text))
+        up, y_text = chart.y_ticks(bottom, top)
+        axes.set_xticks(across, map(_plain, x_text), rotation=90 * upright)
         axes.set_yticks(up, map(_plain, y_text))
         axes.set(xlim=(low, high), ylim=(bottom, top))
         axes.set_title(_plain(panel.title), fontsize="medium")
@@ -70,9 +72,9 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
         if number + columns >= len(chart.shown):
             axes.set_xlabel(_plain(chart.x.label))
         if rows == 1 and number == 0:
-            axes.set_ylabel(_plain(chart.y.label))
+            axes.set_ylabel(y_label)
     if rows > 1:
-        figure.supylabel(_plain(chart.y.label), fontsize="medium")
+        figure.supylabel(y_label, fontsize="medium")
     if chart.legend:
         keys = [
             Line2D(

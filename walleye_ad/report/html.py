@@ -12,7 +12,7 @@ from .. import __version__
 from ..errors import CAUTION
 from .chart import Chart
 from .svg import to_svg
-from .text import brief_tables, cells, headline
+from .text import brief_tables, cells, components, headline
 
 if TYPE_CHECKING:
     from ..inference.fit import Fit
@@ -39,7 +39,7 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(svg=to_svg, cells=cells)
+    templates.filters.update(svg=to_svg, cells=cells, components=components)
     templates.globals.update(
         caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS
     )
@@ -53,12 +53,14 @@ def heading(name: str) -> str:
 def report_html(fit: "Fit", first: Sequence[Section] = (), diagnostics: Sequence[Section] = ()) -> str:
     """`first` are sections to put straight after the status."""
 
+    def section(name: str) -> Section:
+        table, caption = fit.table(name), fit._results.quantities[name].caption
+        if len(table) > 1:
+            return Section(heading(name), [fit._chart(name)], table)
+        return Section(heading(name), [], table, "" if heading(caption) == heading(name) else f"{caption}.")
+
     def quantities(*kinds: str) -> list[Section]:
-        tables = {name: fit.table(name) for kind in kinds for name, its in fit.quantities.items() if its == kind}
-        return [
-            Section(heading(name), [fit._chart(name)] if len(table) > 1 else [], table)
-            for name, table in tables.items()
-        ]
+        return [section(name) for kind in kinds for name, its in fit.quantities.items() if its == kind]
 
     parts = {
         "Comparison": first,

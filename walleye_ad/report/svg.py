@@ -1,5 +1,6 @@
 """A chart as SVG. A report has some sixty panels, which Matplotlib takes longer to draw than a fit takes to compile."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from html import escape
 
@@ -8,6 +9,9 @@ import numpy as np
 from .chart import COLOURS, Chart, Mark, Panel, bubble_radius, shade
 
 _WIDTH, _LEFT, _TOP, _BOTTOM, _RIGHT, _LABEL = 930, 52, 24, 26, 14, 22
+_LETTER, _LINE = 7, 14  # a letter's width, and a line's height
+
+_TURNED = ' transform="rotate(-90)"'
 
 Scale = Callable[[np.ndarray], np.ndarray]
 
@@ -63,12 +67,20 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
 
 
 def _left(chart: Chart) -> int:
-    return min(max(_LEFT, 12 + 7 * max(map(len, chart.names_down), default=0)), _WIDTH // 2)
+    return min(max(_LEFT, 12 + _LETTER * max(map(len, chart.names_down), default=0)), _WIDTH // 2)
 
 
-def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float, height: float) -> Iterator[str]:
+def _panel(
+    chart: Chart,
+    panel: Panel,
+    limits: tuple[float, float],
+    ticks: tuple[list[float], list[str]],
+    width: float,
+    base: float,
+    upright: bool,
+) -> Iterator[str]:
     (low, high), (bottom, top) = limits, chart.y.limits(panel.y_values())
-    left, right, base = _left(chart), width - _RIGHT, height - _BOTTOM
+    left, right = _left(chart), width - _RIGHT
 
     def across(x: np.ndarray) -> np.ndarray:
         return np.interp(x, [low, high], [left, right])
@@ -80,9 +92,9 @@ def _panel(chart: Chart, panel: Panel, limits: tuple[float, float], width: float
     at, texts = chart.y_ticks(bottom, top)
     for y, text in zip(up(np.array(at)), texts, strict=True):
         yield f'<path d="M{left},{y:.1f}H{right:.1f}" stroke="#e8e8e8"/>' + _text(left - 5, y + 4, text, "end")
-    at, texts = chart.x.ticks(low, high, int((width + _LEFT - left) / 48))
-    for x, text in zip(across(np.array(at)), texts, strict=True):
-        yield f'<path d="M{x:.1f},{base}v4" stroke="#666"/>' + _text(x, base + 16, text)
+    for x, text in zip(across(np.array(ticks[0])), ticks[1], strict=True):
+        yield f'<path d="M{x:.1f},{base}v4" stroke="#666"/>'
+        yield _text(-base - 7, x + 4, text, "end", _TURNED) if upright else _text(x, base + 16, text)
     yield f'<path d="M{left},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
     for mark in panel.marks:
         yield from _mark(mark, across, up)
@@ -96,18 +108,26 @@ def to_svg(chart: Chart) -> str:
     left, limits = _left(chart), chart.x_limits()
     width = min((_WIDTH - _LABEL) / columns, 640 + left - _LEFT)
     height = max(460 * chart.tall, 260 if rows == 1 else 200, 18 * len(chart.names_down) + _TOP + _BOTTOM)
-    size = _LABEL + width * columns, height * rows + _LABEL
+    letters = (width - left - _RIGHT) / _LETTER
+    base, ticks, upright = height - _BOTTOM, chart.x_ticks(letters), chart.x.crowded(letters)
+    height += _LETTER * max(map(len, ticks[1])) - _LINE if upright else 0
+    lines = textwrap.wrap(chart.y.label, int((height * (rows - 1) + base) / (_LETTER - 1)))
+    margin = _LABEL + _LINE * max(len(lines) - 1, 0)
+    size = margin + width * columns, height * rows + _LABEL
     parts = [
         f'<svg viewBox="0 0 {size[0]:.0f} {size[1]}" width="{size[0]:.0f}" font-size="12" fill="#222" role="img" '
         f'aria-label="{escape(chart.y.label)}">',
-        _text(-height * rows / 2, 13, chart.y.label, more=' transform="rotate(-90)"'),
-        _text((size[0] + _LABEL + left - _RIGHT) / 2, size[1] - 6, chart.x.label),
+        *(
+            _text(-(height * (rows - 1) + base + _TOP) / 2, 13 + _LINE * n, line, more=_TURNED)
+            for n, line in enumerate(lines)
+        ),
+        _text((size[0] + margin + left - _RIGHT) / 2, size[1] - 6, chart.x.label),
     ]
     for number, panel in enumerate(chart.shown):
-        corner = _LABEL + width * (number % columns), height * (number // columns)
+        corner = margin + width * (number % columns), height * (number // columns)
         parts += [
             f'<g transform="translate({corner[0]:.1f},{corner[1]})">',
-            *_panel(chart, panel, limits, width, height),
+            *_panel(chart, panel, limits, ticks, width, base, upright),
             "</g>",
         ]
     return "".join([*parts, "</svg>"])

@@ -48,6 +48,12 @@ def headline(fit: "Fit") -> dict[str, str]:
     }
 
 
+def components(fit: "Fit") -> pd.DataFrame:
+    """Without their shares if they differ in sign, as those then say nothing."""
+    table = fit.components
+    return table.drop(columns="share") if (table["share"] < 0).any() else table
+
+
 def brief_tables(fit: "Fit") -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The estimated quantities that are short enough to show, and the names of the other results."""
     tables = {name: fit.table(name) for name, kind in fit.quantities.items() if kind == "estimated"}
@@ -64,7 +70,7 @@ def summary_text(fit: "Fit") -> str:
             "   ".join(f"{name} {value}" for name, value in headline(fit).items()),
             *(wrapped(note if note.startswith(CAUTION) else f"Note: {note}") for note in fit.notes),
         ]),
-        table_text(fit.components),
+        table_text(components(fit)),
         *(f"{name}\n{table_text(table)}" for name, table in short.items()),
     ]  # fmt: skip
     return "\n\n".join(parts + ([wrapped(f"More with fit.table(name): {', '.join(others)}")] if others else []))

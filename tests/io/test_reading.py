@@ -182,6 +182,7 @@ def test_a_list_of_tables_is_stacked_and_a_fault_names_its_own_file(tmp_path):
     ages[10:].to_csv(tmp_path / "later.csv", index=False)
     stacked = model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])
     pd.testing.assert_frame_equal(stacked.data["age_composition"], ages, check_dtype=False)
+    assert "Number 2 of the age_composition tables" in model.replace(age_composition=[ages, ages[:0]])._design.notes[0]
     ages[10:].assign(count=-1).to_csv(tmp_path / "later.csv", index=False)
     with pytest.raises(wa.InputError, match=r"row 2 of number 2 \(.*later.csv\): count is negative"):
         model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])

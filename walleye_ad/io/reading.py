@@ -264,13 +264,18 @@ def _stacked(parts: Sequence[Table], name: str) -> Table:
     if len(orders := {part.dates for part in parts}) > 1:
         raise InputError(f"{name}: give the same dates= to every table in the list.", word=name)
     rows = [f"{row} of number {place} ({part.name})" for place, part in enumerate(parts, 1) for row in part.rows]
+    empty = [
+        f"Number {n} of the {name} tables ({part.name}) has no rows."
+        for n, part in enumerate(parts, 1)
+        if not len(part)
+    ]
     return Table(
         f"the list of {name} tables",
         columns,
         np.array(rows, object),
         frozenset().union(*(part.paths for part in parts)),
         frozenset().union(*(part.textual for part in parts)),
-        tuple(note for part in parts for note in part.notes),
+        (*(note for part in parts for note in part.notes), *empty),
         orders.pop(),
         all(part.codes_known for part in parts),
     )

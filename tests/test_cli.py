@@ -13,7 +13,9 @@ pytestmark = pytest.mark.optimised
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
     out = tmp_path_factory.mktemp("lake-erie")
-    assert main(["example", "lake-erie", "--out", str(out)]) == 0
+    with pytest.MonkeyPatch.context() as patch:  # the module's mark does not reach a fixture of this scope
+        patch.delenv("WALLEYE_AD_COMPILE")
+        assert main(["example", "lake-erie", "--out", str(out)]) == 0
     return out
 
 

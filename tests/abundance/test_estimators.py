@@ -114,6 +114,7 @@ def test_a_total_is_no_stratum_and_no_limit_lies_under_the_fish_handled():
     assert wa.chapman(40, 200, 36).lower == 40 + 200 - 36
 
 
+@pytest.mark.slow
 def test_each_lake_keeps_its_own_intercept_whatever_its_label():
     lakes, lift = np.repeat(["01", "10", "9", "2.5"], 3), np.repeat([0.0, 0.3, 0.6, 0.9], 3)
     pooled = np.tile([1000.0, 2000, 4000], 4)

@@ -48,7 +48,9 @@ def differences(function, x, h=1e-4):
     return np.array([(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))])
 
 
-@pytest.mark.parametrize("process", ["independent", pytest.param("walk", marks=pytest.mark.slow), "ar1"])
+@pytest.mark.parametrize(
+    "process", ["ar1", *(pytest.param(each, marks=pytest.mark.slow) for each in ("independent", "walk"))]
+)
 def test_estimates_and_errors_are_those_of_the_exact_marginal_likelihood(process):
     model = series(process)
     fit = model.fit()
@@ -84,6 +86,7 @@ def test_reml_gives_the_analysis_of_variance():
     assert one(fit, "level_mean", "se") == pytest.approx(np.sqrt(between / pairs.size))
 
 
+@pytest.mark.slow
 def test_sampling_the_effects_too_gives_the_posterior_found_by_quadrature():
     model = series("independent")
     posterior, pairs = model.fit().sample(progress=False), model.data["y"].reshape(-1, 2)

@@ -80,6 +80,7 @@ def test_density_matches_scipy_and_a_gap_leaves_derivatives_finite(family, refer
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.optimised
 def test_draws_follow_the_density_and_their_residuals_are_standard(name):
     family = FAMILIES[name][0]
     drawn = draws(family(MEAN), OBSERVED)

@@ -84,6 +84,7 @@ def test_one_reporting_rate_is_the_ratio_estimator():
     assert round(eastern["estimate"], 2) == 0.39  # as the paper has it
 
 
+@pytest.mark.slow
 def test_yearly_effects_are_a_mixed_logistic_regression_and_are_recovered():
     rows = grid(year=range(1990, 2030), fleet=["net", "rod"]).merge(REWARDS.assign(standard=30, reward=10), how="cross")
     model = wa.TagReporting(

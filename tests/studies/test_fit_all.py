@@ -44,6 +44,7 @@ def test_one_failure_neither_stops_nor_changes_the_others(models, method):
     np.testing.assert_array_equal(numbers(fits), numbers(wa.fit_all(models, errors=False, method=method)))
 
 
+@pytest.mark.slow
 def test_models_of_any_kinds_can_be_mixed(models):
     bounded = regression(slope=wa.Estimate(bounds=(0, 0.3), phase=2))
     mixed = [

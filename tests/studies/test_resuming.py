@@ -180,6 +180,7 @@ def test_a_function_defined_in_a_notebook_runs_on_a_cluster(client):
     pd.testing.assert_frame_equal(there, here, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_closed_loop_with_a_rule_from_a_notebook_runs_on_a_cluster(client):
     top, truth = 0.3, operating(stock_study().simulate(STOCK_TRUTH, seed=1).fit(errors=False))
     procedures = {"own": lambda status: top if status.abundance > 2e6 else 0.1}

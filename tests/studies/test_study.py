@@ -111,6 +111,7 @@ def test_process_error_has_its_sd_and_its_grain():
     np.testing.assert_allclose(logs.mean(), 0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_wrong_estimating_model_shows_its_bias_and_keeps_its_own_settings():
     fit = stock_study().simulate(STOCK_TRUTH, seed=1).fit()
     data = fit.model.data

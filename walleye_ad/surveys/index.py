@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -139,6 +140,11 @@ def standardise(
     by, survey = [by] if isinstance(by, str) else list(by), read_survey(formula, data)
     refuse_unknown(by, sorted(survey.variables), "variable of the fixed terms", "by")
     models = _parts(formula, survey.table, method, presence, simulated)
+    for model, name in product(models.values(), by):
+        if name not in model._data.categorical & model._data.variables:
+            raise InputError(
+                f"an index by {name} needs it as a factor among the fixed terms of {model.formula}: write C({name})."
+            )
     described = [survey, *(model._data for model in models.values())]
     whole = [survey, *([models["presence"]._data] if "presence" in models else [])]
     sets = pd.DataFrame({name: each.frame[name] for each in whole for name in sorted(each.variables)})

@@ -42,12 +42,6 @@ def linear_predictor(fit: Fit, rows: pd.DataFrame, by: Sequence[str]) -> tuple[n
     """Its value and standard error, with random effects and offsets at 0. NaN where the data cannot determine it."""
     assert isinstance(fit.model, MixedModel)
     data = fit.model._data
-    for name in by:
-        if name not in data.categorical & data.variables:
-            raise InputError(
-                f"an index by {name} needs it as a factor among the fixed terms of {fit.model.formula}: "
-                f"write C({name})."
-            )
     known = np.all([rows[name].isin(data.frame[name]) for name in by], axis=0)
     space, solution = fit._live.design.space, fit._solution
     slot, found = space.cells("coefficient").widened((len(data.columns),)).slot, np.full((2, len(rows)), np.nan)

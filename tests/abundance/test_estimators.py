@@ -64,6 +64,7 @@ def test_stratifying_by_sex_removes_the_bias_of_pooling_and_its_interval_covers(
     assert stratified[0].table()["stratum"].tolist() == ["m", "f", "all"]
 
 
+@pytest.mark.slow
 def test_the_correction_is_recovered_from_simulated_lakes():
     random = np.random.default_rng(2)
     lake = np.r_[np.arange(60), random.integers(60, size=140)]

@@ -35,6 +35,7 @@ def test_a_rate_of_zero_has_a_profile_interval_where_it_has_no_error():
     assert interval[["lower", "upper"]].tolist() == pytest.approx([0, stats.chi2.ppf(0.95, 1) / 8], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_self_test_and_bootstrap_find_the_bias_of_a_maximum_likelihood_sd(fit):
     tested = self_test(fit, 400, progress=False).table().set_index("quantity")
     sd, slope = tested.loc["sd"], tested.loc["slope"]

@@ -30,6 +30,7 @@ def test_haddock_from_the_command_line(tmp_path, agrees):
 
 
 @pytest.mark.parametrize("name", ["ex1_SNEMAYT.dat", "ex2_SNEMAYT.dat"])
+@pytest.mark.slow
 def test_yellowtail_keeps_its_totals_and_converges(name, tmp_path):
     path, reference = assessment_data("asap3_inputs")
     wa.import_model(path / name, tmp_path)

@@ -75,6 +75,7 @@ def test_estimates_and_errors_are_those_of_the_exact_marginal_likelihood(process
     assert marginal(model._design).problem.shape[1:] == (1, 0, process != "independent")
 
 
+@pytest.mark.slow
 def test_reml_gives_the_analysis_of_variance():
     model = series("independent", reml=["level_mean"])
     pairs = model.data["y"].reshape(-1, 2)
@@ -144,6 +145,7 @@ def test_twenty_thousand_effects_with_their_own_density_match_a_plain_laplace_ap
     np.testing.assert_allclose(fit.table("effect")["se"], precision**-0.5, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_simulation_draws_new_effects_with_their_correlation():
     model = series("ar1")
     truth = {"level_mean": 3, "level_sd": 2, "level_correlation": -0.6, "noise": 1e-9}
@@ -179,6 +181,7 @@ def test_a_study_compares_effects_with_those_drawn_and_vmap_agrees():
     np.testing.assert_allclose([one(each, "level_sd", "se") for each in together], alone["se"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_effect_with_nothing_to_hold_it_is_reported():
     model = series(None, integrate=["level"])
     fit = model.replace(data=model.data | {"y": np.where(model.data["at"] == 3, np.nan, model.data["y"])}).fit()

@@ -60,6 +60,7 @@ def several(p, data):
     }
 
 
+@pytest.mark.slow
 def test_bounds_and_priors():
     parameters = {
         "above": wa.Estimate(bounds=[1, np.inf]),  # its mode is on the bound

@@ -200,6 +200,7 @@ def test_an_assessment_that_fails_is_retried_and_then_counted_and_the_last_quota
     assert "21 of 24 assessments converged; where one failed, the last quota stood" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_compiles_nothing_as_years_pass_and_agrees_under_vmap(fit, loop, results, tmp_path, caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         loop.run(tmp_path, progress=False)

@@ -82,6 +82,7 @@ def test_ages_that_are_all_alike_have_closed_forms():
     assert short["unfished", "spawners_per_recruit"] == pytest.approx(np.exp([0, -0.25, -0.5]).sum())
 
 
+@pytest.mark.slow
 def test_errors_are_those_of_differences_in_the_assessment_and_in_its_curve():
     biology = {name: by_age(values) for name, values in BIOLOGY.items()}
     fit = stock_study(**biology).simulate(STOCK_TRUTH, seed=1).fit()

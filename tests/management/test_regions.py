@@ -32,6 +32,7 @@ def plain_years(fit, rate, recruits, years):
     return np.swapaxes(found, 0, 1)
 
 
+@pytest.mark.slow
 def test_advice_projections_and_equilibria_follow_a_plain_loop(lake):
     stock, (numbers, caught) = Stock(lake, recruits={2006: 1e6, 2007: 1e6}, **BIOLOGY), plain_years(lake, 0.3, 1e6, 200)
     advice = stock.advise(0.3)
@@ -55,6 +56,7 @@ def test_advice_projections_and_equilibria_follow_a_plain_loop(lake):
     assert closed["estimate"].iloc[-1] == 0
 
 
+@pytest.mark.slow
 def test_a_closed_loop_assesses_the_regions_as_one_population(lake):
     pooled = lake_study(
         wa.SCA, **{name: lake.model.data[name] for name in ("catch", "effort", "index", "age_composition")}

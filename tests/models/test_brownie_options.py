@@ -106,6 +106,7 @@ def test_given_the_returns_an_unknown_reporting_rate_cancels():
     pd.testing.assert_series_equal(*totals)
 
 
+@pytest.mark.slow
 def test_pearsons_test_and_the_clumped_likelihood_find_the_overdispersion_that_was_drawn():
     clumped = tag_study(likelihood="dirichlet_multinomial").simulate(TAG_TRUTH, dispersion=2, seed=1)
     plain, fit = clumped.replace(likelihood="multinomial").fit(), clumped.fit()
@@ -164,6 +165,7 @@ def test_striped_bass_that_are_let_go_without_their_tags(agrees):
 
 
 @pytest.mark.outside("Mallard bands", "Independent fits")
+@pytest.mark.slow
 def test_mallards_in_the_classical_form(agrees):
     data, reference = tag_data("mallard_san_luis_valley")
     adults = {

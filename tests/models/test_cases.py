@@ -46,6 +46,7 @@ def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name, agrees):
         agrees("Standard errors", both["se_y"], both["se_x"], relative=1e-3, data=data)
 
 
+@pytest.mark.slow
 def test_unused_routes_are_on_the_boundary_and_the_rest_have_errors():
     fit = wa.load(CASES / "brownie_boundary/model.toml").fit()
     assert fit.converged

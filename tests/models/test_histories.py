@@ -34,6 +34,7 @@ def trapped(seed=1):
     return fish.query("history != '00000'")
 
 
+@pytest.mark.slow
 def test_huggins_with_covariates_recovers_each_sex(tmp_path):
     fit = wa.CaptureHistories(histories=trapped(), covariates="length + sex", by=["sex"], simulated=True).fit()
     assert recovered(fit, "coefficient", [0.06, 0.7])

@@ -59,6 +59,7 @@ def test_the_likelihood_at_each_age_is_a_plain_loops_and_the_weights_are_varianc
     assert recovered(fit.simulate(seed=2).fit(), "recruitment", fit.table("recruitment")["estimate"])
 
 
+@pytest.mark.slow
 def test_a_curve_within_the_assessment_adds_its_density_and_is_recovered():
     years, random = range(1961, 2006), np.random.default_rng(4)
     biology = {name: by_age(values) for name, values in BIOLOGY.items()} | {"spawning_timing": 0.25}

@@ -43,6 +43,7 @@ def test_a_gamma_curve_that_peaks_beyond_the_ages_is_1_at_the_oldest():
 
 
 @pytest.mark.parametrize("family", ["dirichlet_multinomial", "logistic_normal"])
+@pytest.mark.slow
 def test_the_dispersion_of_age_samples_is_recovered(family):
     model = stock_study(composition=family, composition_dispersion=wa.Estimate())
     fit = model.simulate(STOCK_TRUTH, composition_dispersion=3, seed=2).fit()

@@ -112,6 +112,7 @@ def test_the_reporting_example_ranks_eleven_models(tmp_path):
     assert (np.abs(average["estimate"] - [0.17, 0.55, 0.10, 0.33]) < 2 * average["se"]).all()
 
 
+@pytest.mark.slow
 def test_carried_errors_are_those_of_the_fit_and_widen_those_of_mortality(shed, tmp_path):
     reported = wa.TagReporting(returns=REWARDS).fit()
     releases = grid(year=range(2001, 2009), crew=["a"]).assign(released=20_000)

@@ -40,6 +40,7 @@ def test_results_depend_on_neither_chunks_workers_nor_the_other_scenarios(plain)
     assert not np.isin(estimates(tags(seed=2))["estimate"], plain["estimate"]).any()
 
 
+@pytest.mark.slow
 def test_the_vmap_path_gives_the_same_results(plain):
     pd.testing.assert_frame_equal(estimates(tags(), method="vmap", chunk=10), plain, rtol=1e-4)
 
@@ -51,6 +52,7 @@ def test_a_replicate_can_be_fitted_by_itself(plain):
     np.testing.assert_allclose(row["relative_error"], row["estimate"] / [0.4, 0.2] - 1)
 
 
+@pytest.mark.slow
 def test_a_users_model_has_the_bias_spread_and_coverage_that_theory_gives():
     study = wa.Study(
         regression(intercept=2, slope=0.5, sd=1.5), regression(), replicates=1000, quantities=["slope", "sd", "at_ten"]

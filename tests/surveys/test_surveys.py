@@ -36,6 +36,7 @@ def test_a_saturated_delta_lognormal_index_has_its_closed_form():
     assert len(index.plot().axes) == len(index.plot("ratio").axes) == 2
 
 
+@pytest.mark.slow
 def test_one_is_taken_off_only_where_it_was_added():
     table = wa.standardise("cpe ~ C(year)", SETS, method="log_plus_one").table()
     logs = np.log1p(SETS["cpe"]).groupby(SETS["year"])
@@ -73,6 +74,7 @@ def test_an_index_feeds_an_assessment():
     np.testing.assert_array_equal(source.sd[1:].T.ravel(), index.table()["log_se"])
 
 
+@pytest.mark.slow
 def test_a_nested_factor_takes_a_reference_in_each_basin():
     sets = SETS.assign(area=SETS["basin"] + (SETS["net"] % 2).astype(str))
     index = wa.standardise("weight ~ C(year) + basin + area", sets, BY, correction="none")

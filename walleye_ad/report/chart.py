@@ -52,7 +52,8 @@ class Axis:
     def crowded(self, letters: float) -> bool:
         """Whether its categories must stand on end to fit in a line of this many letters."""
         names = self.levels or ()
-        return len(names) * (max(map(len, names), default=0) + 1) > letters and max(map(len, names)) > 2
+        longest = max(map(len, names), default=0)
+        return longest > 2 and len(names) * (longest + 1) > letters
 
     def ticks(self, low: float, high: float, most: int) -> tuple[list[float], list[str]]:
         if self.levels is not None:

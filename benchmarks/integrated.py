@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from peers import best_of, in_new_process, show, tmb
+from peers import best_of, in_new_process, show, tmb, warm_up
 
 SIZES = {"lake": "5 regions, 31 years", "regions": "10 regions", "years": "62 years"}
 
@@ -56,8 +56,10 @@ def measure(size: str) -> dict[str, float]:
     model = wa.datasets.model("integrated")
     model, began = model if size == "lake" else doubled(model, size), time.perf_counter()
     with_errors(model)
+    first = time.perf_counter() - began
+    warm_up(lambda: with_errors(model))
     return {
-        "first": time.perf_counter() - began,
+        "first": first,
         "seconds": best_of(5, lambda: with_errors(model)),
         "n": model.n_parameters,
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import HERE, best_of, in_new_process, run, show
+from peers import HERE, best_of, in_new_process, run, show, warm_up
 
 TOWS = HERE.parents[1] / "shared/data/surveys/pcod_trawl/tows.csv"
 TERMS = "0 + factor(year) + depth_scaled + I(depth_scaled^2) + (1 | block) + (1 | year_stratum)"
@@ -47,6 +47,7 @@ def ours(path: str, name: str, runs: str) -> None:
 
     began, fit = time.perf_counter(), fitted()
     first = time.perf_counter() - began
+    warm_up(fitted)
     print(json.dumps({"first": first, "seconds": best_of(int(runs), fitted), "log_likelihood": fit.log_likelihood}))
 
 

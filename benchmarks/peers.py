@@ -49,6 +49,17 @@ def run(
     return output, time.perf_counter() - began, usage.ru_maxrss / 2**20
 
 
+def warm_up(call: Callable[[], object]) -> None:
+    """Repeat a fit until the library has seen that it keeps coming back, and has tuned its programs."""
+    from walleye_ad.engine.programs.background import wait_for_background
+
+    began, runs = time.perf_counter(), 0
+    while runs < 4 or time.perf_counter() < began + 10:
+        call()
+        runs += 1
+    wait_for_background()
+
+
 def best_of(runs: int, call: Callable[[], object]) -> float:
     seconds = []
     for _ in range(runs):
@@ -58,20 +69,24 @@ def best_of(runs: int, call: Callable[[], object]) -> float:
     return min(seconds)
 
 
-def tmb(case: str | Path, runs: int = 5, cores: int | None = None) -> dict[str, float]:
-    """TMB's best seconds to tape, optimise and give errors, and those that its template took to compile.
-
-    The template is compiled once and kept in benchmarks/build. Delete that folder to time it afresh.
-    """
+def tmb_command(case: str | Path) -> list[object]:
     if not shutil.which("Rscript"):
         sys.exit(NEEDS_TMB)
-    command = [
+    return [
         "Rscript",
         HERE / "tmb/fit.R",
         case if isinstance(case, Path) else HERE / f"tmb/{case}.json",
         HERE / "build",
     ]
-    return json.loads(run(command, cores=cores, environment={"RUNS": str(runs)})[0].strip().splitlines()[-1])
+
+
+def tmb(case: str | Path, runs: int = 5, cores: int | None = None) -> dict[str, float]:
+    """TMB's best seconds to tape, optimise and give errors, and those that its template took to compile.
+
+    The template is compiled once and kept in benchmarks/build. Delete that folder to time it afresh.
+    """
+    output = run(tmb_command(case), cores=cores, environment={"RUNS": str(runs)})[0]
+    return json.loads(output.strip().splitlines()[-1])
 
 
 def in_new_process(script: str, *arguments: object, cores: int | None = None) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import sys
 from peers import HERE
 
 SCRIPTS = (
+    "first_answer",
     "single_fits",
     "batches",
     "closed_loop",

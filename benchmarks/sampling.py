@@ -1,10 +1,10 @@
-"""NUTS against the random-walk Metropolis of the paper, and the compilations that seven peels take, on sca_berger."""
+"""On sca_berger: NUTS against the paper's Metropolis, seven peels, and its effort deviations integrated out."""
 
 import os
 import time
 
 import jax
-from peers import model_file, show
+from peers import best_of, model_file, show
 
 os.environ["WALLEYE_AD_CACHE"] = "off"
 
@@ -32,21 +32,20 @@ def samplers(fit: wa.Fit) -> None:
 
 
 def peels(fit: wa.Fit) -> None:
-    compilations, rows = [], []
+    compilations = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compilations.append(event))
-    runs = {
-        "wa.diagnostics.retrospective": lambda: wa.diagnostics.retrospective(fit, 7),
-        "Seven models with their own last_year": lambda: [
-            fit.model.replace(last_year=year).fit().table("total_abundance") for year in range(2001, 2008)
-        ],
-    }
-    for name, call in runs.items():
-        compilations.clear()
-        began = time.perf_counter()
-        call()
-        count = sum(event.endswith("backend_compile_duration") for event in compilations)
-        rows.append({"Run": name, "Time": f"{time.perf_counter() - began:.1f} s", "Programs compiled": count})
-    show("Seven peels with errors, after the fit and its tables", rows)
+    seconds = best_of(1, lambda: wa.diagnostics.retrospective(fit, 7))
+    count = sum(event.endswith("backend_compile_duration") for event in compilations)
+    show("Seven peels with errors, after the fit", [{"Time": f"{seconds:.1f} s", "Programs compiled": count}])
+
+
+def integrated_out(model: wa.SCA) -> None:
+    model, rows = model.replace(integrate=["effort_deviation"]), []
+    for run in ("First", "Again"):
+        began, fit = time.perf_counter(), model.fit()
+        assert fit.converged, fit.status
+        rows.append({"Fit": run, "Time": f"{time.perf_counter() - began:.1f} s"})
+    show("With the 155 effort deviations integrated out", rows)
 
 
 if __name__ == "__main__":
@@ -54,3 +53,4 @@ if __name__ == "__main__":
     fitted.table("total_abundance")
     samplers(fitted)
     peels(fitted)
+    integrated_out(fitted.model)

@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from typing import Any
 
-from peers import best_of, in_new_process, model_file, run, serve, serving, show, tmb
+from peers import best_of, in_new_process, model_file, run, serve, serving, show, tmb, warm_up
 
 NAMES = ["brownie_erie", "brownie_reward", "sca_berger"]
 ROUNDS = 8
@@ -22,7 +22,7 @@ def with_errors(model: Any) -> Any:
     return fit
 
 
-def measure(name: str, enlarge: str = "") -> dict[str, float]:
+def measure(name: str, enlarge: str) -> dict[str, float]:
     began = time.perf_counter()
     import pandas as pd
 
@@ -37,6 +37,7 @@ def measure(name: str, enlarge: str = "") -> dict[str, float]:
         model = model.replace(natural_mortality=rule)
     fit = with_errors(model)
     first = time.perf_counter() - began
+    warm_up(lambda: with_errors(model))
     return {"first": first, "warm": best_of(10, lambda: with_errors(model)), "parameters": fit.n_parameters}
 
 
@@ -45,6 +46,7 @@ def wait(name: str) -> None:
 
     model = wa.load(model_file(name))
     other, data = with_errors(model).simulate(seed=1), model.data
+    warm_up(lambda: with_errors(model))
     serve(
         {
             "warm": lambda: with_errors(model),
@@ -80,20 +82,21 @@ def command_twice(name: str) -> list[tuple[str, float, float]]:
 def main() -> None:
     warm, cold = [], []
     for name in NAMES:
-        theirs, ours, times = tmb(name, runs=1), in_new_process(__file__, name), in_turns(name)
+        times = in_turns(name)
         peer = times.pop("TMB")
         cells = {key: f"{1000 * seconds:.0f} ms ({peer / seconds:.1f}x)" for key, seconds in times.items()}
         warm.append({"Case": f"`{name}`", "TMB": f"{1000 * peer:.0f} ms"} | cells)
         (_, once, memory), (_, again, _) = command_twice(name)
-        times = {"First fit": ours["first"], "Whole command": once, "Its repeat": again}
-        cells = {key: f"{seconds:.1f} s (1/{theirs['compile'] / seconds:.1f})" for key, seconds in times.items()}
         cold.append(
-            {"Case": f"`{name}`", "TMB compiles": f"{theirs['compile']:.0f} s"}
-            | cells
-            | {"Peak memory": f"{memory:.2f} GB"}
+            {
+                "Case": f"`{name}`",
+                "First": f"{once:.1f} s",
+                "Again": f"{again:.1f} s",
+                "Peak memory": f"{memory:.2f} GB",
+            }
         )
     show("A fit with standard errors, once compiled", warm)
-    show("In a new process", cold)
+    show("The command `walleye-ad fit`, with every table and the report", cold)
 
     rows = []
     for enlarge, text in {

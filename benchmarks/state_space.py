@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import tempfile
 import time
 from pathlib import Path
@@ -11,19 +10,12 @@ os.environ["WALLEYE_AD_CACHE"] = "off"
 
 import numpy as np
 import pandas as pd
-from peers import HERE, best_of, show, tmb
+from first_answer import write_cod
+from peers import best_of, show, tmb, warm_up
 
 import walleye_ad as wa
 
 SERIES = ("spawning_biomass", "mean_fishing_mortality", "recruitment")
-
-
-def cod(folder: Path) -> wa.StateSpace:
-    wa.import_model(HERE.parents[1] / "shared/data/sca/ices_nscod", folder)
-    file, page = folder / "model.toml", (HERE.parent / "docs/state_space.md").read_text()
-    configuration = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
-    file.write_text("".join([*file.read_text().splitlines(True)[:-1], *configuration]))
-    return wa.load(file)
 
 
 def for_tmb(model: wa.StateSpace) -> dict:
@@ -62,11 +54,23 @@ def ours(model: wa.StateSpace) -> float:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        model = cod(Path(folder))
+        model = wa.load(write_cod(Path(folder)))
         (file := Path(folder) / "cod.json").write_text(json.dumps(for_tmb(model), default=lambda each: each.tolist()))
         theirs, began = tmb(file), time.perf_counter()
     objective, first = ours(model), time.perf_counter() - began
+    fit = model.fit()
+    peels = best_of(1, lambda: wa.diagnostics.retrospective(fit, 7))
+    warm_up(lambda: ours(model))
     seconds = best_of(10, lambda: ours(model))
     row = {"Objective": f"{objective:.4f}", "TMB's": f"{theirs['objective']:.4f}", "TMB": f"{theirs['total']:.2f} s"}
     row |= {"This library": f"{seconds:.2f} s ({theirs['total'] / seconds:.1f}x)"}
-    show("North Sea cod", [row | {"TMB compiles": f"{theirs['compile']:.0f} s", "First fit": f"{first:.0f} s"}])
+    show(
+        "North Sea cod",
+        [
+            row
+            | {
+                "First fit": f"{first:.1f} s",
+                "Seven peels after it": f"{peels:.1f} s ({7 * theirs['total'] / peels:.1f}x)",
+            }
+        ],
+    )

@@ -22,6 +22,20 @@ def _compile_as_marked(request, monkeypatch):
         monkeypatch.delenv("WALLEYE_AD_COMPILE")
 
 
+@pytest.fixture
+def compiled():
+    """The names of the functions that JAX lowers from now on, on any thread."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def berger():
     return wa.load(BERGER / "model.toml").fit()

@@ -1,5 +1,9 @@
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -84,7 +88,7 @@ def test_float64_is_on_whichever_is_imported_first(first, tmp_path):
     assert python("-c", code, cwd=tmp_path, JAX_ENABLE_X64="0").stdout == "float64\n"
 
 
-def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing_large(tmp_path):
+def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing(tmp_path):
     python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=ROOT)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     environment = {
@@ -101,8 +105,31 @@ def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing_large(
         for _ in range(2)
     ]
     assert runs[0].stdout == runs[1].stdout
-    for program in ("minimise", "_curvatures"):
-        assert [f"cache hit for 'jit_{program}'" in run.stderr for run in runs] == [False, True]
+    for words in ("tracing hessian_products", "XLA compilation"):
+        assert [words in run.stderr for run in runs] == [True, False]
+
+
+AS_IN_A_TERMINAL = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import walleye_ad.__main__"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+@pytest.mark.parametrize(("presses", "after"), [(1, "import jax"), (1, "Compiling"), (2, "Compiling")])
+def test_ctrl_c_ends_a_command_cleanly_whatever_it_is_doing(presses, after, tmp_path):
+    running = subprocess.Popen(
+        [sys.executable, "-v", "-c", AS_IN_A_TERMINAL, "example", "lake-erie", "--out", tmp_path],
+        env=os.environ | {"WALLEYE_AD_COMPILE": "full", "JAX_LOG_COMPILES": "1"},
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    next(line for line in running.stderr if after in line.replace("'", ""))
+    running.send_signal(signal.SIGINT)
+    if presses == 2:
+        next(line for line in running.stderr if "interrupted" in line)
+        running.send_signal(signal.SIGINT)
+    said = running.communicate()[1]
+    assert running.returncode == 130
+    assert "Traceback" not in said
+    assert not (tmp_path / "report.html").exists()
 
 
 def test_a_table_in_place_of_a_model_file_is_told_so(tmp_path, capsys):

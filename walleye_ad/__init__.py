@@ -5,8 +5,11 @@ Importing the package switches JAX to float64. Names load on first use, so the c
 
 import os
 import sys
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from .engine.programs.collector import collector_paused
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
@@ -19,10 +22,10 @@ if TYPE_CHECKING:
     from .abundance.many_samples import schnabel
     from .abundance.pooling import PoolingCorrection, corrected_chapman, fit_pooling_correction
     from .abundance.two_samples import chapman
+    from .engine.programs.options import jit
     from .errors import InputError
     from .importers.choosing import import_model
     from .inference.comparison import Comparison, compare
-    from .inference.compile import jit
     from .inference.fit import Fit
     from .inference.posterior import Posterior
     from .io.reading import read
@@ -52,6 +55,7 @@ if TYPE_CHECKING:
     from .surveys.selection import select_terms
 
 __version__ = "1.0.0"
+IMPORTED_AT = time.time()  # by which kept programs tell whether the code has changed under a running Python
 
 __all__ = [
     "SCA",
@@ -128,7 +132,7 @@ _HOMES = {
     "importers.choosing": ["import_model"],
     "errors": ["InputError"],
     "inference.comparison": ["Comparison", "compare"],
-    "inference.compile": ["jit"],
+    "engine.programs.options": ["jit"],
     "inference.fit": ["Fit"],
     "inference.posterior": ["Posterior"],
     "models.brownie.model": ["Brownie"],
@@ -151,12 +155,18 @@ _HOMES = {
 }
 
 
+def _imported(module: str) -> Any:
+    with collector_paused():
+        return import_module(f".{module}", __name__)
+
+
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f".{home}", __name__), name)
+            globals()[name] = getattr(_imported(home), name)
+            return globals()[name]
     if name in __all__:
-        return import_module(f".{name}", __name__)
+        return _imported(name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,7 +1,5 @@
 """`python -m walleye_ad` is the `walleye-ad` command."""
 
-import sys
+from .cli import command
 
-from .cli import main
-
-sys.exit(main())
+command()

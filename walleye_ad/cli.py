@@ -3,13 +3,17 @@
 import argparse
 import gc
 import inspect
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from threading import Timer
+from typing import NoReturn
 
 from . import __version__
 from .datasets import EXAMPLES
+from .engine.programs.background import exit_at_once
 from .errors import InputError
 
 _DIAGNOSTICS = (
@@ -23,7 +27,8 @@ _DIAGNOSTICS = (
 )
 _EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
 
-
+_INTERRUPTED = "walleye-ad: interrupted. The same command resumes a study."
+_GRACE = 2.0  # seconds
 _STUDY_EXIT = (
     "exit status: 0 finished, however many of its fits converged; 2 bad input; 130 interrupted, and can be resumed"
 )
@@ -153,6 +158,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"walleye-ad: {error.filename or arguments.out}: {error.strerror}.", file=sys.stderr)
     except KeyboardInterrupt:
-        print("walleye-ad: interrupted. The same command resumes a study.", file=sys.stderr)
+        print(_INTERRUPTED, file=sys.stderr)
         return 130
     return 2
+
+
+def command() -> NoReturn:
+    """`main` as a process, which Ctrl-C ends at once. It waits for no work on other threads."""
+    interrupted = False
+
+    def interrupt(*_: object) -> NoReturn:
+        nonlocal interrupted
+        interrupted = True
+        signal.signal(signal.SIGINT, lambda *_: exit_at_once(130))
+        last_resort = Timer(_GRACE, exit_at_once, [130])  # should tidying up hang, or some library swallow the error
+        last_resort.daemon = True
+        last_resort.start()
+        raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        status = main()
+    except BaseException:
+        if not interrupted:
+            raise
+        print(_INTERRUPTED, file=sys.stderr)  # an import may have turned it into an error of its own
+    if interrupted:
+        exit_at_once(130)
+    signal.signal(signal.SIGINT, lambda *_: exit_at_once(130))
+    sys.exit(status)

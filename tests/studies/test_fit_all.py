@@ -4,9 +4,10 @@ import pytest
 from jax.sharding import Mesh
 
 import walleye_ad as wa
-from tests.support import STOCK_TRUTH, TAG_TRUTH, python, regression, stock_study, tag_study
-from walleye_ad.inference import vectorised
-from walleye_ad.inference.objective import Objective
+from tests.support import STOCK_TRUTH, TAG_TRUTH, gillnets, python, regression, stock_study, tag_study
+from walleye_ad.engine.batch import vectorised
+from walleye_ad.engine.fitting import objective_of
+from walleye_ad.engine.programs.program import Static
 
 
 @pytest.fixture(scope="module")
@@ -70,10 +71,15 @@ def test_a_second_batch_of_one_shape_compiles_nothing(models, caplog):
     assert not caplog.records
 
 
+def searched(model, errors=True):
+    objective = objective_of(model._design, batched=True)
+    return vectorised.in_phases(objective, objective.space.start, errors)
+
+
 def batch_program(models, errors, count):
-    designs, mesh = [model._design for model in models[:count]], Mesh(np.array(jax.devices()), ("fits",))
-    arguments = vectorised.stacked(designs, lambda design: (design.space.start, None), errors)
-    return vectorised.whole_fits.program.trace(*arguments, mesh=mesh, width=4 * errors)
+    arguments = vectorised.stacked([searched(model, errors) for model in models[:count]])
+    mesh = Mesh(np.array(jax.devices()), ("fits",))
+    return wa.jit(vectorised.whole_fits.function).program.trace(*arguments, Static(mesh), Static(4 * errors))
 
 
 def test_the_vmap_path_lowers_for_cuda_with_no_call_back_to_the_host(models):
@@ -83,9 +89,17 @@ def test_the_vmap_path_lowers_for_cuda_with_no_call_back_to_the_host(models):
         assert not any(word in text for word in ("callback", "custom_call @", "infeed", "outfeed", "stablehlo.send"))
 
 
+@pytest.mark.slow
+def test_random_effects_lower_for_cuda_too():
+    model = wa.MixedModel("count ~ depth + (1 | year) + (1 | basin:week)", gillnets(), "poisson", simulated=True)
+    text = batch_program([model] * 2, True, 2).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed", "stablehlo.send"))
+
+
 def test_chunks_keep_within_the_memory_limit(models):
     limit = 20 * 2**20
-    count, _ = vectorised.plan(Objective(models[0]._design), 1000, True, limit)
+    count, _ = vectorised.plan(*searched(models[0]), 1000, True, limit)
     used = batch_program(models, True, count).lower().compile().memory_analysis()
     assert 1 < count < 20
     assert used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes < limit
@@ -97,12 +111,12 @@ SHARDED = """
 import jax, numpy as np
 import walleye_ad as wa
 from tests.support import TAG_TRUTH, tag_study
-from walleye_ad.inference import vectorised
+from walleye_ad.engine.batch import vectorised
 
 program, devices = vectorised.whole_fits, []
 def watched(*arguments, **settings):
     found = program(*arguments, **settings)
-    devices.append(len({shard.index[0].start for shard in found[0].theta.addressable_shards}))
+    devices.append(len({shard.index[0].start for shard in arguments[1].start.addressable_shards}))
     return found
 vectorised.whole_fits = watched
 

@@ -7,19 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..engine.curvature.delta import map_changes, realised_changes
+from ..engine.fitting import whole_spread
 from ..errors import InputError, counted, listing, refuse_unknown
-from ..inference.delta import differentiator
 from ..inference.fit import Fit
-from ..inference.laplace import whole_spread
-from ..inference.threads import in_blocks
 from ..io.files import PathLike, write_text
-from ..parameters.mapping import ParameterMap
 from ..report import overlays
 from ..report.analysis import Analysis
 from .files import read_par, read_std
 
 _MOST_ROWS = 4000  # of a .cor file, which then has 64 MB
-_realised = differentiator(ParameterMap.realised)
 
 
 def _rows(fit: Fit, derived: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray | None]:
@@ -31,9 +28,7 @@ def _rows(fit: Fit, derived: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray | 
     parts = [pd.DataFrame({"name": names, "parameter": space.names(entries), "estimate": values[entries]})]
     changes = []
     if spread is not None:
-        changes.append(
-            in_blocks(lambda block: _realised(space.mapping({}), solution.theta, block)[1], spread, 16)[:, entries]
-        )
+        changes.append(map_changes(realised_changes, space, solution.theta, spread)[:, entries])
         parts[0]["se"] = np.where(solution.side[entries] == 0, np.linalg.norm(changes[0], axis=0), np.nan)
     for name in derived:
         table, layout = fit.table(name), results.layout(name, False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.compile import jit
+from ..engine.programs.program import Program
 from ..io.files import csv_text, put_inputs
 from ..models.files import fit_file
 from ..models.integrated.model import Integrated
@@ -66,7 +66,7 @@ _BORN = np.array([0.3, 0.45, 0.08, 0.12, 0.05])
 _YEARS, _AGES, _REGIONS = range(1978, 2009), range(2, 8), range(1, 6)
 _OLD = np.array([0, 0, 0, 1, 1, 1])
 _SEED = 1
-_predicted = jit(lambda problem, theta: problem.predict(theta).derived)
+_predicted = Program(lambda problem, theta: problem.predict(theta).derived)
 
 
 def _grid(value: Any = None, **levels: Any) -> pd.DataFrame:

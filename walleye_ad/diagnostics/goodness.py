@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from ..errors import InputError
 from ..inference.fit import Fit
+from ..inference.results import Outcome
 from ..report import overlays
 from ..report.analysis import Analysis
 from .refits import needs_convergence
@@ -33,11 +34,15 @@ def _fitted_freely(fit: Fit, name: str) -> float:
     if len(fit.sources) > 1:
         if spread is None:
             raise InputError("with other data beside the tags, this test needs a fit with errors.")
-        rows = (results.objective.parts(theta + step * row)[0][name] for row in spread for step in (-0.01, 0.01))
+        rows = (
+            Outcome.at(results.design, theta + step * row).log_likelihoods[name]
+            for row in spread
+            for step in (-0.01, 0.01)
+        )
         return float(2 * len(spread) * results.parts[0][name] - sum(rows)) / 1e-4 / fit.overdispersion
     if not results.design.space.priors or spread is None:
         return fit.n_parameters
-    below, at, above = (results.objective.parts(theta + step)[1] for step in (-1e-3, 0, 1e-3))
+    below, at, above = (results.design.problem.parameters.log_prior(theta + step, np) for step in (-1e-3, 0, 1e-3))
     return (
         fit.n_parameters - float((2 * at - below - above) @ np.square(spread).sum(axis=0)) / 1e-6 / fit.overdispersion
     )
@@ -55,7 +60,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     name, source = next(((n, s) for n, s in fit._live.design.sources.items() if s.sampling), ("", None))
     if source is None or source.sampling is None:
         raise InputError("this test is for models of tag returns. For others, see quantile_residuals.")
-    layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit._live.compared[name]
+    layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit._live.outcome.compared[name]
     cells = np.flatnonzero(layout.present.ravel() & (expected.ravel() > 1e-12))
     sample = np.broadcast_to(sampling.sample, layout.shape).ravel()[cells]
     order = np.lexsort([cells, layout.at("region", cells), layout.at("fleet", cells), sample])

@@ -5,11 +5,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ..engine.batch.batching import Batching, solve_from
+from ..engine.solve import SAME_OPTIMUM
 from ..errors import InputError, counted, whole_number
-from ..inference.batch import Batching, solve_from
 from ..inference.fit import Fit
-from ..inference.objective import Objective
-from ..inference.solve import SAME_OPTIMUM
 from ..report.analysis import Analysis
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from .refits import near
@@ -26,7 +25,7 @@ def jitter(fit: Fit, starts: int = 50, *, sd: float = 0.5, seed: int = 1) -> Ana
     model, solution = fit.model._with_room(len(fit._solution.theta)), fit._solution
     design, space = model._design, model._design.space
     centre = near(solution, space)
-    reach = sd * Objective(design).magnitude(centre) * (space.free & ~space.integrated & (space.endless == 0))
+    reach = sd * space.magnitude(centre) * (space.free & ~space.integrated & (space.endless == 0))
     noise = np.random.default_rng(whole_number(seed, "seed")).normal(
         size=(whole_number(starts, "starts", 1), len(centre))
     )

@@ -2,20 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..engine.curvature.delta import derived_changes
+from ..engine.evaluator import Evaluator
+from ..engine.fitting import fit_one
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Prediction, Problem
+from ..engine.task import Solution
 from ..errors import InputError
-from ..inference.batch import solve_one
-from ..inference.delta import model_derived
 from ..inference.design import Design
-from ..inference.objective import Objective
-from ..inference.problem import AbstractKernel, Prediction, Problem
-from ..inference.solve import Solution
 from ..parameters.links import Link
 
 _CELLS = "the profiled quantity"
@@ -25,7 +26,7 @@ class _Pulled(AbstractKernel):
     """A kernel with a spring that pulls one cell towards a target, on its scale of estimation."""
 
     kernel: AbstractKernel
-    cell: Any
+    cell: tuple[Any, ...]  # its index along each axis
     target: Any
     stiffness: Any
     derived: str | None = eqx.field(static=True)
@@ -33,11 +34,18 @@ class _Pulled(AbstractKernel):
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         prediction = self.kernel.predict({name: v for name, v in values.items() if name != _CELLS}, observed)
-        value = jnp.ravel(prediction.derived[self.derived] if self.derived else values[_CELLS])[self.cell]
+        value = jnp.asarray(prediction.derived[self.derived] if self.derived else values[_CELLS])[self.cell]
         if self.link is not Link.IDENTITY:
             value = jnp.log(value) - (jnp.log1p(-value) if self.link is Link.LOGIT else 0.0)
         pull = self.stiffness * (value - self.target) ** 2 / 2
         return prediction._replace(derived={_CELLS: value}, terms=prediction.terms | {_CELLS: pull})
+
+    def padded(
+        self, pad: Padding, cells: CellMaps, observed: dict[str, Any]
+    ) -> tuple[Self, CellMaps, dict[str, Any]] | None:
+        found = self.kernel.padded(pad, {name: each for name, each in cells.items() if name != _CELLS}, observed)
+        own = {name: each for name, each in cells.items() if name == _CELLS}
+        return found and (replace(self, kernel=found[0]), found[1] | own, found[2])
 
 
 class Pinned:
@@ -62,7 +70,8 @@ class Pinned:
     def _pulled(self, target: float, stiffness: float) -> Design:
         design, name = self._design, self._name
         cells: Mapping = {} if name in design.derived else {_CELLS: design.space.cells(name)}
-        numbers = np.int64(self._cell), np.float64(target), np.float64(stiffness)
+        shape = cells[_CELLS].fixed.shape if cells else design.derived[name].layout.shape
+        numbers = np.unravel_index(self._cell, shape), np.float64(target), np.float64(stiffness)
         kernel = _Pulled(design.problem.kernel, *numbers, None if cells else name, self.link)
         parameters = design.space.mapping({**design.problem.parameters.cells, **cells})
         return replace(design, problem=Problem(parameters, kernel, design.problem.observed), by_year=None)
@@ -72,14 +81,12 @@ class Pinned:
         design, space = self._design, self._design.space
         if self.entry >= 0:
             held = np.arange(len(start)) == self.entry
-            return solve_one(
-                replace(design, space=replace(space, free=space.free & ~held)), np.where(held, value, start)
-            )
+            return fit_one(replace(design, space=replace(space, free=space.free & ~held)), np.where(held, value, start))
         target, stiffness, miss = value, 30 / self._error**2, np.inf
         for _ in range(20):
             pulled = self._pulled(target, stiffness)
-            solution = solve_one(pulled, start)
-            reached = float(model_derived(Objective(pulled).problem, solution.theta, start[None])[0][_CELLS])
+            solution = fit_one(pulled, start)
+            reached = float(Evaluator(pulled.problem).run(derived_changes, solution.theta, start[None])[0][_CELLS])
             miss, before = abs(reached - value), miss
             if solution.failure or miss < 1e-4 * self._error:
                 return replace(solution, objective=solution.objective - stiffness * (reached - target) ** 2 / 2)

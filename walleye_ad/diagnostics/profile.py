@@ -9,13 +9,12 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
+from ..engine.batch.batching import Batching
+from ..engine.task import Solution
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.batch import Batching
 from ..inference.design import Design
 from ..inference.fit import Fit, check_level
-from ..inference.objective import Objective
-from ..inference.results import Results
-from ..inference.solve import Solution
+from ..inference.results import Outcome, Results
 from ..parameters.links import Link
 from ..parameters.resolve import covered_cells
 from ..parameters.rules import Estimate
@@ -80,9 +79,9 @@ def _components(design: Design, solution: Solution, by: str | None) -> dict[str,
                 alone = replace(
                     design.problem, observed=design.problem.observed | {name: np.where(cells, observed, np.nan)}
                 )
-                found[f"{name}: {level}"] = -float(
-                    Objective(replace(design, problem=alone)).parts(solution.theta)[0][name]
-                )
+                found[f"{name}: {level}"] = -Outcome.at(replace(design, problem=alone), solution.theta).log_likelihoods[
+                    name
+                ]
     return found
 
 

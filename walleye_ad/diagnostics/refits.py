@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..engine.fitting import objective_of
+from ..engine.task import Solution
 from ..errors import InputError, listing, refuse_unknown
 from ..inference.delta import changes_along
 from ..inference.fit import Fit
-from ..inference.laplace import joint_entries, marginal
 from ..inference.model import AbstractModel
-from ..inference.objective import Objective
-from ..inference.solve import Solution
 from ..parameters.rules import Fixed
 from ..parameters.space import ParameterSpace
 
@@ -64,10 +63,11 @@ class Reduced(NamedTuple):
 def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
     """The model with the parameters that none of its data bear on made known, and padded to share a compilation."""
     model = model._with_room(len(like._design.space.start))
-    space, objective = model._design.space, Objective(marginal(model._design))
+    space, objective = model._design.space, objective_of(model._design)
     moved = np.random.default_rng(0).uniform(0.01, 0.05, len(objective.space.start))
     gradient = objective.point(objective.space.inside(objective.space.start + moved), objective.space.free).gradient
-    entries, idle = joint_entries(model._design), np.zeros(len(space.start), bool)
+    entries = space.outer if space.integrated.any() else np.arange(len(space.start))
+    idle = np.zeros(len(space.start), bool)
     idle[entries] = (np.abs(gradient) < 1e-9)[: len(entries)] & (space.phase[entries] > 0)
     changes, blank = {}, {}
     for name, part in space.entries.items():
@@ -80,7 +80,7 @@ def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
         return Reduced(model, {})
     held, direction = model.replace(**changes)._with_room(len(space.start)), idle * np.linspace(1, 2, len(idle))
     for name in held._design.derived:
-        moves = changes_along(name, Objective(model._design), space.start, direction[None])
+        moves = changes_along(name, model._design, space.start, direction[None])
         blank[name] = moves.ravel()[model._design.derived[name].layout.rows] != 0
     for name in changes:
         layout = held._design.space.quantities[name].layout

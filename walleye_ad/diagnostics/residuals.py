@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ..engine.evaluator import Evaluator
+from ..engine.fitting import with_drawn_effects
+from ..engine.padding import cropped
+from ..engine.problem import Problem, Vector
+from ..engine.programs.program import program
 from ..errors import InputError, listing, whole_number
-from ..inference.compile import jit
 from ..inference.fit import Fit
-from ..inference.laplace import with_drawn_effects
-from ..inference.problem import Problem, Vector
 from ..report import overlays
 from ..report.analysis import Analysis
 
 
-@jit
+@program()
 def _cumulative(problem: Problem, theta: Vector) -> dict:
     return {name: family.cumulative(problem.observed[name]) for name, family in problem.predict(theta).data.items()}
 
@@ -33,12 +35,13 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
         raise InputError("the model has no residuals, as its function returns no distribution of any data.")
     theta = with_drawn_effects(results.design, fit._solution, np.random.default_rng(seed))
     try:
-        chances = _cumulative(results.objective.problem, theta)
+        chances = Evaluator(results.design.problem).run(_cumulative, theta)
     except NotImplementedError as error:
         raise InputError(f"{error}, which quantile residuals need.") from None
     tables, rows = {}, []
     for name, source in results.design.sources.items():
-        frame = source.layout.frame(below=np.asarray(chances[name][0]), within=np.asarray(chances[name][1]))
+        ends = [cropped(each, source.layout.shape) for each in chances[name]]
+        frame = source.layout.frame(below=ends[0], within=ends[1])
         below, within = frame.pop("below"), frame.pop("within")
         place = below + np.random.default_rng([seed, zlib.crc32(name.encode())]).uniform(size=len(frame)) * (
             within - below

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..errors import InputError, listing
 from ..labels import folded, spans
+from ..parameters.links import expit
 from ..population import numbers_per_recruit, spawning_output
 from .asap_file import read_asap
 from .imported import Imported, known, long

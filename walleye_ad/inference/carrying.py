@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..engine.fitting import whole_spread
 from ..errors import InputError, refuse_unknown
 from ..io.digest import digest
 from ..parameters.rules import Estimate, is_error
-from .laplace import whole_spread
 
 if TYPE_CHECKING:
     from .fit import Fit

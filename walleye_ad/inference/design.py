@@ -6,12 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..engine.task import Task
 from ..io.table import Table
 from ..labels import Layout
 from ..parameters.resolve import Quantity
-from ..parameters.space import ParameterSpace
-from .by_year import ByYear
-from .problem import Problem
 
 Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "spawners", "other"]
 
@@ -41,21 +39,15 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    problem: Problem
-    space: ParameterSpace
+class Design(Task):
     derived: Mapping[str, Quantity]
     sources: Mapping[str, Source]
     notes: tuple[str, ...]  # what the user should know of how the input was taken
-    by_year: ByYear | None = None  # if the kernel reports states
-    rows: Any = None  # if the kernel gives `weights`: a sparse matrix from the vector to each linear predictor
     inputs: Mapping[str, Any] = field(default_factory=dict)  # data that terms written by hand may score
     penalties: Mapping[str, str] = field(default_factory=dict)  # terms that stand as priors, and for which quantity
     hidden: tuple[str, ...] = ()  # known quantities that would tell the user nothing
-    steps: np.ndarray | None = None  # each parameter's year, if effects meet only those of neighbouring years
-    meeting: list[np.ndarray] | None = None  # if the kernel has `separate_terms`: each state's entry, or -1
-    memory: Any = None  # what the problem's first evaluation starts from, if it searches for effects
-    kept: dict[str, Any] = field(default_factory=dict)  # worked out once for designs that differ only in their data
+    # For a regression: each parameter's column, by its sum of absolute values. REML's likelihood depends on these.
+    column_sizes: np.ndarray | None = None
 
     @property
     def standing_priors(self) -> dict[str, str]:

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..engine.fitting import objective_of
+from ..engine.task import Solution
 from ..errors import InputError, refuse_unknown
 from ..io.archive import write_archive
 from ..io.files import PathLike, csv_text, write_text
@@ -23,9 +25,7 @@ from ..report.html import Section, report_html, summary_html
 from ..report.text import summary_text
 from .carrying import narrowed, with_errors
 from .delta import Cells
-from .laplace import searching_from
 from .results import Entry, Results, StoredResults
-from .solve import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -330,8 +330,8 @@ class Fit:
             return self._results
         design, theta = self.model._with_room(len(self._solution.theta))._design, self._solution.theta
         if len(theta) == len(design.space.start):
-            objective, searched = searching_from(design, theta)
-            if math.isclose(objective.value(searched), self.objective, abs_tol=1e-6):
+            objective = objective_of(design)
+            if math.isclose(objective.value(objective.starting_at(theta)), self.objective, abs_tol=1e-6):
                 return Results(design, self._solution)
         raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
 

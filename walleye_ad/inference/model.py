@@ -4,36 +4,39 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 
+from ..engine.fitting import fit_one
+from ..engine.problem import Problem, Vector
+from ..engine.programs.options import Tier
+from ..engine.programs.program import program
+from ..engine.solve import MAX_STEPS
+from ..engine.task import Solution
 from ..errors import InputError, counted, listing, refuse_unknown, whole_number
 from ..parameters.carried import NAME as CARRIED
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
 from ..parameters.rules import Estimate, Rule, RulesLike, as_rules
-from .compile import jit
+from .delay import explaining_delay
 from .design import Design
 from .fit import Fit
 from .integrating import integrating
-from .laplace import lifted, searching_from
-from .objective import Objective
-from .problem import Problem, Vector
-from .results import Results, compare
-from .solve import MAX_STEPS, Solution, solve
+from .results import Outcome, Results
 from .status import cautions, status
-from .threads import explaining_delay
+
+if TYPE_CHECKING:
+    import optax
 
 Rules = Mapping[str, tuple[Rule, ...]]
 _MOST_PARAMETERS = 8000  # a fit holds several dense matrices of this side
 
 
-@jit
+@program(tier=Tier.TUNED)  # always, so that a seed's draws are the same to the last digit
 def _draw(problem: Problem, theta: Vector, seed: Any, new_effects: Any) -> dict[str, Any]:
     key = jax.random.key(seed)
     return problem.sample(jnp.where(new_effects, problem.with_new_effects(theta, key), theta), key)
@@ -139,7 +142,7 @@ class AbstractModel(ABC):
         *,
         errors: bool = True,
         start: Fit | Mapping[str, Any] | None = None,
-        optimiser: optax.GradientTransformation | None = None,
+        optimiser: "optax.GradientTransformation | None" = None,
         max_steps: int = MAX_STEPS,
     ) -> Fit:
         """Find the maximum likelihood, or with priors the posterior mode.
@@ -156,11 +159,11 @@ class AbstractModel(ABC):
         self._refuse_unfittable()
         max_steps = whole_number(max_steps, "max_steps")
         theta = self._design.space.start if start is None else self._start_from(start, exactly=not max_steps)
-        objective, theta = searching_from(self._design, theta)
-        with explaining_delay(objective.shape):
-            objective.begin_compiling(hessian=errors)
-            solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
-            solution = lifted(self._design, objective, solution)
+        derived = errors and bool(self._design.derived)
+        with explaining_delay():
+            solution = fit_one(
+                self._design, theta, errors=errors, max_steps=max_steps, optimiser=optimiser, derived=derived
+            )
         self._refuse(solution)
         return self._as_fit(solution, errors)
 
@@ -230,7 +233,7 @@ class AbstractModel(ABC):
         drawn = _draw(truth.problem, theta, np.int64(whole_number(seed, "seed")), np.bool_(new_effects))
         if not drawn:
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
-        return self._receiving(self, jax.device_get(drawn))
+        return self._receiving(self, drawn)
 
     def _start_at(self, given: Mapping[str, Any], inside: Callable) -> np.ndarray:
         """A `.par` file lists what is fixed too, so values for a known quantity are passed over."""
@@ -272,13 +275,13 @@ class AbstractModel(ABC):
         self._refuse_unfittable()
         if np.isfinite(solution.objective):
             return
-        objective, theta = Objective(self._design), solution.theta
-        broken = [name for name, value in objective.parts(theta)[0].items() if not np.isfinite(value)]
-        if solution.failure == "effects" and np.isfinite(objective.value(theta)):
+        found = Outcome.at(self._design, solution.theta)
+        broken = [name for name, value in found.log_likelihoods.items() if not np.isfinite(value)]
+        if solution.failure == "effects" and not broken:
             return
         for name in broken:
             if source := self._design.sources.get(name):
-                observed, expected, residual = (np.asarray(a).ravel() for a in compare(objective.problem, theta)[name])
+                observed, expected, residual = (each.ravel() for each in found.compared[name])
                 for cell in np.flatnonzero(source.layout.present.ravel() & ~np.isfinite(residual))[:1]:
                     cause = (
                         f"{observed[cell]:g} is observed at {source.layout.describe(cell) or 'its one cell'}, "

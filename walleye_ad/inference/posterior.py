@@ -9,18 +9,19 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..engine.evaluator import Evaluator
+from ..engine.problem import Problem, Vector
+from ..engine.programs.program import Program, program
+from ..engine.threads import in_blocks
 from ..errors import InputError, counted, listing, needs_extra, refuse_unknown
 from ..io.archive import write_archive
 from ..io.files import PathLike
-from ..parameters.mapping import ParameterMap
 from ..report import overlays, plots
 from ..report.analysis import Analysis
 from ..report.html import Section
-from .compile import jit
+from .delta import without_padding
 from .fit import Fit, check_level
-from .problem import Problem, Vector
 from .results import Results
-from .threads import in_blocks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,12 +32,13 @@ _AT_ONCE = 32
 Function = Callable[[Mapping[str, Any]], Any]
 
 
-def _predicted(problem: Problem, theta: Vector) -> tuple[dict[str, Any], dict[str, Any]]:
-    prediction = problem.predict(theta)
-    return prediction.derived, problem.log_likelihoods(prediction)
+@program()
+def _predictions(problem: Problem, thetas: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def one(theta: Vector) -> tuple[dict[str, Any], dict[str, Any]]:
+        prediction = problem.predict(theta)
+        return prediction.derived, problem.log_likelihoods(prediction)
 
-
-_predictions, _naturals = jit(jax.vmap(_predicted, (None, 0))), jit(jax.vmap(ParameterMap.natural, (None, 0)))
+    return jax.vmap(one)(thetas)
 
 
 def _mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -107,19 +109,23 @@ class Posterior:
     def draws(self, quantity: str | Function, *, full: bool = False) -> np.ndarray:
         """An array by chain, draw and row of the quantity's table. For a function as in `derive`, by element."""
         results = self._results
-        problem, space = results.objective.problem, results.design.space
+        design, space = results.design, results.design.space
+        evaluator = Evaluator(design.problem)
+
+        def derived(block: np.ndarray) -> dict[str, np.ndarray]:
+            return without_padding(design, evaluator.run(_predictions, block)[0])
+
         if callable(quantity):
-            program = jit(jax.vmap(results.evaluator(quantity), (None, 0)))
-            program(problem, np.zeros((_AT_ONCE, len(space.start))))  # so that only one thread compiles it
-            return self._each(lambda block: next(iter(program(problem, block).values())))
+            function = Program(jax.vmap(results.evaluator(quantity), (None, 0, 0)))
+            return self._each(lambda block: next(iter(function(space.mapping({}), block, derived(block)).values())))
         refuse_unknown([quantity], self.quantities, "quantity")
         layout = results.layout(quantity, full)
         if quantity in results.design.derived:
-            return self._each(lambda block: np.asarray(_predictions(problem, block)[0][quantity]))[..., layout.rows]
+            return self._each(lambda block: derived(block)[quantity])[..., layout.rows]
         cells = space.cells(quantity)
 
         def values(block: np.ndarray) -> np.ndarray:
-            found = (cells.values(natural, np) for natural in np.asarray(_naturals(problem.parameters, block)))
+            found = (cells.values(space.natural(theta), np) for theta in block)
             return np.stack([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in found])
 
         return self._each(values)
@@ -174,10 +180,10 @@ class Posterior:
     @cached_property
     def _deviance(self) -> tuple[np.ndarray, float]:
         """At each draw, and at the mode."""
-        problem, priors = self._results.objective.problem, self._results.design.standing_priors
+        evaluator, priors = Evaluator(self._results.design.problem), self._results.design.standing_priors
 
         def deviance(block: np.ndarray) -> np.ndarray:
-            parts = _predictions(problem, block)[1].items()
+            parts = evaluator.run(_predictions, block)[1].items()
             return -2 * np.sum([part for name, part in parts if name not in priors], axis=0)
 
         at_mode = float(deviance(np.tile(self.fit._solution.theta, (_AT_ONCE, 1)))[0])

@@ -2,39 +2,31 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..engine.curvature.covariance import standard_errors
+from ..engine.curvature.delta import OWN_VARIANCE, begin_compiling_derived, directions_at_once
+from ..engine.evaluator import Evaluator, outcome
+from ..engine.fitting import evaluator_of
+from ..engine.padding import cropped
+from ..engine.problem import Vector
+from ..engine.programs.program import Program
+from ..engine.task import Solution
 from ..errors import InputError
 from ..labels import Layout
 from ..parameters.links import Link
+from ..parameters.mapping import ParameterMap
 from .basis import basis
-from .compile import jit
-from .curvature import standard_errors
-from .delta import (
-    OWN_VARIANCE,
-    Cells,
-    at_limits,
-    changes_along,
-    derived_cells,
-    differentiator,
-    directions_at_once,
-    model_derived,
-    ruled_cells,
-)
+from .delta import Cells, at_limits, cells_with_errors, changes_along, changes_in_derived, derived_cells, ruled_cells
 from .design import Design
-from .objective import Objective
-from .problem import Problem, Vector
-from .solve import Solution
 from .status import SIDES
-from .threads import begin
 
-compare = jit(Problem.compare)
 _DERIVED = "the derived quantity"
 
 
@@ -50,21 +42,32 @@ class Entry:
 
 def begin_compiling_tables(design: Design) -> None:
     """Compile the programs for residuals and derived quantities on a spare core, ahead of a fit."""
-    objective, start = Objective(design), design.space.start
+    Evaluator(design.problem).begin(outcome, design.space.start)
+    if design.derived:
+        begin_compiling_derived(evaluator_of(design), design.space.start)
 
-    def calls() -> None:
-        compare(objective.problem, start)
-        if design.derived:
-            model_derived(objective.problem, start, np.zeros((directions_at_once(objective), len(start))))
 
-    begin(("tables", objective.shape), calls)
+class Outcome(NamedTuple):
+    """How a model meets its data at one point."""
+
+    log_likelihoods: dict[str, float]  # of each component
+    compared: dict[str, list[np.ndarray]]  # each source's observations, their expectations and their residuals
+    measures: dict[str, str]  # what each source's log density is the log of
+
+    @classmethod
+    def at(cls, design: Design, theta: np.ndarray) -> "Outcome":
+        found, compared, measures = Evaluator(design.problem).run(outcome, theta), {}, {}
+        for name, source in design.sources.items():
+            ((measures[name], arrays),) = found["compared"][name].items()
+            compared[name] = [cropped(each, source.layout.shape) for each in arrays]
+        return cls({name: float(value) for name, value in found["log_likelihoods"].items()}, compared, measures)
 
 
 class Results:
     """Works out each table when it is first asked for."""
 
     def __init__(self, design: Design, solution: Solution) -> None:
-        self.design, self.objective, self.solution = design, Objective(design), solution
+        self.design, self.solution = design, solution
 
     @cached_property
     def quantities(self) -> dict[str, Entry]:
@@ -83,7 +86,7 @@ class Results:
 
     @cached_property
     def _derived(self) -> dict[str, Cells]:
-        return derived_cells(model_derived, self.objective.problem, self.objective, self.solution)
+        return derived_cells(self.design, self.solution)
 
     def layout(self, name: str, full: bool) -> Layout:
         if name in self.design.derived:
@@ -100,32 +103,32 @@ class Results:
 
     def changes(self, name: str, directions: np.ndarray, full: bool) -> np.ndarray:
         """By direction and row of the table."""
-        layout, moved = self.layout(name, full), changes_along(name, self.objective, self.solution.theta, directions)
+        layout, moved = self.layout(name, full), changes_along(name, self.design, self.solution.theta, directions)
         return np.array([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in moved]).reshape(
             -1, len(layout.rows)
         )
 
     @cached_property
-    def compared(self) -> dict[str, Any]:
-        return jax.device_get(compare(self.objective.problem, self.solution.theta))
+    def outcome(self) -> Outcome:
+        return Outcome.at(self.design, self.solution.theta)
 
     def residuals(self, name: str) -> pd.DataFrame:
-        observed, expected, residual = self.compared[name]
+        observed, expected, residual = self.outcome.compared[name]
         source = self.design.sources[name]
         columns = {**source.beside, "observed": observed, "expected": expected, "residual": residual}
         return source.layout.frame(**columns)
 
     @cached_property
-    def parts(self) -> tuple[dict[str, float], np.ndarray]:
-        likelihoods, prior = self.objective.parts(self.solution.theta)
-        return {name: float(value) for name, value in likelihoods.items()}, prior
+    def _log_priors(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.design.problem.parameters.log_prior(self.solution.theta, np)
 
     @property
     def log_likelihood(self) -> float:
-        return -self.solution.objective - (float(self.parts[1].sum()) if self.design.space.priors else 0.0)
+        return -self.solution.objective - float(self._log_priors.sum())
 
     def components(self) -> pd.DataFrame:
-        likelihoods, prior = self.parts
+        likelihoods, prior = self.outcome.log_likelihoods, self._log_priors
         space, sources = self.design.space, self.design.sources
         rows = [
             (
@@ -162,11 +165,23 @@ class Results:
         })  # fmt: skip
 
     def derive(self, function: Callable[[Mapping[str, Any]], Any]) -> Cells:
-        program = differentiator(self.evaluator(function))
-        (cells,) = derived_cells(program, self.objective.problem, self.objective, self.solution).values()
+        """The model's own program gives its changes, so only the user's function is traced."""
+        evaluate, design, evaluator = self.evaluator(function), self.design, evaluator_of(self.design)
+
+        def carried_through(parameters: ParameterMap, point: tuple, changes: tuple) -> Any:
+            along = partial(jax.jvp, partial(evaluate, parameters), point)
+            return jax.vmap(along, out_axes=(None, 0))(changes)
+
+        program = Program(carried_through)
+
+        def changes(theta: np.ndarray, directions: np.ndarray) -> Any:
+            values, moves = changes_in_derived(design, evaluator, theta, directions)
+            return program(design.space.mapping({}), (theta, values), (directions, moves))
+
+        (cells,) = cells_with_errors(changes, directions_at_once(evaluator), design, self.solution).values()
         return cells
 
-    def evaluator(self, function: Callable[[Mapping[str, Any]], Any]) -> Callable[[Problem, Vector], dict[str, Any]]:
+    def evaluator(self, function: Callable[[Mapping[str, Any]], Any]) -> Callable[..., dict[str, Any]]:
         """A user's function of the quantities, each with an axis for every label column of its table."""
         space = self.design.space
         grids = {name: self.layout(name, False).grid() for name in self.quantities}
@@ -178,10 +193,10 @@ class Results:
             except KeyError as error:
                 raise InputError(f"there is no quantity {error}. The choices are {', '.join(arrays)}.") from error
 
-        def evaluate(problem: Problem, theta: Vector) -> dict[str, Any]:
-            natural = problem.parameters.natural(theta)
+        def evaluate(parameters: ParameterMap, theta: Vector, derived: dict[str, Any]) -> dict[str, Any]:
+            natural = parameters.natural(theta)
             cells = {name: space.cells(name).values(natural) for name in space.quantities}
-            cells |= problem.predict(theta).derived
+            cells |= derived
             value, own = applied(cells), {name: cells[name] for name in grids if name + OWN_VARIANCE in cells}
             if not own:
                 return {_DERIVED: value}
@@ -193,7 +208,7 @@ class Results:
 
     @cached_property
     def basis(self) -> dict[str, Any]:
-        return basis(self.design)
+        return basis(self.design, self.outcome.measures)
 
 
 @dataclass(frozen=True, eq=False)

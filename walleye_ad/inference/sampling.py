@@ -4,15 +4,15 @@ from numbers import Real
 
 import numpy as np
 
+from ..engine.batch.batching import Batching, solve_from
+from ..engine.sampling.chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
+from ..engine.solve import SAME_OPTIMUM
+from ..engine.threads import plain_blas
 from ..errors import InputError, counted, listing, refuse_unknown, whole_number
 from ..parameters.space import ParameterSpace
 from ..progress import tqdm
-from .batch import Batching, solve_from
-from .chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
 from .fit import Fit
 from .posterior import Posterior
-from .solve import SAME_OPTIMUM
-from .threads import plain_blas
 
 _DEFAULTS = {"nuts": (1, 0.8), "metropolis": (100, 0.234)}  # thinning, and the share of moves to accept
 _MOST_NUMBERS = 1e9
@@ -37,8 +37,8 @@ def _mode(fit: Fit) -> Fit:
 
 def _unheld_variances(space: ParameterSpace) -> list[str]:
     loose = space.free & np.isinf(space.lower)
-    for numbers in space.priors.values():
-        loose &= np.isnan(numbers[0])
+    if space.priors is not None:
+        loose &= ~space.priors.used
     sds = np.zeros(0, int) if space.effects is None else np.unique(space.effects.log_sd.slot)
     if not len(sds := sds[(sds >= 0) & loose[sds]]):
         return []

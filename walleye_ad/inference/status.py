@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..engine.curvature.covariance import standard_errors
+from ..engine.solve import GRADIENT_LIMIT
+from ..engine.task import Solution
 from ..errors import CAUTION, counted, listing
 from ..parameters.links import Link
 from ..parameters.space import ParameterSpace
-from .curvature import standard_errors
-from .solve import GRADIENT_LIMIT, Solution
 
 SIDES = {-1: "lower", 0: "", 1: "upper"}
 _VAGUE = 2.0  # a standard error on the log or logit scale: 95% limits then span a factor of 2,500

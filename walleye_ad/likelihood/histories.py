@@ -44,9 +44,10 @@ class Histories(AbstractDistribution):
         )
 
     def log_density(self, observed: Array) -> Array:
-        total = logsumexp(self._steps(observed)[2].sum(axis=-1) + jnp.log(self.shares), axis=0).sum()
+        each = logsumexp(self._steps(observed)[2].sum(axis=-1) + jnp.log(self.shares), axis=0)
         if self.uncaught is None:
-            return total - jnp.log(self.seen()).sum()
+            return (self.members @ (each - jnp.log(self.seen()))).sum()
+        total = (self.members @ each).sum()
         caught = self.members.sum(axis=1)
         missed = self.members @ jnp.log1p(-self.seen()) / caught
         return total + (gammaln(caught + self.uncaught + 1) - gammaln(self.uncaught + 1) + self.uncaught * missed).sum()

@@ -4,11 +4,15 @@ The chance of a return is a product: alive in the region x caught and reported x
 sum, so the likelihood needs the returns only as totals for each factor's cells.
 """
 
+import math
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..observation.tags import TagCohorts
@@ -30,24 +34,29 @@ class TagCounts(eqx.Module):
     by_first: Float[Array, "fleet region group age year"] | None  # if the first year differs, it is not in `by_capture`
 
 
-def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts) -> TagCounts:
+def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts, xp: ModuleType = jnp) -> TagCounts:
+    """With NumPy as its `xp`, it compiles nothing."""
     steps, fleets, regions, _ = returns.shape
     paths, groups, tags = cohorts.sizes
-    path, capture = cohorts.cells()
+    path, capture = cohorts.cells(xp)
     grid = (cohorts.age.shape[1], cohorts.origin.shape[1], cohorts.followed.shape[1])
     by_cohort = returns.sum(axis=(1, 2))
-    later = 1.0 * (jnp.arange(steps) > 0)[:, None, None, None]
+    later = 1.0 * (xp.arange(steps) > 0)[:, None, None, None]
+
+    def totals(shape: tuple[int, ...], cells: tuple, counts: Any) -> Any:
+        if xp is jnp:
+            return jnp.zeros(shape).at[cells].add(counts)
+        places = np.arange(math.prod(shape)).reshape(shape)[cells]
+        return np.bincount(places.ravel(), counts.ravel(), math.prod(shape)).reshape(shape)
 
     def by_capture(counts: Array) -> Array:
-        return (
-            jnp.zeros((fleets, regions, groups, *cohorts.calendar)).at[:, :, *capture].add(jnp.moveaxis(counts, 0, 2))
-        )
+        return totals((fleets, regions, groups, *cohorts.calendar), np.s_[:, :, *capture], xp.moveaxis(counts, 0, 2))
 
     return TagCounts(
         returns,
-        jnp.zeros((steps, regions, paths, *grid)).at[:, :, *path].add(returns.sum(axis=1)),
+        totals((steps, regions, paths, *grid), np.s_[:, :, *path], returns.sum(axis=1)),
         by_capture(returns * later if cohorts.first_year_differs else returns),
-        jnp.zeros((steps, tags)).at[:, cohorts.tag].add(by_cohort),
+        totals((steps, tags), np.s_[:, cohorts.tag], by_cohort),
         cohorts.released - by_cohort.sum(axis=0),
         by_capture(returns * (1 - later)) if cohorts.first_year_differs else None,
     )
@@ -86,7 +95,8 @@ class TagReturns(AbstractDistribution):
     def ever_returned(self) -> Float[Array, " cohort"]:
         cohorts = self.cohorts
         first = None if self.first is None else self.first.sum(axis=0)
-        capture = cohorts.with_first(self.capture.sum(axis=0), first)  # 0 after the last year
+        capture = cohorts.with_first(self.capture.sum(axis=0), first)
+        capture *= cohorts.followed[:, None, None, None, None]
         by_tag = jnp.tensordot(self.retention, (self.paths * capture).sum(axis=1), axes=(0, 0))
         return by_tag[cohorts.tag, cohorts.group, cohorts.release_age, cohorts.release_region, cohorts.release_year]
 

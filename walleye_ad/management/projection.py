@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..engine.programs.program import Static, program
 from ..errors import InputError, counted, listing
-from ..inference.compile import jit
 from ..labels import Dimension, Layout
 from ..observation import baranov_catch, fishing_for_catch
 from ..population import spawning_output, survival
@@ -58,7 +58,14 @@ def _year(state: State, rate: Any, quota: Any, by_weight: Any, plus_group: bool)
     }
 
 
-_years = {plus: jit(jax.vmap(partial(_year, plus_group=plus), (0, 0, 0, None))) for plus in (True, False)}
+@program()
+def _years(states: State, rates: Any, quotas: Any, by_weight: Any, plus_group: Static[bool]) -> Any:
+    return jax.vmap(partial(_year, by_weight=by_weight, plus_group=plus_group.value))(states, rates, quotas)
+
+
+@program()
+def _median_recruits(curve: Static[str], spawners: Any, alpha: Any, beta: Any) -> Any:
+    return CURVES[curve.value](spawners, alpha, beta)
 
 
 def as_arrays(decisions: Sequence[Decision]) -> np.ndarray:
@@ -126,7 +133,9 @@ class Future:
                 f"the curve cannot give the recruits of {year} without the spawners of {year - plan.age} before them. "
                 "Give those recruits, or that year's numbers and fishing mortality, or a first_age above 0."
             )
-        return np.asarray(CURVES[str(plan.curve)](spawners[-plan.age], alpha, beta)) * np.exp(sd * self.errors[:, step])
+        return _median_recruits(Static(str(plan.curve)), spawners[-plan.age], alpha, beta) * np.exp(
+            sd * self.errors[:, step]
+        )
 
     def under(self, policy: Policy, by_weight: bool = False) -> dict[str, np.ndarray]:
         """Arrays by draw and year."""
@@ -134,8 +143,8 @@ class Future:
         for step, recruits in enumerate(self.recruits.T):
             recruits = self._by_curve(step, spawners) if np.isnan(recruits).any() else recruits
             states = self.states._replace(numbers=self.states.spread.recruited(numbers, recruits))
-            numbers, found = jax.device_get(
-                _years[self.plus_group](states, *as_arrays(policy(step, states)), by_weight)
+            numbers, found = _years(
+                states.without_history(), *as_arrays(policy(step, states)), by_weight, Static(self.plus_group)
             )
             spawners.append(found["spawning_biomass"])
             years.append(found)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..errors import InputError, amount, counted, refuse_unknown, whole_number
 from ..inference.fit import Fit
@@ -180,7 +179,9 @@ class Recruits:
             self._regression(np.asarray(self.central.recruits)[None], True),
             np.log(self.central.recruits[past - self.year]),
         )
-        (intercept, slope), sd, reach = line.coefficients[0], line.sd[0], stats.t.ppf(0.5 + level / 2, line.freedom)
+        from scipy.special import stdtrit  # slow to import, and seldom needed
+
+        (intercept, slope), sd, reach = line.coefficients[0], line.sd[0], stdtrit(line.freedom, 0.5 + level / 2)
 
         def table(years: Any) -> pd.DataFrame:
             terms = self._terms(years, True)

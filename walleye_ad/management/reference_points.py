@@ -1,6 +1,6 @@
 """Yield and spawners for each recruit, the equilibrium that a curve adds, and the fishing that these point to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +55,7 @@ class Equilibrium:
     plus_group: bool
     spawning: bool
     curve: str | None
-    ratios: Sequence[float]
+    ratios: tuple[float, ...]
 
     def at(self, state: State, rate: Array) -> dict[str, Array]:
         """With a curve, recruits go below 0 where the stock would die out."""
@@ -96,16 +96,16 @@ class Equilibrium:
             rates.append(by_ratio(jnp.array(self.ratios)))
         return jnp.concatenate(rates + ([first_root(lambda f: slope("yield", f))[None]] if self.curve else []))
 
+    def __call__(self, state: State) -> dict[str, Any]:
+        """Each figure at each of the named rates, and then along a curve of them."""
+        rates = jnp.concatenate([self.rates(state), jnp.linspace(0, 1.5, _CURVE_POINTS)])
+        found = jax.vmap(self.at, (None, 0))(state, rates)
+        return {name: jnp.where(each <= 0, 0.0, each) for name, each in found.items()}
+
 
 def reference_points(knowledge: Knowledge, model: Equilibrium, level: float, note: str, simulated: bool) -> Analysis:
     count = len(model.names)
-
-    def measure(state: State) -> dict[str, Any]:
-        rates = jnp.concatenate([model.rates(state), jnp.linspace(0, 1.5, _CURVE_POINTS)])
-        found = jax.vmap(model.at, (None, 0))(state, rates)
-        return {name: jnp.where(each <= 0, 0.0, each) for name, each in found.items()}
-
-    found = {name: pd.DataFrame(columns) for name, columns in knowledge.summary(measure, level).items()}
+    found = {name: pd.DataFrame(columns) for name, columns in knowledge.summary(model, level).items()}
     for each in found.values():  # what a point's definition fixes varies only by rounding
         each.loc[each["se"] < 1e-9 * each["estimate"], "se"] = 0.0
     points, curves, charts, rates = [], [], {}, found["fishing_mortality"]["estimate"]

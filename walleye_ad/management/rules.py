@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.programs.program import program
 from ..errors import InputError, amount, whole_number
-from ..inference.compile import jit
 from ..models.builtin import HIGHEST_RATE
 from ..observation import baranov_catch
 
@@ -20,9 +20,10 @@ ERIE_CATEGORIES = MappingProxyType(
 )
 _CRISIS, _CRISIS_INDEX = ERIE_CATEGORIES["rehabilitation"], 3.29  # Berger's survey index at that abundance
 
-_catch = jit(
-    lambda rate, numbers, selectivity, natural: baranov_catch(numbers, rate * selectivity[None], natural).sum()
-)
+
+@program()
+def _catch(rate: Any, numbers: Any, selectivity: Any, natural: Any) -> Any:
+    return baranov_catch(numbers, rate * selectivity[None], natural).sum()
 
 
 @dataclass(frozen=True)

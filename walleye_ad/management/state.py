@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ..engine.problem import Problem, Vector
+from ..engine.programs.program import program
 from ..errors import InputError
 from ..inference.fit import Fit
 from ..inference.posterior import Posterior
-from ..inference.problem import Problem, Vector
 from ..io.table import Table
 from ..labels import Dimension, Layout, spans
 from ..models.builtin import span
@@ -54,16 +55,30 @@ class State(NamedTuple):
     curve: Float[Array, " 3"]  # alpha, beta and sd, or NaN
     spread: Any = Pooled()  # or `Regional`, and then what is by age is by its cells
 
+    def with_history(self, years: int) -> "State":
+        """Of only the first so many years."""
+        return self._replace(recruits=self.recruits[..., :years], spawners=self.spawners[..., :years])
+
+    def without_history(self) -> "State":
+        """For a program that does not need it, and so serves assessments of any length."""
+        return self.with_history(0)
+
 
 class Reader(eqx.Module):
     """From the years that an assessment covers to the coming one."""
 
     given: Yearly  # the user's own values, by age from the first that is kept
     first: int = eqx.field(static=True)  # the position of that age
-    years: int = eqx.field(static=True)
+    years: Any  # that the assessment covers. Its arrays may be longer, and a state's history is then too.
     recent: int = eqx.field(static=True)  # how many of the last years stand for the future
     plus_group: bool = eqx.field(static=True)
     landed: bool = eqx.field(static=True, default=False)  # whether yields are by the fleets' own weights
+
+    def _lately(self, yearly: Array) -> Array:
+        """The mean over the recent years, which are along the last axis."""
+        if yearly.shape[-1] == 1:
+            return yearly[..., 0]
+        return jax.lax.dynamic_slice_in_dim(yearly, self.years - self.recent, self.recent, -1).mean(axis=-1)
 
     def of_model(self, problem: Problem, theta: Vector) -> State:
         values, kernel = problem.parameters.values(theta) | problem.predict(theta).derived, problem.kernel
@@ -82,23 +97,25 @@ class Reader(eqx.Module):
     def _regional(self, kernel: IntegratedKernel, values: Yearly) -> Regional:
         regions, groups, ages, _ = values["abundance"].shape
         moving = jnp.moveaxis(values["movement"], -1, 1)
-        moving, entering = (each[..., -self.recent :].mean(axis=-1) for each in (moving, kernel.entering(values)))
+        moving, entering = (self._lately(each) for each in (moving, kernel.entering(values)))
         return Regional(jnp.broadcast_to(moving, (regions, regions, groups, ages)), move(entering, moving[..., 0]))
 
     def of_years(self, values: Yearly, coming: Any = None, spread: Any = Pooled()) -> State:  # noqa: B008
         """`coming` are the next year's numbers, if they need not be worked out."""
         whole = values["abundance"].shape
-        own = {name: jnp.broadcast_to(values[name], whole)[:, : self.years] for name in _BY_AGE if name in values}
+        own = {name: jnp.broadcast_to(values[name], whole) for name in _BY_AGE if name in values}
         total = own["natural_mortality"] + own["fishing_mortality"]
         if coming is None:
-            coming = spread.older(own["abundance"][:, -1] * survival(total[:, -1]), self.plus_group)
+            coming = spread.older(
+                own["abundance"][:, self.years - 1] * survival(total[:, self.years - 1]), self.plus_group
+            )
         kept: Yearly = {"weight_at_age": jnp.ones((1, 1))} | {name: each[self.first :] for name, each in own.items()}
         kept |= self.given
         numbers, timing = kept["abundance"], {"spawning_timing": jnp.zeros(()), **values, **kept}["spawning_timing"]
         output = output_at_age(kept) if "maturity" in kept else jnp.full((1, 1), jnp.nan)
 
         def lately(each: Array) -> ByAge:
-            return jnp.broadcast_to(each[:, -self.recent :].mean(axis=1), len(numbers))
+            return jnp.broadcast_to(self._lately(each), len(numbers))
 
         if "selectivity" not in kept:
             kept["selectivity"] = kept["fishing_mortality"] / lately(kept["fishing_mortality"]).max()
@@ -115,6 +132,11 @@ class Reader(eqx.Module):
             jnp.array([*(values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta")), sd]),
             spread,
         )
+
+
+@program()
+def state_of_table(reader: Reader, values: Yearly, coming: Any) -> State:
+    return reader.of_years(values, coming)
 
 
 def assessment_of(source: Any) -> tuple[Fit, CatchModel]:

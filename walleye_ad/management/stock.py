@@ -20,7 +20,7 @@ from .advice import Advice, advise
 from .projection import Future, check_size, compare_options
 from .recruits import Curve, Recruits, curve_of, read_known, read_young
 from .reference_points import Equilibrium, reference_points
-from .state import Reader, assessment_of, known_by_age, read_numbers
+from .state import Reader, assessment_of, known_by_age, read_numbers, state_of_table
 from .uncertainty import Knowledge, take
 
 _OUTPUT = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing")
@@ -120,9 +120,9 @@ class Stock:
             natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), constant_values=np.nan)
             with suppress(InputError):  # without that of the younger ages, the coming recruits are not known
                 natural = known_by_age({"natural_mortality": natural_mortality}, ages)["natural_mortality"]
-            state = reader.of_years(
-                {"abundance": numbers, "fishing_mortality": fishing, "natural_mortality": natural}, coming
-            )
+            state = state_of_table(
+                reader, {"abundance": numbers, "fishing_mortality": fishing, "natural_mortality": natural}, coming
+            ).with_history(past)
 
         form, parts, spread = (
             (settings.get("stock_recruitment"), None, np.zeros((0, 3)))
@@ -249,7 +249,7 @@ class Stock:
         if self._plus_group and self._knowledge.central.spread.by_age(self._knowledge.central.natural)[-1] == 0:
             raise InputError("with no natural mortality in the plus group, an unfished stock has no equilibrium.")
         unit = "the unit of the weights" if "weight_at_age" in self._has else "fish, as there are no weights"
-        model = Equilibrium(self._plus_group, "maturity" in self._has, self._recruits.curve, shares)
+        model = Equilibrium(self._plus_group, "maturity" in self._has, self._recruits.curve, tuple(shares))
         note = f"Yield is in {unit}. {self._note}" + " Equilibria are of the median curve." * bool(model.curve)
         return reference_points(self._knowledge, model, level, note, self.simulated)
 

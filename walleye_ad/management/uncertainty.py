@@ -9,18 +9,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..inference.compile import jit
-from ..inference.delta import OWN_VARIANCE, Cells, derived_cells, differentiator
+from ..engine.curvature.delta import OWN_VARIANCE, directions_at_once, with_changes
+from ..engine.evaluator import Evaluator
+from ..engine.fitting import whole_spread
+from ..engine.problem import Problem, Vector
+from ..engine.programs.program import Static, program
+from ..engine.threads import in_blocks
+from ..inference.delta import Cells, cells_with_errors
 from ..inference.fit import Fit
-from ..inference.laplace import whole_spread
 from ..inference.posterior import Posterior
-from ..inference.threads import in_blocks
 from ..parameters.links import Link
 from .state import Reader, State
 
 _AT_ONCE = 64
-_states = jit(jax.vmap(Reader.of_model, (None, None, 0)))
+# Of a state without its history. One that is a frozen dataclass of ours is kept compiled, and not traced again.
 Measure = Callable[[State], dict[str, Any]]
+Curve = tuple[Any, Any] | None  # a separate curve's alpha, beta and sd; and directions in their logs
+
+
+@program()
+def _states(reader: Reader, problem: Problem, thetas: Any) -> State:
+    return jax.vmap(partial(reader.of_model, problem))(thetas)
+
+
+def _with_curve(measure: Measure, curve: Curve, state: State) -> dict[str, Any]:
+    """The measures, and the variance that a separate curve's errors give them."""
+    if curve is None:
+        return measure(state)
+    parts, spread = curve
+    directions = parts * jnp.vstack([spread, jnp.zeros(3)])
+    values, changes = with_changes(lambda parts: measure(state._replace(curve=parts)), parts, directions)
+    return values | {name + OWN_VARIANCE: jax.lax.stop_gradient((each**2).sum(0)) for name, each in changes.items()}
+
+
+@program()
+def _measured(measure: Static[Measure], curve: Curve, state: State) -> dict[str, Any]:
+    return _with_curve(measure.value, curve, state)
+
+
+@program()
+def _each_measured(measure: Static[Measure], states: State) -> dict[str, Any]:
+    return jax.vmap(measure.value)(states)
+
+
+@program()
+def _measured_changes(
+    measure: Static[Measure], curve: Curve, reader: Reader, problem: Problem, theta: Vector, directions: Any
+) -> Any:
+    return with_changes(lambda at: _with_curve(measure.value, curve, reader.of_model(problem, at)), theta, directions)
 
 
 def take(states: Any, rows: Any) -> Any:
@@ -28,7 +64,9 @@ def take(states: Any, rows: Any) -> Any:
 
 
 def states_at(reader: Reader, fit: Fit, thetas: np.ndarray) -> State:
-    return in_blocks(partial(_states, reader, fit._live.objective.problem), thetas, _AT_ONCE)
+    evaluator = Evaluator(fit._live.design.problem)
+    states = in_blocks(_states.given(reader, evaluator.problem), evaluator.vectors(thetas), _AT_ONCE)
+    return states.with_history(reader.years)
 
 
 def spread_of(fit: Fit) -> np.ndarray | None:
@@ -79,34 +117,23 @@ class Knowledge:
         moves = random.normal(size=(count, len(self.curve_spread))) @ self.curve_spread
         return states._replace(curve=self.curve * np.exp(moves))
 
-    def _with_curve(self, measure: Measure, state: State) -> dict[str, Any]:
-        """The measures, and the variance that a separate curve's errors give them."""
-        if self.curve is None:
-            return measure(state)
-        curve = jnp.asarray(self.curve)
-
-        def along(direction: Any) -> Any:
-            return jax.jvp(lambda parts: measure(state._replace(curve=parts)), (curve,), (curve * direction,))
-
-        values, changes = jax.vmap(along, out_axes=(None, 0))(np.vstack([self.curve_spread, np.zeros(3)]))
-        return values | {name + OWN_VARIANCE: jax.lax.stop_gradient((each**2).sum(0)) for name, each in changes.items()}
-
     def summary(self, measure: Measure, level: float) -> dict[str, dict[str, np.ndarray]]:
         """For each of some positive measures: `estimate`, `se`, `lower` and `upper`."""
+        curve = None if self.curve is None else (self.curve, self.curve_spread)
         if isinstance(self.source, Posterior):
-            states = self.draws(len(self._all.numbers), np.random.default_rng(0))
-            return {
-                name: quantiles(each, level) for name, each in jax.device_get(jit(jax.vmap(measure))(states)).items()
-            }
+            states = self.draws(len(self._all.numbers), np.random.default_rng(0)).without_history()
+            return {name: quantiles(each, level) for name, each in _each_measured(Static(measure), states).items()}
         if isinstance(fit := self.source, Fit) and self.uncertain:
-
-            def measured(problem: Any, theta: Any) -> dict[str, Any]:
-                return self._with_curve(measure, self.reader.of_model(problem, theta))
-
-            objective = fit._live.objective
-            cells = derived_cells(differentiator(measured), objective.problem, objective, fit._solution)
+            design, evaluator = fit._live.design, Evaluator(fit._live.design.problem)
+            run = _measured_changes.given(Static(measure), curve, self.reader, evaluator.problem)
+            cells = cells_with_errors(
+                lambda *vectors: run(*map(evaluator.vectors, vectors)),
+                directions_at_once(evaluator),
+                design,
+                fit._solution,
+            )
         else:
-            found = jax.device_get(jit(partial(self._with_curve, measure))(self.central))
+            found = _measured(Static(measure), curve, self.central.without_history())
             cells = {}
             for name, value in found.items():
                 variance = found.get(name + OWN_VARIANCE, 0 * value) * (np.nan if isinstance(fit, Fit) else 1)

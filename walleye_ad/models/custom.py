@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from ..engine.problem import AbstractKernel, Prediction, Problem
+from ..engine.programs.traces import Trace
 from ..errors import InputError, refuse_unknown
 from ..inference.design import Design, Source
 from ..inference.fit import Scale, as_link
 from ..inference.model import AbstractModel, Rules, some
-from ..inference.problem import AbstractKernel, Prediction, Problem
-from ..inference.unfuse import plain_checkpoints
 from ..labels import Dimension, Layout, as_label
 from ..likelihood import AbstractDistribution
+from ..likelihood.base import Weighted
 from ..parameters.parts import part_names
 from ..parameters.resolve import Quantity, covered_cells, resolve
 from ..parameters.rules import FORMS, Estimate, RulesLike, as_rules
@@ -59,33 +60,24 @@ class Derived(eqx.Module):
     scale: Scale = eqx.field(static=True, default="identity")
 
 
-@dataclass(frozen=True)
-class _Trace:
-    """A function as it ran when its model was made. Traces that compute the same thing are equal."""
-
-    function: Callable
-    fingerprint: str
-    outputs: Any
-    jaxpr: Any = field(compare=False)
-
-
 class _Kernel(AbstractKernel):
     """Replays a trace. What the function read from its surroundings is data, frozen when the model was made."""
 
-    trace: _Trace = eqx.field(static=True)
+    trace: Trace = eqx.field(static=True)
     captured: list[Array]
     inputs: dict[str, Array]
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        leaves = jax.core.eval_jaxpr(
-            self.trace.jaxpr, self.captured, *jax.tree.leaves((values, self.inputs | observed))
-        )
-        outputs = jax.tree.unflatten(self.trace.outputs, leaves)
+        outputs = self.trace.replay(self.captured, values, self.inputs | observed)
         return Prediction(
             {name: each for name, each in outputs.items() if isinstance(each, AbstractDistribution)},
             {name: jnp.asarray(each.value, float) for name, each in outputs.items() if isinstance(each, Derived)},
             {name: each for name, each in outputs.items() if not isinstance(each, AbstractDistribution | Derived)},
         )
+
+
+def _is_ours(family: AbstractDistribution) -> bool:
+    return type(family).__module__.startswith("walleye_ad.") and not isinstance(family, Weighted)
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -228,9 +220,14 @@ class Model(AbstractModel):
         text = str(closed.jaxpr)
         if "optimization_barrier" in text:
             raise InputError("remove jax.lax.optimization_barrier, which can crash the compiler. Fits place their own.")
-        jaxpr = plain_checkpoints(closed.jaxpr) if "prevent_cse" in text else closed.jaxpr
-        fingerprint = hashlib.sha256(text.encode()).hexdigest()
-        self._traced = _Trace(self._function, fingerprint, jax.tree.structure(outputs), jaxpr)
+        # A family of the user's own has code that the function's trace does not show.
+        densities = [
+            jax.make_jaxpr(lambda family, seen: family.log_density(seen))(each, arrays[name])
+            for name, each in outputs.items()
+            if isinstance(each, AbstractDistribution) and name in arrays and not _is_ours(each)
+        ]
+        self._traced = Trace.of(self._function, closed, jax.tree.structure(outputs), *densities)
+        self._fingerprint = hashlib.sha256(text.encode()).hexdigest()  # by which a study's folder knows its model
         self._captured, self._outputs = [np.array(each) for each in closed.consts], outputs
         return None
 
@@ -322,7 +319,7 @@ class Model(AbstractModel):
     def _identity(self) -> Any:
         rules = {name: [rule._written() for rule in each] for name, each in self._rules.items()}
         return [
-            self._traced.fingerprint,
+            self._fingerprint,
             self._captured,
             self._data,
             rules,

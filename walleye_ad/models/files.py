@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,34 +20,21 @@ from ..io.cells import number
 from ..io.files import PathLike
 from ..io.reading import read
 from ..io.text import read_text
-from .brownie.model import Brownie
 from .builtin import BuiltInModel
-from .distribution.model import TagDistribution
-from .histories import CaptureHistories
-from .integrated.model import Integrated
-from .mixed.model import MixedModel
-from .reporting import TagReporting
-from .sca.model import SCA
-from .sca.state_space import StateSpace
-from .shedding import TagShedding
-from .stock_recruitment import StockRecruitment
 
-MODELS: dict[str, type[BuiltInModel]] = {
-    model.KEY: model
-    for model in (
-        SCA,
-        StateSpace,
-        Brownie,
-        Integrated,
-        TagShedding,
-        TagReporting,
-        TagDistribution,
-        CaptureHistories,
-        MixedModel,
-        StockRecruitment,
-    )
+# Each model's name in a file, and its public name. Only the one that a file asks for is imported.
+MODELS = {
+    "sca": "SCA",
+    "state_space": "StateSpace",
+    "brownie": "Brownie",
+    "integrated": "Integrated",
+    "tag_shedding": "TagShedding",
+    "tag_reporting": "TagReporting",
+    "tag_distribution": "TagDistribution",
+    "capture_histories": "CaptureHistories",
+    "mixed": "MixedModel",
+    "stock_recruitment": "StockRecruitment",
 }
-
 
 _FILE_NAME = re.compile(r"""["'][^"'\n]*\.(csv|tsv|txt|xlsx|xlsm|parquet|toml|zip)["']""", re.IGNORECASE)
 _TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
@@ -56,7 +44,7 @@ def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     if "model" not in content:
         raise InputError(f'it must say which model it is, as in model = "sca". The choices are {", ".join(MODELS)}.')
     refuse_unknown([content["model"]], MODELS, "model")
-    return MODELS[content["model"]]
+    return getattr(import_module("..", __package__), MODELS[content["model"]])
 
 
 def _beside(value: Any, folder: Path, name: str) -> Any:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ..engine.curvature.delta import OWN_VARIANCE
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Prediction
 from ..errors import InputError, counted, refuse_unknown
-from ..inference.delta import OWN_VARIANCE
 from ..inference.design import Design, Source
 from ..inference.model import Rules
-from ..inference.problem import AbstractKernel, Prediction
 from ..io.table import Table, TableLike, column_names
 from ..labels import Dimension, Layout, distinct
 from ..likelihood.histories import Histories
@@ -50,6 +51,14 @@ class _Kernel(AbstractKernel):
         if family.uncaught is None:  # which animals happened to be seen is a chance of its own
             derived["abundance" + OWN_VARIANCE] = self.members @ ((1 - family.seen()) / family.seen() ** 2)
         return Prediction({"histories": family}, derived, {})
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        """The spare animals are of no group."""
+        animals = pad.rows("animal", self.members.shape[1])
+        axes = {"capture": 1, "recapture": 1, "mixture": 0}
+        cells = {name: animals(each, axes[name]) if name in axes else each for name, each in cells.items()}
+        kernel = replace(self, members=animals(self.members, fill=0.0), covariates=animals(self.covariates, 0))
+        return kernel, pad.estimable(cells, but=["mixture"]), animals(observed, 0)
 
     def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> None:
         """Each study catches a different number of animals."""

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Prediction
 from ..errors import InputError, refuse_unknown
 from ..inference.delta import Cells
 from ..inference.design import Design, Source
 from ..inference.fit import check_level
 from ..inference.model import Rules
-from ..inference.problem import AbstractKernel, Prediction
 from ..io.table import TableLike, column_names
 from ..labels import Layout, distinct
 from ..likelihood import Binomial
@@ -50,6 +51,10 @@ class _Kernel(AbstractKernel):
         return Prediction(
             {"standard": Binomial(self.returned, standard / (standard + values["reward_reporting"]))}, {}, {}
         )
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        rows = pad.rows("row", len(self.odds))
+        return rows(self), rows.cells(pad.estimable(cells)), rows(observed, fill=np.nan)
 
 
 class TagReporting(RowModel):

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..engine.problem import AbstractKernel, Problem
 from ..errors import InputError
 from ..inference.design import Design, Source
 from ..inference.model import Rules, some
-from ..inference.problem import AbstractKernel, Problem
 from ..io.table import FirstRow, Table
 from ..labels import RESERVED, Dimension, as_label, in_order
 from ..parameters.resolve import Quantity, resolve

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Prediction
 from ..errors import counted
 from ..inference.design import Design, Source
 from ..inference.model import Rules
-from ..inference.problem import AbstractKernel, Prediction
 from ..io.table import TableLike, column_name
 from ..labels import Dimension, Layout
 from ..likelihood import Multinomial
@@ -35,6 +36,10 @@ class _Kernel(AbstractKernel):
         alone = [first * (1 - second), second * (1 - first)]
         weights = jnp.stack([first * second, *(alone if len(kept) == 2 else [alone[0] + alone[1]])])
         return Prediction({"recaptures": Multinomial(weights, axis=0)}, {"retention": kept}, {})
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        rows = pad.rows("row", len(self.years))
+        return rows(self), rows.cells(pad.estimable(cells)), rows(observed, fill=0)
 
 
 class TagShedding(RowModel):

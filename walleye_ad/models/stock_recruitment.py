@@ -8,11 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Prediction
 from ..errors import InputError, refuse_unknown, whole_number
 from ..inference.design import Design, Source
 from ..inference.fit import Fit
 from ..inference.model import Rules
-from ..inference.problem import AbstractKernel, Prediction
 from ..io.table import TableLike
 from ..labels import Layout
 from ..likelihood import LogNormal
@@ -49,6 +50,10 @@ class _Kernel(AbstractKernel):
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         median = CURVES[self.curve](self.spawners, values["alpha"], values["beta"])
         return Prediction({"recruits": LogNormal(median, values["sd"])}, {"expected_recruits": median}, {})
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        rows = pad.rows("row", len(self.spawners))
+        return rows(self), rows.cells(pad.estimable(cells)), rows(observed, fill=np.nan)
 
 
 class StockRecruitment(RowModel):

@@ -1,11 +1,13 @@
 """Tags: how many stay on, and how release cohorts are arranged to share their arithmetic."""
 
+from types import ModuleType
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..population import follow_cohorts
+from ..population.movement import follow_by, move, move_by_product
 
 
 def tag_retention(
@@ -41,6 +43,7 @@ class TagCohorts(eqx.Module):
     sizes: tuple[int, int, int] = eqx.field(static=True)
     calendar: tuple[int, int] = eqx.field(static=True)  # the numbers of ages and years
     first_year_differs: bool = eqx.field(static=True, default=False)  # whether new tags meet rates of their own
+    by_product: bool = eqx.field(static=True, default=False)  # whether they are moved as suits a quick program
 
     def by_step(self, rates: Float[Array, "*lead #age #year"]) -> Float[Array, "step *lead release_age 1 release_year"]:
         """The rates that each path meets, year by year. The axis of length 1 is the release region's."""
@@ -82,15 +85,16 @@ class TagCohorts(eqx.Module):
         moving = self.by_step(movement)
         if not moves_first:
             moving = _after(jnp.eye(len(self.origin)).reshape(1, len(self.origin), -1, 1, 1, 1, 1), moving[:-1])
-        return follow_cohorts(released, moving, self.with_first(survival, first_survival))
+        moved_by = move_by_product if self.by_product and len(self.origin) > 1 else move
+        return follow_by(moved_by, released, moving, self.with_first(survival, first_survival))
 
-    def cells(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def cells(self, xp: ModuleType = jnp) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""
         path = (
-            jnp.minimum(self.group, self.sizes[0] - 1),
+            xp.minimum(self.group, self.sizes[0] - 1),
             self.release_age,
             self.release_region,
             self.release_year,
         )
-        year = jnp.minimum(jnp.arange(len(self.age))[:, None] + self.release_year[None], self.calendar[1] - 1)
+        year = xp.minimum(xp.arange(len(self.age))[:, None] + self.release_year[None], self.calendar[1] - 1)
         return path, (self.group[None], self.age[:, self.release_age], year)

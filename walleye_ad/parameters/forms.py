@@ -9,9 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..population import gamma_selectivity, logistic_selectivity
+from ..population.selectivity import gamma_curve
+from .links import expit
 
 Vector = Float[Array, " parameter"]
+
+
+def inverse_logit(x: Any, xp: ModuleType) -> Any:
+    return jax.nn.sigmoid(x) if xp is jnp else expit(x)
 
 
 class Lookup(eqx.Module):
@@ -33,13 +38,22 @@ class Series(eqx.Module):
     correlation: Lookup
 
     def steps(self, theta: Vector) -> tuple[Vector, Vector]:
-        """The share of the previous effect that each keeps, and the variance that it adds."""
-        follows = self.previous >= 0
-        kept = jnp.where(follows & ~self.walk, jnp.tanh(self.correlation(theta)), 0.5) ** self.gap
-        return (
-            jnp.where(follows, jnp.where(self.walk, 1.0, kept), 0.0),
-            jnp.where(follows, jnp.where(self.walk, self.gap, 1 - kept**2), 1.0),
-        )
+        return serial_step(jnp.tanh(self.correlation(theta)), self.gap, self.walk, self.previous >= 0)
+
+
+def serial_step(correlation: Array, gap: Array, walk: Array, follows: Array) -> tuple[Array, Array]:
+    """The share of the previous effect that one keeps, and the variance that it adds."""
+    kept = jnp.where(follows & ~walk, correlation, 0.5) ** gap
+    return (
+        jnp.where(follows, jnp.where(walk, 1.0, kept), 0.0),
+        jnp.where(follows, jnp.where(walk, gap, 1 - kept**2), 1.0),
+    )
+
+
+def effect_log_density(effect: Array, previous: Any = 0.0, kept: Any = 0.0, variance: Any = 1.0) -> Array:
+    """Of a standardised effect, given the one before it."""
+    step = effect - kept * previous
+    return -(step * step / variance + jnp.log(2 * math.pi * variance)) / 2
 
 
 class Effects(eqx.Module):
@@ -50,16 +64,14 @@ class Effects(eqx.Module):
     log_sd: Lookup
     series: Series | None
 
-    def realised(self, theta: Vector) -> Vector:
+    def realised(self, theta: Any, xp: ModuleType = jnp) -> Any:
         """The vector with each effect on its quantity's scale of estimation."""
-        return self.mean(theta) + jnp.exp(self.log_sd(theta)) * theta
+        return self.mean(theta, xp) + xp.exp(self.log_sd(theta, xp)) * theta
 
     def log_density(self, theta: Vector) -> Float[Array, ""]:
-        terms = theta**2
-        if self.series is not None:
-            kept, variance = self.series.steps(theta)
-            terms = (theta - kept * theta[jnp.maximum(self.series.previous, 0)]) ** 2 / variance + jnp.log(variance)
-        return -jnp.where(self.drawn, terms + math.log(2 * math.pi), 0.0).sum() / 2
+        series = self.series
+        before = () if series is None else (theta[jnp.maximum(series.previous, 0)], *series.steps(theta))
+        return jnp.where(self.drawn, effect_log_density(theta, *before), 0.0).sum()
 
     def redrawn(self, theta: Vector, key: PRNGKeyArray) -> Vector:
         """The vector with new effects. An entry's draw does not depend on the vector's length."""
@@ -89,12 +101,13 @@ class Curves(eqx.Module):
     midpoint: Lookup
     slope: Lookup
 
-    def filled(self, natural: Vector) -> Vector:
-        gamma = gamma_selectivity(
-            jnp.where(self.gamma, self.at, 1.0), self.shape(natural), self.rate(natural), self.span
+    def filled(self, natural: Any, xp: ModuleType = jnp) -> Any:
+        shape, rate, midpoint, slope = (
+            each(natural, xp) for each in (self.shape, self.rate, self.midpoint, self.slope)
         )
-        logistic = logistic_selectivity(self.at, self.midpoint(natural), self.slope(natural))
-        return jnp.where(self.gamma, gamma, jnp.where(self.logistic, logistic, natural))
+        gamma = gamma_curve(xp.where(self.gamma, self.at, 1.0), shape, rate, self.span, xp)
+        logistic = inverse_logit((self.at - midpoint) * slope, xp)
+        return xp.where(self.gamma, gamma, xp.where(self.logistic, logistic, natural))
 
 
 class Carried(eqx.Module):
@@ -105,5 +118,5 @@ class Carried(eqx.Module):
     loadings: Float[Array, "parameter error"]
     errors: Int[Array, " error"]
 
-    def realised(self, theta: Vector) -> Vector:
-        return jnp.where(self.follows, self.centre + self.loadings @ theta[self.errors], theta)
+    def realised(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        return xp.where(self.follows, self.centre + self.loadings @ theta[self.errors], theta)

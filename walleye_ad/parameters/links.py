@@ -5,7 +5,16 @@ from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
+
+
+def expit(x: ArrayLike) -> np.ndarray:
+    """The inverse of the logit. SciPy has both, but is slow to import."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(np.negative(x)))
+
+
+def logit(p: np.ndarray) -> np.ndarray:
+    return np.log(p) - np.log1p(-p)
 
 
 class Link(IntEnum):

@@ -3,6 +3,8 @@
 Everything here is data, so variants of a model that differ only in their rules can share a compilation.
 """
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -13,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import Carried, Curves, Effects
+from .forms import Carried, Curves, Effects, inverse_logit
 from .links import Link
-from .priors import FAMILIES
+from .priors import Priors
 
 
 @jax.tree_util.register_dataclass  # a model has many, and these are made in a tenth of an equinox module's time
@@ -44,48 +46,67 @@ class CellMap:
         return xp.where(estimated, cells, self.fixed)
 
 
+def log_prior(scaled: Any, natural: Any, link: Any, priors: Priors, xp: ModuleType = jnp) -> Any:
+    """Each parameter's log prior density on its scale of estimation: that of its natural value, times the Jacobian."""
+    scaled, is_tanh = xp.where(priors.used, scaled, 0.0), link == int(Link.CORRELATION)
+    # The slope of expit(x) is e^x / (1 + e^x)^2, and tanh(x) is 2 expit(2 x) - 1.
+    x = xp.where(is_tanh, 2 * scaled, scaled)
+    squashed = x - 2 * xp.logaddexp(0.0, x) + is_tanh * math.log(4)
+    log_slope = xp.where(is_tanh | (link == int(Link.LOGIT)), squashed, scaled * (link != int(Link.IDENTITY)))
+    return xp.where(priors.used, priors.log_density(natural, xp) + log_slope, 0.0)
+
+
+def unlinked(scaled: Any, link: Any, links: Collection[Link] = tuple(Link), xp: ModuleType = jnp) -> Any:
+    """Parameters on their natural scale, where a share's is its weight. Only these `links` are provided for."""
+    natural = scaled
+    if Link.LOGIT in links:
+        natural = xp.where(link == int(Link.LOGIT), inverse_logit(scaled, xp), natural)
+    if Link.CORRELATION in links:
+        natural = xp.where(link == int(Link.CORRELATION), xp.tanh(scaled), natural)
+    if Link.LOG in links or Link.SHARE in links:
+        logged = (link == int(Link.LOG)) | (link == int(Link.SHARE))
+        natural = xp.where(logged, xp.exp(xp.where(logged, scaled, 0.0)), natural)
+    return natural
+
+
 class ParameterMap(eqx.Module):
+    """Its methods work with NumPy as their `xp` too, and then compile nothing."""
+
     link: Int[Array, " parameter"]
     cells: dict[str, CellMap]
-    priors: dict[str, Float[Array, "2 parameter"]]  # by family: its two numbers, NaN where it does not apply
+    priors: Priors | None
     effects: Effects | None = None
     curves: Curves | None = None
     carried: Carried | None = None
-    correlated: bool = eqx.field(static=True, default=True)  # whether any parameter may be a correlation
+    links: tuple[Link, ...] = eqx.field(static=True, default=tuple(Link))  # those that its parameters may have
 
-    def realised(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
-        theta = theta if self.carried is None else self.carried.realised(theta)
-        return theta if self.effects is None else self.effects.realised(theta)
+    def _followed(self, theta: Any, xp: ModuleType) -> Any:
+        return theta if self.carried is None else self.carried.realised(theta, xp)
 
-    def natural(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
-        theta = self.realised(theta)
-        logged = (self.link == int(Link.LOG)) | (self.link == int(Link.SHARE))
-        others = jnp.where(self.link == int(Link.LOGIT), jax.nn.sigmoid(theta), theta)
-        if self.correlated:
-            others = jnp.where(self.link == int(Link.CORRELATION), jnp.tanh(theta), others)
-        natural = jnp.where(logged, jnp.exp(jnp.where(logged, theta, 0.0)), others)
-        return natural if self.curves is None else self.curves.filled(natural)
+    def realised(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        theta = self._followed(theta, xp)
+        return theta if self.effects is None else self.effects.realised(theta, xp)
+
+    def log_sd(self, theta: Any) -> Any:
+        """Of each entry that is a random effect, and 0 for any other."""
+        return jnp.zeros_like(theta) if self.effects is None else self.effects.log_sd(self._followed(theta, jnp))
+
+    def natural(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        natural = unlinked(self.realised(theta, xp), self.link, self.links, xp)
+        return natural if self.curves is None else self.curves.filled(natural, xp)
 
     def values(self, theta: Float[Array, " parameter"]) -> dict[str, Array]:
         natural = self.natural(theta)
         return {name: cells.values(natural) for name, cells in self.cells.items()}
 
-    def log_prior(self, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+    def log_prior(self, theta: Any, xp: ModuleType = jnp) -> Any:
         """Each parameter's log prior density, on the scale of estimation."""
-        total, theta = jnp.zeros_like(theta), theta if self.carried is None else self.carried.realised(theta)
-        for family, (first, second) in self.priors.items():
-            used = ~jnp.isnan(first)
-            log_slope = jnp.where(self.link == int(Link.IDENTITY), 0.0, theta)
-            log_slope -= jnp.where(self.link == int(Link.LOGIT), 2 * jax.nn.softplus(theta), 0.0)
-            if self.correlated:
-                log_slope += jnp.where(
-                    self.link == int(Link.CORRELATION), jnp.log(4) + theta - 2 * jax.nn.softplus(2 * theta), 0.0
-                )
-            guarded = (jnp.where(used, array, 0.5) for array in (self.natural(theta), first, second))
-            total += jnp.where(used, FAMILIES[family]._log_density(*guarded) + log_slope, 0.0)
-        return total
+        if self.priors is None:
+            return xp.zeros_like(theta)
+        scaled = xp.where(self.priors.used, self._followed(theta, xp), 0.0)
+        return log_prior(scaled, unlinked(scaled, self.link, self.links, xp), self.link, self.priors, xp)
 
     def log_density(self, theta: Float[Array, " parameter"]) -> Float[Array, ""]:
         """Of the priors and the random effects."""
         total = jnp.sum(self.log_prior(theta))
-        return total if self.effects is None else total + self.effects.log_density(theta)
+        return total if self.effects is None else total + self.effects.log_density(self._followed(theta, jnp))

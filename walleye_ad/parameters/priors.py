@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy import stats
-from jaxtyping import Array
+import numpy as np
 
 from ..errors import InputError, refuse_unknown
 
@@ -27,9 +27,10 @@ class Prior(ABC):
                 kind = "finite" if name == "mean" else "positive"
                 raise InputError(f"the {name} of a {self.key} prior must be a {kind} number, not {value!r}.")
 
-    @staticmethod
+    @property
     @abstractmethod
-    def _log_density(value: Array, first: Array, second: Array, /) -> Array: ...
+    def _coefficients(self) -> dict[str, float]:
+        """The fields of `Priors` that are not 0 for this density."""
 
     @property
     @abstractmethod
@@ -46,10 +47,9 @@ class LogNormal(Prior):
     key = "lognormal"
     support = (0.0, math.inf)
 
-    @staticmethod
-    def _log_density(value: Array, median: Array, sd: Array, /) -> Array:
-        log = jnp.log(value)
-        return stats.norm.logpdf(log, jnp.log(median), sd) - log
+    @property
+    def _coefficients(self) -> dict[str, float]:
+        return Normal(math.log(self.median), self.sd)._coefficients | {"logged": True, "power": -1.0}
 
     @property
     def _moments(self) -> tuple[float, float]:
@@ -65,9 +65,9 @@ class Normal(Prior):
     key = "normal"
     support = (-math.inf, math.inf)
 
-    @staticmethod
-    def _log_density(value: Array, mean: Array, sd: Array, /) -> Array:
-        return stats.norm.logpdf(value, mean, sd)
+    @property
+    def _coefficients(self) -> dict[str, float]:
+        return {"constant": -math.log(self.sd * math.sqrt(2 * math.pi)), "centre": self.mean, "weight": 1 / self.sd}
 
     @property
     def _moments(self) -> tuple[float, float]:
@@ -83,14 +83,47 @@ class Beta(Prior):
     key = "beta"
     support = (0.0, 1.0)
 
-    @staticmethod
-    def _log_density(value: Array, a: Array, b: Array, /) -> Array:
-        return stats.beta.logpdf(value, a, b)
+    @property
+    def _coefficients(self) -> dict[str, float]:
+        constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
+        return {"constant": constant, "power": self.a - 1, "complement_power": self.b - 1}
 
     @property
     def _moments(self) -> tuple[float, float]:
         mean = self.a / (self.a + self.b)
         return mean, math.sqrt(mean * (1 - mean) / (self.a + self.b + 1))
+
+
+class Priors(NamedTuple):
+    """Every parameter's prior, as arrays. All families have one form, so a change of prior compiles nothing.
+
+    log density = constant + power log(v) + complement_power log(1 - v) - (weight (x - centre))^2 / 2,
+    where x is the natural value v or, if `logged`, its log.
+    """
+
+    used: Any
+    logged: Any
+    constant: Any
+    power: Any
+    complement_power: Any
+    centre: Any
+    weight: Any
+
+    @classmethod
+    def none(cls, size: int) -> "Priors":
+        return cls(*np.zeros((2, size), bool), *np.zeros((5, size)))
+
+    def with_prior(self, entries: np.ndarray, prior: Prior) -> "Priors":
+        changed = {name: getattr(self, name).copy() for name in self._fields}
+        for name, value in (prior._coefficients | {"used": True}).items():
+            changed[name][entries] = value
+        return Priors(**changed)
+
+    def log_density(self, value: Any, xp: ModuleType = jnp) -> Any:
+        log = xp.log(xp.where(self.power == 0, 1.0, value))
+        complement = xp.log1p(-xp.where(self.complement_power == 0, 0.0, value))
+        distance = self.weight * (xp.where(self.logged, log, value) - self.centre)
+        return self.constant + self.power * log + self.complement_power * complement - distance * distance / 2
 
 
 FAMILIES: dict[str, type[Prior]] = {family.key: family for family in (LogNormal, Normal, Beta)}

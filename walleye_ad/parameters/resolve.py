@@ -6,8 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, counted, refuse_unknown
 from ..io.table import Table
@@ -246,8 +244,14 @@ def _share_sets(slot: np.ndarray, size: int) -> np.ndarray:
     """Parameters that meet in a row, directly or through others, compete. One of each set is redundant."""
     rows = slot.reshape(-1, slot.shape[-1])
     row, column = np.nonzero(rows >= 0)
-    links = coo_array((np.ones(len(row)), (rows[row, column], rows.max(axis=1)[row])), shape=(size, size))
-    return connected_components(links, directed=False)[1]
+    members, label = rows[row, column], np.arange(size)
+    while True:  # each takes the least label in its rows
+        least, before = np.full(len(rows), size), label.copy()
+        np.minimum.at(least, row, label[members])
+        np.minimum.at(label, members, least[row])
+        if (label == before).all():
+            return np.unique(label, return_inverse=True)[1]
+        label = label[label]
 
 
 def resolve(quantity: Quantity, rules: Sequence[Rule], before: Sequence[Rule] = ()) -> Resolved:

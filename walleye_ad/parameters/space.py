@@ -1,7 +1,8 @@
 """All of a model's parameters as one vector, with what the optimiser needs to know of each."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .forms import Carried, Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
 from .parts import Assembly, Formed, formed, resolve_parts
-from .priors import Normal
+from .priors import Normal, Priors
 from .resolve import Quantity, Resolved, resolve
 from .rules import Estimate, Rule
 
@@ -52,7 +53,7 @@ class ParameterSpace:
     information: np.ndarray
     share_set: np.ndarray
     free: np.ndarray  # False for padding, the held share of each set, points on curves and the first step of a walk
-    priors: Mapping[str, np.ndarray]
+    priors: Priors | None
     latent: np.ndarray  # random effects and the like, which are integrated out and not counted as parameters
     restricted: np.ndarray  # parameters that REML integrates out
     endless: np.ndarray  # -1 or 1 where the data show, before any fit, that the best value is infinite
@@ -63,6 +64,40 @@ class ParameterSpace:
     @property
     def integrated(self) -> np.ndarray:
         return self.latent | self.restricted
+
+    @property
+    def outer(self) -> np.ndarray:
+        """The entries that are left to a search, once the others are integrated out."""
+        return np.flatnonzero((self.phase > 0) & ~self.integrated)
+
+    @property
+    def entangled(self) -> np.ndarray:
+        """The entries whose covariance with others is shown, or bears on the error of some cell."""
+        found = self.restricted | (self.link == Link.SHARE)
+        lookups = [] if self.effects is None else [self.effects.mean]
+        lookups += [] if (c := self.curves) is None else [c.shape, c.rate, c.midpoint, c.slope]
+        for slots in (*(each.slot for each in lookups), *([] if self.carried is None else [self.carried.errors])):
+            found |= np.isin(np.arange(len(found)), slots)
+        return found
+
+    @property
+    def integrated_families(self) -> list[np.ndarray]:
+        """The entries that are integrated out, of each quantity that has any."""
+        found = (part.start + np.flatnonzero(self.integrated[part]) for part in self.entries.values())
+        return [family for family in found if len(family)]
+
+    @cached_property
+    def linked(self) -> np.ndarray:
+        """Which parameters are logs or logits, for which a step of 1 has a known size."""
+        return self.link != Link.IDENTITY
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def magnitude(self, theta: np.ndarray) -> np.ndarray:
+        """A large change in each parameter."""
+        return np.where(self.linked, 1.0, np.maximum(np.abs(theta), 1.0))
 
     def is_formed(self, name: str) -> bool:
         """Whether any of a quantity's cells are random effects, points on a curve, sum to 0, or carry errors."""
@@ -79,7 +114,7 @@ class ParameterSpace:
         arrays = {name: taken(getattr(self, name)) for name in _PADDED_WITH_ZEROS}
         arrays |= {"lower": taken(self.lower, -np.inf), "upper": taken(self.upper, np.inf)}
         sets = np.where(np.isin(self.share_set, self.share_set[self.integrated]), -1, self.share_set)
-        return ParameterSpace({}, {}, share_set=taken(sets, -1), priors={}, **arrays)  # type: ignore[arg-type]
+        return ParameterSpace({}, {}, share_set=taken(sets, -1), priors=None, **arrays)  # type: ignore[arg-type]
 
     def standardised(self, realised: np.ndarray) -> np.ndarray:
         """The vector whose effects take these values on their quantities' scales of estimation."""
@@ -118,11 +153,12 @@ class ParameterSpace:
 
     def realised(self, theta: np.ndarray) -> np.ndarray:
         """Every entry on its quantity's scale of estimation."""
-        return np.asarray(self.mapping({}).realised(theta))  # type: ignore[arg-type]
+        return self.mapping({}).realised(theta, np)
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         if any(form is not None for form in (self.effects, self.curves, self.carried)):
-            return np.asarray(self.mapping({}).natural(theta))  # type: ignore[arg-type]
+            with np.errstate(all="ignore"):
+                return self.mapping({}).natural(theta, np)
         values = theta.copy()
         for name, entries in self.entries.items():
             values[entries] = self.quantities[name].quantity.link.natural(theta[entries])
@@ -139,9 +175,9 @@ class ParameterSpace:
         return np.asarray(self.cells(name).values(self.natural(theta), np))
 
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
-        correlated = self.effects is not None or bool((self.link == Link.CORRELATION).any())
+        links = tuple(map(Link, np.unique(self.link).tolist()))
         forms = self.effects, self.curves, self.carried
-        return ParameterMap(self.link, dict(cells), dict(self.priors), *forms, correlated)  # type: ignore[arg-type]
+        return ParameterMap(self.link, dict(cells), self.priors, *forms, links)  # type: ignore[arg-type]
 
     def _levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
         """For each parameter, the first and last position along a dimension that its cells have, or -1."""
@@ -221,7 +257,7 @@ def build_space(
     link, phase, share_set = np.zeros(size, np.int32), np.zeros(size, int), np.full(size, -1)
     start, information = np.zeros(size), np.zeros(size)
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    priors: dict[str, np.ndarray] = {}
+    priors = None
     entries, offset, told = {}, 0, np.zeros(size, bool)
     for name, each in quantities.items():
         entries[name] = part = slice(offset, offset + each.size)
@@ -240,8 +276,7 @@ def build_space(
             if rule.bounds:
                 lower[at], upper[at] = scale.scaled(np.clip(rule.bounds, *scale.support))
             if rule.prior:
-                numbers = priors.setdefault(rule.prior.key, np.full((2, size), np.nan))
-                numbers[:, at] = np.array(astuple(rule.prior))[:, None]
+                priors = (priors or Priors.none(size)).with_prior(at, rule.prior)
                 centre, spread = rule.prior._moments
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
     none, carried = np.zeros(size, bool), None

@@ -1,5 +1,7 @@
 """Movement among regions. Trailing axes, such as cohorts, broadcast."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -23,10 +25,25 @@ def follow_cohorts(
 
     Fish move at the start of every year, the first included.
     """
+    return follow_by(move, released, movement, survival)
+
+
+def move_by_product(
+    numbers: Float[Array, "region *cohort"], movement: Float[Array, "region to_region *#cohort"]
+) -> Array:
+    """As `move`, by matrix products. They are library code, so in a program that is compiled quickly they are faster."""
+    axes = list(range(2, movement.ndim))
+    own = [axis for axis in axes if movement.shape[axis] > 1]
+    matrices = movement.squeeze(tuple(set(axes) - set(own)))
+    return jnp.einsum(numbers, [0, *axes], matrices, [0, 1, *own], [1, *axes])
+
+
+def follow_by(moved_by: Callable[[Array, Array], Array], released: Array, movement: Array, survival: Array) -> Array:
+    """`follow_cohorts`, with either way to move."""
 
     def year(alive: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
         moving, surviving = rates
-        moved = move(alive, moving)
+        moved = moved_by(alive, moving)
         return moved * surviving, moved
 
     shape = jnp.broadcast_shapes(released.shape, movement.shape[2:], survival.shape[1:])

@@ -1,5 +1,8 @@
 """Curves of selectivity against age or length."""
 
+from types import ModuleType
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -12,13 +15,18 @@ def gamma_selectivity(
 
     If both are positive it peaks at shape / rate. `span` is the youngest and oldest age; by default those of `age`.
     """
-    youngest, oldest = span or (jnp.min(age), jnp.max(age))
+    return gamma_curve(age, shape, rate, span or (jnp.min(age), jnp.max(age)), jnp)
 
-    def logged(at: ArrayLike) -> Array:
-        return jnp.log(at) * shape - jnp.multiply(at, rate)
 
-    peak = jnp.clip(jnp.divide(shape, jnp.maximum(rate, 1e-9)), youngest, oldest)
-    return jnp.exp(logged(age) - jnp.maximum(logged(peak), jnp.maximum(logged(youngest), logged(oldest))))
+def gamma_curve(age: Any, shape: Any, rate: Any, span: tuple[Any, Any], xp: ModuleType) -> Any:
+    """The same, by NumPy or by JAX."""
+
+    def logged(at: Any) -> Any:
+        return xp.log(at) * shape - xp.multiply(at, rate)
+
+    youngest, oldest = span
+    peak = xp.clip(xp.divide(shape, xp.maximum(rate, 1e-9)), youngest, oldest)
+    return xp.exp(logged(age) - xp.maximum(logged(peak), xp.maximum(logged(youngest), logged(oldest))))
 
 
 def logistic_selectivity(age: Float[Array, "*cell"], midpoint: ArrayLike, slope: ArrayLike) -> Float[Array, "*cell"]:

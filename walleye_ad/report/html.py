@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
 
-import jinja2
 import pandas as pd
 
 from .. import __version__
@@ -15,6 +14,8 @@ from .svg import to_svg
 from .text import brief_tables, cells, components, headline
 
 if TYPE_CHECKING:
+    import jinja2
+
     from ..inference.fit import Fit
 
 _OPEN_ROWS = 25  # a longer table is folded away
@@ -31,7 +32,9 @@ class Section:
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def _templates() -> "jinja2.Environment":
+    import jinja2  # which a fit that makes no report can do without
+
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

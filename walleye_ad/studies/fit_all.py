@@ -5,15 +5,16 @@ from collections.abc import Iterable
 
 import jax
 
+from ..engine.batch.batching import Batching, Method, Pilot, fly_pilot, solve_all, solve_each
+from ..engine.programs.program import shape_of
+from ..engine.task import Solution
 from ..errors import InputError
-from ..inference.batch import Batching, Method, Pilot, fly_pilot, solve_all
-from ..inference.compile import shape_of
 from ..inference.design import Design
 from ..inference.fit import Fit
 from ..inference.model import AbstractModel
 from ..io.digest import digest
 
-_FEW = 16  # fewer models alike than this would not repay a pilot
+_FEW = 16  # fewer models alike than this would not repay a pilot, or programs tuned for their shape
 _PILOTS = 3  # how many to try
 
 
@@ -23,7 +24,7 @@ def _pilot(designs: list[Design]) -> Pilot | None:
         return None
     keys = [digest([design.space.start, design.space.information]) for design in designs]
     if len(set(keys)) < len(keys):  # as for a user's model, whose start ignores its data. This is slower.
-        keys = [key + digest(jax.device_get(jax.tree.leaves(d.problem))) for key, d in zip(keys, designs, strict=True)]
+        keys = [key + digest(jax.tree.leaves(d.problem)) for key, d in zip(keys, designs, strict=True)]
     ranked = [designs[number] for number in sorted(range(len(designs)), key=keys.__getitem__)]
     return next(filter(None, map(fly_pilot, ranked[:_PILOTS])), None)
 
@@ -60,12 +61,11 @@ def fit_all(
             digest([jax.tree.leaves(slots), space.phase, space.lower, space.upper, space.free, space.integrated]),
         ].append(number)
 
-    groups = [(numbers, _pilot([given[number]._design for number in numbers])) for numbers in alike.values()]
-    if not batching.vectorised:  # those with no pilot need not be alike, and together they keep the cores busy
-        loose = [number for numbers, pilot in groups if pilot is None for number in numbers]
-        groups = [(loose, None), *((numbers, pilot) for numbers, pilot in groups if pilot)]
-    fits: dict[int, Fit] = {}
-    for numbers, pilot in groups:
-        solutions = solve_all([given[number]._design for number in numbers], pilot, errors, batching)
-        fits |= {n: given[n]._as_fit(solution, errors) for n, solution in zip(numbers, solutions, strict=True)}
-    return [fits[number] for number in range(len(given))]
+    solutions: dict[int, Solution] = {}
+    for numbers in alike.values():
+        if batching.vectorised or len(numbers) >= _FEW:
+            designs = [given[number]._design for number in numbers]
+            solutions |= zip(numbers, solve_all(designs, _pilot(designs), errors, batching), strict=True)
+    rest = [number for number in range(len(given)) if number not in solutions]
+    solutions |= zip(rest, solve_each([given[number]._design for number in rest], errors, batching), strict=True)
+    return [model._as_fit(solutions[number], errors) for number, model in enumerate(given)]

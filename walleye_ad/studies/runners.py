@@ -13,8 +13,8 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, ClassVar, Protocol
 
+from ..engine.batch.batching import Batching
 from ..errors import InputError, needs_extra
-from ..inference.batch import Batching
 from ..io.files import PathLike
 from ..progress import tqdm
 from .store import Store, begin, claim

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..engine.batch.batching import Batching, Pilot, fly_pilot, solve_all
+from ..engine.fitting import fit_one
+from ..engine.problem import Problem
+from ..engine.programs.options import Tier
+from ..engine.programs.program import on_device, program, shape_of
+from ..engine.task import Solution
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.batch import Batching, Pilot, fly_pilot, solve_all
-from ..inference.compile import jit, on_device, shape_of
-from ..inference.delta import derived_cells, model_derived, ruled_cells
+from ..inference.delta import derived_cells, ruled_cells
 from ..inference.design import Design
 from ..inference.fit import Fit
 from ..inference.model import AbstractModel
-from ..inference.objective import Objective
-from ..inference.problem import Problem
-from ..inference.solve import Solution
 from ..inference.status import status
 from ..io.digest import digest
 from ..labels import Layout
@@ -30,7 +31,8 @@ _NATURAL = "the whole vector"  # among the true values, where random effects mak
 STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 
 
-def _draw(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, dict]:
+@program(tier=Tier.TUNED)
+def _draw_one(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, dict]:
     """One replicate's data, as `fitted` observes them if it is given, and the derived quantities that were true."""
     problem, theta, noise, seed, stream = inputs
     key = jax.random.key(seed)
@@ -44,7 +46,9 @@ def _draw(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, d
     return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), true
 
 
-_draw_one, _draw_many = jit(_draw), jit(jax.vmap(_draw, (None, None, 0)))
+@program(tier=Tier.TUNED, accelerated=True)
+def _draw_many(inputs: tuple, fitted: Problem | None, replicates: Any) -> tuple[Any, dict]:
+    return jax.vmap(_draw_one.function, (None, None, 0))(inputs, fitted, replicates)
 
 
 @dataclass(frozen=True)
@@ -76,16 +80,15 @@ class Scenario:
     def _inputs(self) -> tuple:
         # Keyed by the scenario's labels and not its place, so that adding scenarios leaves the others' draws alone.
         stream = np.frombuffer(bytes.fromhex(digest(self.labels)[:16]), "<u4")
-        return on_device(
-            (self.truth.design.problem, self.truth.theta, self.truth.noise, np.int64(self.settings.seed), stream)
-        )
+        truth = self.truth
+        return on_device((truth.design.problem, truth.theta, truth.noise, np.int64(self.settings.seed), stream))
 
     def draw(self, replicate: int, fitted: Problem | None = None) -> tuple[Any, dict]:
         return _draw_one(self._inputs, fitted, np.uint32(replicate))
 
     def with_data(self, drawn: Mapping[str, Any]) -> AbstractModel:
         """The estimating model, with drawn data in its tables."""
-        return self.estimating._receiving(self.truth.model, jax.device_get(drawn))
+        return self.estimating._receiving(self.truth.model, drawn)
 
     @cached_property
     def template(self) -> AbstractModel:
@@ -167,8 +170,7 @@ class Scenario:
     def _record(self, design: Design, solution: Solution, derived: Mapping[str, Any]) -> dict[str, Any]:
         ours, columns = {}, []
         if any(name in design.derived for name in self._matches):
-            objective = Objective(design)
-            ours = derived_cells(model_derived, objective.problem, objective, solution)
+            ours = derived_cells(design, solution, batched=self._direct)
         for name, cell, true, nominal in self._compared:
             cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
             quantity = design.derived[name] if name in ours else design.space.quantities[name].quantity
@@ -206,9 +208,9 @@ class Scenario:
     def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:
         """A record for each replicate. It depends on the seed, the scenario and its number, and on nothing else."""
         template, errors, pilot = self.template._design, self.settings.errors, self._pilot
-        problem = on_device(template.problem) if self._direct else None
+        problem = template.problem if self._direct else None
         if batching.vectorised:
-            together = jax.device_get(_draw_many(self._inputs, problem, np.array(replicates, np.uint32)))
+            together = _draw_many(self._inputs, problem, np.array(replicates, np.uint32))
             draws = [jax.tree.map(lambda leaf, i=i: leaf[i], together) for i in range(len(replicates))]
         else:
             draws = [self.draw(replicate, problem) for replicate in replicates]
@@ -218,7 +220,7 @@ class Scenario:
             solutions: list[Any] = solve_all(designs, pilot, errors, batching)
         else:
             designs = [self._through_tables(drawn) for drawn, _ in draws]
-            solutions = [d if isinstance(d, str) else solve_all([d], None, errors, batching)[0] for d in designs]
+            solutions = [d if isinstance(d, str) else fit_one(d, d.space.start, errors=errors) for d in designs]
         records = []
         for replicate, design, solution, (_, derived) in zip(replicates, designs, solutions, draws, strict=True):
             found = self._refused(solution) if isinstance(solution, str) else self._record(design, solution, derived)

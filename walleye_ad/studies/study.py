@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..engine.batch.batching import Batching, Method
 from ..errors import InputError, refuse_unknown, whole_number
-from ..inference.batch import Batching, Method
 from ..inference.fit import Fit
 from ..inference.model import AbstractModel
 from ..io.digest import digest

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
+from ..engine.curvature.covariance import examine, standard_errors
+from ..engine.fitting import objective_of
+from ..engine.problem import Problem, Vector
+from ..engine.programs.program import program
+from ..engine.threads import plain_blas
 from ..errors import InputError, refuse_unknown
-from ..inference.compile import jit
-from ..inference.curvature import examine, standard_errors
 from ..inference.fit import Fit
 from ..inference.model import means_by_parameter
-from ..inference.objective import Objective
-from ..inference.problem import Problem, Vector
-from ..inference.threads import plain_blas
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import Layout, distinct
@@ -36,7 +36,7 @@ from ..parameters.rules import Fixed, RulesLike, as_rules
 from .truth import truth_of
 
 
-@jit
+@program()
 def _expecting(problem: Problem, theta: Vector, released: Any) -> Problem:
     """The problem with these releases, and with their expected returns as its data."""
     problem = eqx.tree_at(lambda p: p.kernel.cohorts.released, problem, released)
@@ -46,7 +46,7 @@ def _expecting(problem: Problem, theta: Vector, released: Any) -> Problem:
     return replace(problem, observed={"recoveries": tally(family.probabilities() * released, family.cohorts)})
 
 
-@jit
+@program()
 def _slopes(parameters: ParameterMap, cells: CellMap, theta: Vector) -> Any:
     return jax.jacfwd(lambda at: cells.values(parameters.natural(at)))(theta)
 
@@ -137,7 +137,7 @@ class TagDesign:
 
     def _information(self, released: np.ndarray) -> np.ndarray:
         problem = _expecting(self._design.problem, self._theta, np.array(released, float))
-        return Objective(replace(self._design, problem=problem)).hessian(self._theta, self._free)
+        return objective_of(replace(self._design, problem=problem), batched=True).hessian(self._theta, self._free)
 
     def _target(self, quantity: str, where: Mapping[str, Any] | None) -> tuple[pd.DataFrame, np.ndarray]:
         """The estimated cells chosen with their true values, and the slope of each in the free parameters."""

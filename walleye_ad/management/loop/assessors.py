@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...engine.batch.batching import Batching
+from ...engine.curvature.covariance import examine
+from ...engine.curvature.derivative_check import check_derivatives
+from ...engine.direct import Tuned
+from ...engine.problem import Problem, Vector
+from ...engine.programs.options import Tier
+from ...engine.programs.program import on_device, program
+from ...engine.search.bfgs import BFGS
+from ...engine.search.minimise import Point, Search, minimise
+from ...engine.solve import GRADIENT_LIMIT, MAX_STEPS, solve
 from ...errors import InputError
-from ...inference.batch import Batching
-from ...inference.bfgs import bfgs
-from ...inference.compile import jit, jit_serial, on_device
-from ...inference.curvature import examine
-from ...inference.derivative_check import check_derivatives
 from ...inference.design import Design
-from ...inference.objective import Objective
-from ...inference.optimise import Point, Search, minimise
-from ...inference.problem import Problem, Vector
-from ...inference.solve import GRADIENT_LIMIT, MAX_STEPS, solve
 from ...models.sca.model import SCA
 from ...models.sca.series import SURVEY
 from ...observation import survey_index
@@ -39,6 +40,7 @@ class Belief(NamedTuple):
     natural: Any
 
 
+@program()
 def _belief(problem: Problem, theta: Vector, column: Array) -> Belief:
     derived = problem.predict(theta).derived
     natural = jnp.broadcast_to(problem.parameters.values(theta)["natural_mortality"], derived["abundance"].shape)
@@ -55,15 +57,19 @@ def _until(problem: Problem, observed: dict[str, Any], column: Any) -> Problem:
     return Problem(problem.parameters, kernel, observed)
 
 
-def _refit(
+@program(tier=Tier.TUNED, serial=True)
+def _refit_one(
     problem: Problem, search: Search, column: Array, observed: dict[str, Any], start: Vector
 ) -> tuple[Point, Belief]:
     problem = _until(problem, observed, column)
-    point = minimise(problem, search._replace(start=start), bfgs(search.metric, search.longest, search.rescale, _ROOM))
-    return point, _belief(problem, point.theta, column)
+    optimiser = BFGS(search.metric, search.longest, search.rescale, _ROOM)
+    point = minimise(problem.descend, search._replace(start=start), optimiser)
+    return point, _belief.function(problem, point.theta, column)
 
 
-_refit_one, _refit_many, _believed = jit_serial(_refit), jit(jax.vmap(_refit, (None, None, None, 0, 0))), jit(_belief)
+@program(tier=Tier.TUNED, accelerated=True)
+def _refit_many(problem: Problem, search: Search, column: Array, observed: Data, starts: Any) -> tuple[Point, Belief]:
+    return jax.vmap(partial(_refit_one.function, problem, search, column))(observed, starts)
 
 
 class CatchAtAge:
@@ -78,7 +84,7 @@ class CatchAtAge:
         if design.space.integrated.any():
             raise InputError("an assessment with random effects is too slow for a closed loop. Give a model without.")
         self.design, self.space = replace(design, problem=on_device(design.problem)), design.space
-        Objective(self.design).begin_compiling(hessian=True)
+        Tuned(self.design).begin_compiling(hessian=True)
         self.recruit = np.broadcast_to(np.asarray(self.space.cells("recruitment").slot, object), len(model._years()))
         later = self.recruit[len(first._years()) :]
         if len(set(later)) < len(later) or None in later or (later < 0).any():
@@ -96,14 +102,14 @@ class CatchAtAge:
         """The optimum by the ordinary search: from this start, or failing that from the first year's."""
         for theta in (start, self.start):
             solution = solve(
-                Objective(design), design.space.inside(theta), errors=False, max_steps=MAX_STEPS // 10, optimiser=None
+                Tuned(design), design.space.inside(theta), errors=False, max_steps=MAX_STEPS // 10, optimiser=None
             )
             if not solution.failure:
                 return solution.theta
         return None
 
     def _learn(self, design: Design, start: np.ndarray, column: int) -> None:
-        objective, free = Objective(design), design.space.free
+        objective, free = Tuned(design), design.space.free
         metric = objective.first_metric
         if (theta := self._thorough(design, start)) is not None:
             hessian = objective.hessian(theta, free) + np.diag(1 / objective.magnitude(theta)[free] ** 2)
@@ -111,7 +117,7 @@ class CatchAtAge:
                 (curvature := examine(hessian, free, np.ones(len(free)))).falling
             ):
                 metric = curvature.spread.T @ curvature.spread
-        search = Objective(design, (metric * np.outer(free, free)).astype(np.float32)).search(
+        search = Tuned(design, (metric * np.outer(free, free)).astype(np.float32)).search(
             start, free, GRADIENT_LIMIT, _ROOM - 1
         )
         self.searches[column] = on_device(search)
@@ -121,7 +127,7 @@ class CatchAtAge:
 
         def persisting(refit: Any, start: np.ndarray) -> tuple[Point, Belief]:
             for _ in range(_TRIES):
-                point, belief = jax.tree.map(np.asarray, refit(start))
+                point, belief = refit(start)
                 start = point.theta
                 if not (point.largest >= GRADIENT_LIMIT).any():
                     break
@@ -151,7 +157,7 @@ class CatchAtAge:
         converged = points.largest < GRADIENT_LIMIT
         if check and converged[0]:
             design = self._design(take(data, 0), column)
-            if check_derivatives(Objective(design), take(points, 0).on_host(), design.space.free):
+            if check_derivatives(Tuned(design), take(points, 0).on_host(), design.space.free):
                 raise RuntimeError(
                     "the compiled gradient of the assessment is wrong. Please report this, with the versions of "
                     "jax and jaxlib."
@@ -160,7 +166,7 @@ class CatchAtAge:
             design = self._design(take(data, row), column)
             theta = self._thorough(design, starts[row])
             converged[row], points.theta[row] = theta is not None, starts[row] if theta is None else theta
-            for whole, part in zip(belief, _believed(design.problem, points.theta[row], np.int64(column)), strict=True):
+            for whole, part in zip(belief, _belief(design.problem, points.theta[row], np.int64(column)), strict=True):
                 whole[row] = part
         belief.numbers[:, 0] = forecasts[:, -1]
         return belief, converged, (points.theta, column)

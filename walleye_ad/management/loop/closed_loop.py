@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from ...engine.batch.batching import Batching, Method
 from ...errors import InputError, amount, refuse_unknown, whole_number
-from ...inference.batch import Batching, Method
 from ...io.digest import digest
 from ...io.files import PathLike
 from ...models.sca.model import SCA

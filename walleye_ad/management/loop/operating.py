@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from ...engine.problem import Problem, Vector
+from ...engine.programs.options import Tier
+from ...engine.programs.program import program
+from ...engine.threads import in_blocks
 from ...errors import InputError, amount, counted, listing, refuse_unknown
-from ...inference.compile import jit
 from ...inference.fit import Fit
 from ...inference.posterior import Posterior
-from ...inference.problem import Problem, Vector
-from ...inference.threads import in_blocks
 from ...labels import as_label, spans
 from ...models.integrated.kernel import IntegratedKernel
 from ...models.integrated.model import Integrated
@@ -45,7 +46,8 @@ def _line(x: Array, y: Array) -> Array:
 
 def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str, Any], theta: Vector) -> Truth:
     """`facts` has each series' `latest` year, the years of `allocation`, and a `curve` that may be NaN."""
-    state, values, years = reader.of_model(problem, theta), problem.parameters.values(theta), reader.years
+    state, values = reader.of_model(problem, theta), problem.parameters.values(theta)
+    years = len(state.recruits)
     kernel: Any = problem.kernel
     series, n = jnp.arange(len(facts["latest"])), len(settings.held)
     selectivity = values["selectivity"][series, ..., facts["latest"]]
@@ -79,7 +81,9 @@ def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str
     )
 
 
-_truths = jit(jax.vmap(_truth, (None, None, None, None, 0)))
+@program(tier=Tier.TUNED)
+def _truths(reader: Reader, settings: Settings, problem: Problem, facts: dict[str, Any], thetas: Any) -> Truth:
+    return jax.vmap(partial(_truth, reader, settings, problem, facts))(thetas)
 
 
 def _assessed_by(model: CatchModel, assessment: Any) -> SCA:
@@ -193,8 +197,8 @@ class OperatingModel:
         mode = fit._solution.theta[None]
         thetas = source._record["theta"].reshape(-1, mode.shape[1]) if isinstance(source, Posterior) else mode
         reader = Reader(known, 0, len(data.year), 1, self._settings.plus_group)
-        program = partial(_truths, reader, self._settings, fit._live.objective.problem, facts)
-        both = in_blocks(program, np.vstack([mode, thetas]), 64)
+        truths = _truths.given(reader, self._settings, fit._live.design.problem, facts)
+        both = in_blocks(truths, np.vstack([mode, thetas]), 64)
         self._mode, self._truths = take(both, 0), take(both, slice(1, None))
         numbers, fishing = (fit._live._derived[name].estimate for name in ("abundance", "fishing_mortality"))
         if isinstance(kernel := fit._live.design.problem.kernel, IntegratedKernel):

@@ -3,16 +3,17 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...engine.batch.batching import Batching
+from ...engine.programs.options import Tier
+from ...engine.programs.program import on_device, program, shape_of
+from ...engine.threads import plain_blas
 from ...errors import InputError
-from ...inference.batch import Batching
-from ...inference.compile import jit, on_device, shape_of
-from ...inference.threads import plain_blas
 from ...models.sca.future import with_future
 from ...models.sca.model import SCA
 from ...studies.runners import PILOT
@@ -30,7 +31,14 @@ def _year(settings: Settings, sampling: tuple, truth: Truth, numbers: Any, quota
     return numbers, record, sampled(settings, kernel, pattern, truth.sigma, seen, effort, noise["data"])
 
 
-_recruited, _years = jit(jax.vmap(recruited, (None, 0, 0, 0))), jit(jax.vmap(_year, (None, None, 0, 0, 0, 0, 0)))
+@program(tier=Tier.TUNED)
+def _recruited(settings: Settings, truth: Truth, spawners: Any, noise: Any) -> Any:
+    return jax.vmap(partial(recruited, settings))(truth, spawners, noise)
+
+
+@program(tier=Tier.TUNED)
+def _years(settings: Settings, sampling: tuple, *by_replicate: Any) -> tuple:
+    return jax.vmap(partial(_year, settings, sampling))(*by_replicate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +122,7 @@ class Trial:
 
         for step in range(self.years):
             errors, year = take(noise, step), self._world._years()[first + step]
-            recruits = np.asarray(_recruited(settings, truth, spawners[-ages[0]], errors["process"]["recruits"]))
+            recruits = _recruited(settings, truth, spawners[-ages[0]], errors["process"]["recruits"])
             numbers = spread.recruited(numbers, recruits)
             forecasts[:, step] = recruits * np.exp(operating._forecast_sd * errors["process"]["forecast"])
             believed, converged = np.full(count, np.nan), np.zeros(count, bool)
@@ -131,9 +139,7 @@ class Trial:
                     before[row] = status, (decision := decide(procedure.rule, status))
                     believed[row], quota[row] = status.abundance, status.catch(decision)
             binding = quota if due or procedure.interim == "quota" else np.full(count, np.nan)
-            numbers, record, new = jax.tree.map(
-                np.asarray, _years(settings, self._sampling[step], truth, numbers, binding.copy(), kept, errors)
-            )
+            numbers, record, new = _years(settings, self._sampling[step], truth, numbers, binding, kept, errors)
             for name, values in new.items():
                 data[name][..., first + step] = values
             kept = record.pop("planned")

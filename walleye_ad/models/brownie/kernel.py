@@ -1,19 +1,23 @@
 """The Brownie model's predictions (Vandergoot 2014, equations 1-3 and 6 of chapter 3), and its variants'."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...inference.problem import AbstractKernel, Prediction
+from ...engine.padding import CellMaps, Padding
+from ...engine.problem import AbstractKernel, Prediction
 from ...likelihood import AbstractDistribution
 from ...likelihood.tag_returns import TagReturns, tally
 from ...likelihood.tag_variants import ClumpedReturns, ConditionalReturns
 from ...observation.tags import TagCohorts, tag_retention
 from ...population import exploitation, survival, total_mortality
+from .padding import TagAxes
 
 LIKELIHOODS = ("multinomial", "conditional", "dirichlet_multinomial")
+_BY_FLEET = ("fishing_mortality", "catchability", "selectivity", "reporting", "mixing")
 
 
 def _year(fishing: Array, natural: Array, reporting: Array) -> tuple[Array, Array]:
@@ -58,6 +62,19 @@ class BrownieKernel(AbstractKernel):
             clumped = self.likelihood == "dirichlet_multinomial"
             returns = ClumpedReturns(whole, values["dispersion"]) if clumped else ConditionalReturns(whole)
         return Prediction({"recoveries": returns}, derived, {})
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        axes, counts, found = TagAxes.of(self.cohorts, pad), observed["recoveries"], {}
+        fleets, regions, _, ages, years = counts.by_capture.shape
+        for name, each in pad.estimable(cells, but=["effort", "catch_mortality"]).items():
+            if name in _BY_FLEET:  # whichever dimensions its rules name
+                each = each.widened((fleets, regions, 1, ages, years))
+            if each.fixed.ndim == 1:
+                found[name] = (axes.cohorts if name == "dispersion" else axes.tags)(each)
+            else:
+                year = -2 if name == "movement" else -1
+                found[name] = axes.groups(axes.years(each, year), year - 2)
+        return replace(self, cohorts=axes.padded(self.cohorts)), found, {"recoveries": axes.counts(counts)}
 
     def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
         returns = drawn["recoveries"].returns

@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...engine.problem import Problem
 from ...errors import InputError, refuse_unknown
-from ...inference.compile import jit
 from ...inference.design import Design, Sampling, Source
 from ...inference.model import Rules
-from ...inference.problem import Problem
 from ...io.table import TableLike
 from ...labels import Label
 from ...likelihood.tag_returns import tally
@@ -21,8 +20,6 @@ from .data import read_tags, without_cohorts
 from .kernel import LIKELIHOODS, BrownieKernel
 from .quantities import CLASSICAL, INSTANTANEOUS, RETENTION, Rates
 from .start import guesses
-
-_tally = jit(tally)
 
 
 class Brownie(BuiltInModel):
@@ -142,7 +139,7 @@ class Brownie(BuiltInModel):
         resolved, cohorts = rates.resolved, rates.cohorts()
         space = build_space(resolved.values(), guesses(data, resolved, rates.group), rules, self._room)
         cells, kernel = rates.cells(space), BrownieKernel(cohorts, likelihood, moves_first)
-        problem = Problem(space.mapping(cells), kernel, {"recoveries": _tally(data.returns, cohorts)})
+        problem = Problem(space.mapping(cells), kernel, {"recoveries": tally(data.returns, cohorts, np)})
         totals = None if likelihood == "conditional" else data.released
         size = int(data.returns.sum() if totals is None else totals.sum())
         sampling = Sampling(np.arange(len(data.released)), True, totals)

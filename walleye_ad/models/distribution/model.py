@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...engine.padding import CellMaps, Padding
+from ...engine.problem import AbstractKernel, Prediction
 from ...errors import InputError, refuse_unknown
 from ...inference.design import Design, Sampling, Source
 from ...inference.model import Rules
-from ...inference.problem import AbstractKernel, Prediction
 from ...io.table import TableLike
 from ...labels import Label, Layout
 from ...likelihood import Multinomial, Poisson
@@ -44,6 +45,15 @@ class _Kernel(AbstractKernel):
         monthly = monthly.reshape(len(monthly), -1)
         alive = (self.released * values["initial_retention"])[:, None] * jnp.exp(jnp.cumsum(monthly, axis=1) - monthly)
         return Prediction({"recoveries": Poisson(reported * alive.reshape(*reported.shape[:3], 1))}, {}, {})
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        groups, seasons = pad.years("group", len(self.released)), pad.years("season", self.effort.shape[1])
+
+        def longer(tree: Any, fill: float | None = None) -> Any:
+            return seasons(groups(tree, 0, fill), 1, fill)
+
+        kernel = replace(self, released=groups(self.released, fill=0), effort=longer(self.effort, 0))
+        return kernel, longer(pad.estimable(cells)), longer(observed, np.nan)
 
 
 class TagDistribution(BuiltInModel):

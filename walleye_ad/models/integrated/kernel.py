@@ -1,14 +1,15 @@
 """The integrated model's predictions. Arrays have the axes region or series, group, age, year."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...inference.problem import AbstractKernel, Prediction
+from ...engine.padding import CellMaps, Padding
+from ...engine.problem import AbstractKernel, Prediction
 from ...likelihood import Multinomial
 from ...likelihood.base import Weighted, count_times_log
 from ...likelihood.tag_returns import TagReturns, tally
@@ -16,9 +17,20 @@ from ...observation import survey_index, tag_retention
 from ...observation.tags import TagCohorts
 from ...population import mean_survival, spawning_output, survival
 from ...population.movement import numbers_by_region
-from ..sca.kernel import CatchKernel, output_at_age
+from ..brownie.padding import TagAxes
+from ..brownie.quantities import RETENTION
+from ..sca.kernel import ALWAYS_KNOWN, CatchKernel, output_at_age
 
 SIDE = " for "  # in `values`, "shedding for double_tags" is that quantity at the rows of that table
+_CATCHES = ("catch", "effort", "index", "age_composition", "mean_age", "catch_at_age", "index_at_age")
+_YEAR_AXIS = {"movement": -2, "recruitment_share": 0, "sex_ratio": 0}  # for all others it is the last
+_ONLY_AT_THE_SIDE = ("second_", "reward_reporting")
+
+
+def _is_yearly(name: str) -> bool:
+    return not (
+        SIDE in name or name.startswith(_ONLY_AT_THE_SIDE) or name in ("initial_abundance", "reporting", *RETENTION)
+    )
 
 
 class Year(NamedTuple):
@@ -41,12 +53,17 @@ class Tagged(eqx.Module):
     classes: tuple[int, ...] = eqx.field(static=True)  # how many of those ages each class has
     first_year: int = eqx.field(static=True)
 
+    def _years(self, yearly: Array, count: int) -> Array:
+        """So many from the first of tagging. Spare ones may run past the last."""
+        found = yearly[..., self.first_year :][..., :count]
+        return jnp.pad(found, [*[(0, 0)] * (found.ndim - 1), (0, count - found.shape[-1])], constant_values=1.0)
+
     def _by_class(self, array: Array, axis: int) -> list[Array]:
         return [each.sum(axis, keepdims=True) for each in jnp.split(array, np.cumsum(self.classes)[:-1], axis)]
 
     def _ages(self, spring: Array) -> Float[Array, "kind release_age #release_region release_year"]:
         """The share of each age in its class, among the fish that were there to be tagged."""
-        there = spring[:, self.lives][:, :, self.age[0], self.first_year :][..., : self.cohorts.followed.shape[1]]
+        there = self._years(spring[:, self.lives][:, :, self.age[0]], self.cohorts.followed.shape[1])
         there = (
             jnp.moveaxis(there if len(there) == 1 else jnp.tensordot(self.cohorts.origin, there, (0, 0)), 0, 2) + 1e-30
         )
@@ -60,7 +77,7 @@ class Tagged(eqx.Module):
         cohorts = self.cohorts
 
         def lived(rates: Array) -> Array:
-            rates = rates if rates.shape[-1] == 1 else rates[..., self.first_year :][..., : cohorts.calendar[1]]
+            rates = rates if rates.shape[-1] == 1 else self._years(rates, cohorts.calendar[1])
             return rates if rates.shape[-3] == 1 else rates[..., self.lives, :, :]
 
         by_age = replace(cohorts, age=self.age)
@@ -164,6 +181,33 @@ class IntegratedKernel(AbstractKernel):
             )
         data |= {name: Weighted(data[name], weight) for name, weight in self.weights_of.items()}
         return found
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        years = pad.years("year", cells["natural_mortality"].fixed.shape[-1])
+        tags = self.tagged and TagAxes.of(self.tagged.cohorts, pad)
+        cells, seen, studies, tagged = pad.estimable(cells, but=ALWAYS_KNOWN), dict(observed), {}, self.tagged
+        found = {name: years(cells[name], _YEAR_AXIS.get(name, -1)) for name in cells if _is_yearly(name)}
+        seen |= {name: years(each, fill=np.nan) for name, each in observed.items() if name in _CATCHES}
+        if tagged and tags:
+            found["reporting"] = tags.groups(tags.years(cells["reporting"]), 1)
+            found |= {name: tags.tags(cells[name]) for name in RETENTION}
+            cohorts, lives = tags.padded(tagged.cohorts), tags.groups(tagged.lives)
+            tagged = replace(tagged, cohorts=cohorts, age=tags.steps(tagged.age, 0), lives=lives)
+            seen["recoveries"] = tags.counts(observed["recoveries"])
+        for name, kernel in self.studies.items():
+            own = {key: each for key, each in cells.items() if key.endswith(SIDE + name)}
+            longer = kernel.padded(pad.within(name), own, {name: observed[name]})
+            assert longer is not None
+            studies[name], found, seen = longer[0], found | longer[1], seen | longer[2]
+        if "telemetry" in observed:
+            starts, key = pad.rows("telemetry", len(observed["telemetry"])), f"movement{SIDE}telemetry"
+            found[key], seen["telemetry"] = starts(cells[key], 0), starts(observed["telemetry"], 0, 0)
+        found = {
+            name: each
+            for name, each in (cells | found).items()
+            if not name.startswith(_ONLY_AT_THE_SIDE) or SIDE in name
+        }
+        return replace(self, catches=self.catches.over(years), tagged=tagged, studies=studies), found, seen
 
     def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
         found = super().observing(drawn, observed)

@@ -7,11 +7,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from ...engine.problem import Problem
 from ...errors import InputError, amount, listing, refuse_unknown
-from ...inference.compile import jit
 from ...inference.design import Design, Sampling, Source
 from ...inference.model import Rules, some
-from ...inference.problem import Problem
 from ...io.table import TableLike
 from ...labels import Label
 from ...likelihood.tag_returns import tally
@@ -34,7 +33,6 @@ from .side import SIDE_TABLES, at_rows, read_prior, read_telemetry, within
 from .start import guesses
 from .tags import place_tags, read_own
 
-_tally = jit(tally)
 _OF_TAGS = ("reporting", *RETENTION, "mixing", "reward_reporting", *(f"second_{name}" for name in RETENTION))
 
 
@@ -273,7 +271,7 @@ class Integrated(CatchModel):
             tagged, rated, retained = tags.arranged(resolved, kind, len(data.age))
             cells["reporting"] = jax.tree.map(lambda array: array[:, kind[rated]], cells["reporting"])
             cells |= jax.tree.map(lambda array: array[retained], {name: cells[name] for name in RETENTION})
-            observed["recoveries"], released = _tally(tags.returns, tagged.cohorts), tags.own.released
+            observed["recoveries"], released = tally(tags.returns, tagged.cohorts, np), tags.own.released
             sampling = Sampling(np.arange(len(released)), True, released)
             sources["recoveries"] = Source(
                 tags.layout,

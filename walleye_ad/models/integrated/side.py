@@ -1,11 +1,11 @@
 """Tables that bear on a few rates alone: double tags, reward tags, telemetry and a prior on movement."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
 import numpy as np
-from scipy.special import gammaln
 
 from ...errors import counted
 from ...inference.design import Source
@@ -107,4 +107,5 @@ def read_prior(table: Table, places: Places) -> tuple[Moves, float]:
         ~(np.nanmin(sizes, 1) > 0) | (np.nanmin(sizes, 1) < np.nanmax(sizes, 1)),
         "the rows from here need one size, above 0.",
     )
+    gammaln = np.vectorize(math.lgamma, otypes=[float])
     return found, float(gammaln(found.amounts.sum(axis=1)).sum() - gammaln(found.amounts[found.amounts > 0]).sum())

@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
+from ...engine.problem import Problem
+from ...engine.threads import plain_blas
 from ...errors import InputError, listing, refuse_unknown
 from ...inference.design import Design, Source
 from ...inference.model import Rules
-from ...inference.problem import Problem
-from ...inference.threads import plain_blas
 from ...io.table import TableLike
 from ...labels import Dimension, Layout
 from ...parameters.links import Link
@@ -126,8 +125,12 @@ class MixedModel(RowModel):
             names = listing(space.names(np.flatnonzero(start.aliased)))
             notes.append(f"Held at 0, as earlier columns determine theirs or no row has them: {names}.")
         problem = Problem(space.mapping(cells), kernel, {self._response: data.response})
-        linear = None if space.is_formed("coefficient") else _linear_rows(data, cells, len(space.start))
-        return Design(problem, space, {}, {self._response: source}, tuple(notes), rows=linear, hidden=tuple(centred))
+        sizes = (
+            None if space.is_formed("coefficient") else _column_sizes(data, cells["coefficient"].slot, len(space.start))
+        )
+        return Design(
+            problem, space, {}, {self._response: source}, tuple(notes), column_sizes=sizes, hidden=tuple(centred)
+        )
 
     def _guesses(self, resolved: Mapping[str, Resolved]) -> tuple[Start, dict[str, Guess]]:
         data, ruled = self._data, resolved["coefficient"]
@@ -200,16 +203,8 @@ def _holding(space: ParameterSpace, start: Start) -> ParameterSpace:
     return replace(space, start=theta, free=space.free & ~held, phase=space.phase * ~held, endless=endless)
 
 
-def _linear_rows(data: Regression, cells: Mapping[str, Any], size: int) -> sparse.csr_array:
-    row, term = np.nonzero(data.matrix)
-    pieces = [(row, term, data.matrix[row, term], cells["coefficient"].slot)]
-    every = np.arange(len(data.matrix))
-    for group in data.groups:
-        slope = np.ones(len(every)) if group.slope is None else group.slope
-        pieces.append((every, group.level, slope, cells[group.name].slot))
-    found = sparse.csr_array((len(every), size))
-    for row, cell, value, slot in pieces:
-        if slot is not None:
-            used = slot[cell] >= 0
-            found += sparse.csr_array((value[used], (row[used], slot[cell][used])), shape=found.shape)
-    return found
+def _column_sizes(data: Regression, slot: np.ndarray | None, size: int) -> np.ndarray:
+    sizes = np.zeros(size)
+    for entry in () if slot is None else np.unique(slot[slot >= 0]):
+        sizes[entry] = np.abs(data.matrix[:, slot == entry].sum(axis=1)).sum()
+    return sizes

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+
+from ...parameters.links import expit
 
 _FAR = 40.0  # a linear predictor at which a probability is 0 or 1 to rounding
 

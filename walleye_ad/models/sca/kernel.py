@@ -1,18 +1,22 @@
 """The catch-at-age model's predictions (Berger 2011, Tables 2.5 and 2.6)."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...inference.problem import AbstractKernel, Prediction
+from ...engine.padding import Axis, CellMaps, Padding
+from ...engine.problem import AbstractKernel, Prediction
 from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNormal, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, spawning_output, survival, total_mortality
 from ...population.recruitment import CURVES
 
 COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
+ALWAYS_KNOWN = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing", "catch_weight", "index_weight")
 
 
 class Error(NamedTuple):
@@ -108,6 +112,19 @@ class CatchKernel(AbstractKernel):
             median = CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
         linked = jnp.where(self.spawned, recruits, jnp.nan)
         return {"stock_recruitment": -LogNormal(median, values["sr_sd"]).log_density(linked)}
+
+    def state_shape(self, cells: CellMaps) -> tuple[int, int]:
+        return len(self.ages) - 1, len(cells["recruitment"].fixed)
+
+    def over(self, years: Axis) -> Self:
+        """With spare years, in which nothing is fished or spawned."""
+        masks = years({"spawned": self.spawned, "free": self.free}, fill=False)
+        return replace(self, errors=years(self.errors), oldest=years(self.oldest), **masks)
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+        years = pad.years("year", len(cells["recruitment"].fixed))
+        cells = years.cells(pad.estimable(cells, but=ALWAYS_KNOWN), but=["initial_abundance"])
+        return self.over(years), cells, years(observed, fill=np.nan)
 
     def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
         n, natural, (effort, full) = self.fisheries, values["natural_mortality"], self.fishing(values, observed)

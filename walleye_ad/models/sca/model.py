@@ -1,22 +1,21 @@
 """The catch-at-age model's arguments, quantities and assembly."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Sequence
+from typing import Literal, Self
 
 import numpy as np
 
+from ...engine.problem import Problem
+from ...engine.task import ByYear
 from ...errors import InputError, refuse_unknown
-from ...inference.by_year import ByYear
 from ...inference.design import Design
 from ...inference.model import Rules
-from ...inference.problem import Problem
 from ...io.table import TableLike
 from ...parameters.rules import RulesLike
 from ...parameters.space import build_space
 from ...report.analysis import Analysis
 from .base import CatchModel
 from .data import read_catches
-from .padding import with_spare_years
 from .quantities import BIOLOGY, UNITS, ruled, states, yearly
 from .reweighting import reweighted, with_variance_ratios
 from .series import SURVEY
@@ -92,7 +91,6 @@ class SCA(CatchModel):
         "sr_sd",
     )
     HEADLINE = ("total_abundance", "biomass", "spawning_biomass", "recruitment")
-    _spare_years = 0
 
     def __init__(
         self,
@@ -154,31 +152,16 @@ class SCA(CatchModel):
         kernel, observed, sources, notes = self._catches(resolved, rules)
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
-        design = Design(
+        return Design(
             Problem(space.mapping(cells), kernel, observed),
             space,
             {each.name: each for each in (*yearly(data, {*rules, *self._settings}), *states(data))},
             sources,
             tuple(notes),
-            ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None and not curve else None,
+            by_year=ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None and not curve else None,
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
             penalties={"stock_recruitment": "recruitment"} if curve else {},
         )
-        return with_spare_years(design, self._spare_years) if self._spare_years else design
-
-    def _receiving(self, source: CatchModel, drawn: Mapping[str, Any]) -> Self:
-        if self._spare_years:
-            plain, years = self.replace(), len(self._data.year)
-            if source is self:
-                return plain._receiving(plain, {name: values[..., :years] for name, values in drawn.items()})
-            return plain._receiving(source, drawn)
-        return super()._receiving(source, drawn)
-
-    def _peeled(self, year: int) -> Self:
-        peel = super()._peeled(year)
-        peel._spare_years, peel._room = self._spare_years + self._years()[-1] - year, len(self._design.space.start)
-        peel._build()
-        return peel
 
     def _with_sample_sizes(self, sizes: np.ndarray) -> Self:
         table, by_row = self._by_row("age_composition", sizes)

@@ -55,7 +55,7 @@ def _iterated(
 def reweighted(model: "SCA", harmonic: bool) -> Analysis:
     def implied(fit: Fit) -> np.ndarray:
         """The mean over years of the sample size that the misfit implies, over the size assumed."""
-        observed, expected, _ = fit._live.compared["age_composition"]
+        observed, expected, _ = fit._live.outcome.compared["age_composition"]
         size = np.nansum(observed, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = np.nansum(expected * (1 - expected / size), axis=0)
@@ -88,7 +88,7 @@ def with_variance_ratios(model: "SCA") -> Analysis:
     weights[:n] = 0
 
     def implied(fit: Fit) -> np.ndarray:
-        squares, cells = pooled(lambda name: fit._live.compared[name][2] ** 2).sum(axis=1), counts.sum(axis=1)
+        squares, cells = pooled(lambda name: fit._live.outcome.compared[name][2] ** 2).sum(axis=1), counts.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(weights.any(axis=1), squares[:n].sum() / cells[:n].sum() * cells / squares, 1.0)
 

@@ -1,103 +1,27 @@
 """A catch-at-age model whose numbers and fishing mortalities are states (Nielsen and Berg 2014)."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from types import ModuleType
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
+from ...engine.problem import Problem
 from ...errors import InputError
 from ...inference.design import Design
 from ...inference.model import Rules
-from ...inference.problem import AbstractKernel, Prediction, Problem
 from ...io.table import TableLike
 from ...labels import Layout
-from ...likelihood import LogNormal
-from ...observation import baranov_catch, survey_index
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved
 from ...parameters.rules import Estimate, Fixed, RulesLike
 from ...parameters.space import Guess, build_space
-from ...population import grow_older, survival, total_mortality
 from .base import CatchModel
 from .data import CatchData, read_catches
-from .kernel import Error, summaries
 from .quantities import BIOLOGY, by_series, common, part_of, states, yearly
+from .state_space_kernel import StateSpaceKernel
 
 _FISHING = 0.4  # assumed, for starting values
-
-
-def _by_term(numbers: Any, fishing: Any, younger: Any, xp: ModuleType) -> list[Any]:
-    """The states that meet in one term of the data, of survival and of the walk in F. Each array is of such sets."""
-    cells, ages = xp.concatenate([numbers[None], fishing]), xp.arange(len(numbers))[:, None]
-    before = cells[..., :-1]
-    survival = xp.concatenate([numbers[None, :, 1:], xp.concatenate([before[:, :1], before[:, :-1]], axis=1), before])
-    steps = xp.stack([fishing[..., 1:], fishing[..., :-1]])
-    neighbours = xp.where(younger[:, :, None] == ages, steps[:, :, None], 0).sum(axis=3)
-    return [cells, survival, xp.concatenate([steps, neighbours])]
-
-
-class _Kernel(AbstractKernel):
-    errors: dict[str, Error]
-    steps: Bool[Array, "fishery age year-1"]  # the changes in F that have a density: one for each state
-    younger: Int[Array, "fishery age year-1"]  # the age of the state before that, or -1
-    reported: Float[Array, " age"] | None
-    plus_group: bool = eqx.field(static=True)
-
-    def _data(self, values: dict[str, Array], observed: dict[str, Any], states: Array) -> dict[str, Any]:
-        numbers, fishing, natural = states[0], states[1:], values["natural_mortality"]
-        medians = {"catch_at_age": baranov_catch(numbers, fishing, natural) / values["catch_scale"]}
-        if "index_at_age" in observed:
-            total, timing = total_mortality(fishing, natural), values["survey_timing"][:, None]
-            medians["index_at_age"] = survey_index(numbers, total, values["catchability"], timing)
-        sigma = {"catch_at_age": values["sigma"][: len(fishing)], "index_at_age": values["sigma"][len(fishing) :]}
-        return {name: LogNormal(medians[name], self.errors[name].sd(sigma[name])) for name in medians}
-
-    def _survival(self, values: dict[str, Array], states: Array) -> Float[Array, ""]:
-        """The states are this year's numbers, and last year's numbers and F: of the age before, then of the same."""
-        (younger, same), natural = jnp.split(states[1:], 2), values["natural_mortality"][:, :-1]
-        aged = younger[0, 1:] * survival(total_mortality(younger[1:, 1:], natural[:-1]))
-        kept = same[0, -1:] * survival(total_mortality(same[1:, -1:], natural[-1:]))
-        expected = grow_older(jnp.concatenate([aged, kept]), younger[0, 0], self.plus_group)
-        return -LogNormal(expected, values["process_sd"][:, None]).log_density(states[0])
-
-    def _walk(self, values: dict[str, Array], states: Array) -> Float[Array, ""]:
-        """The yearly changes in log F are AR(1) across each fishery's ages. The states are two years' of two ages."""
-        sd, follows = values["fishing_sd"][..., None], self.younger >= 0
-        theirs = jnp.where(self.younger[:, :, None] == jnp.arange(sd.shape[1])[:, None], sd[:, None], 0.0).sum(axis=2)
-        own, neighbour = (
-            jnp.log(jnp.where(used, after, 1.0) / jnp.where(used, before, 1.0)) / jnp.where(used, size, 1.0)
-            for (after, before), used, size in ((states[:2], self.steps, sd), (states[2:], follows, theirs))
-        )
-        kept = jnp.where(follows, values["fishing_correlation"][:, None, None], 0.0)
-        variance = (1 - kept**2) * jnp.where(self.steps, sd, 1.0) ** 2
-        terms = (own - kept * neighbour) ** 2 / (1 - kept**2) + jnp.log(2 * math.pi * variance)
-        return jnp.where(self.steps, terms, 0.0).sum() / 2
-
-    def separate_terms(self, values: dict[str, Array], observed: dict[str, Any]) -> list[tuple[Callable, Array]]:
-        def data(states: Array) -> Array:
-            found = self._data(values, observed, states)
-            return -sum((each.log_density(observed[name]) for name, each in found.items()), jnp.zeros(()))
-
-        terms = data, partial(self._survival, values), partial(self._walk, values)
-        return list(
-            zip(terms, _by_term(values["abundance"], values["fishing_mortality"], self.younger, jnp), strict=True)
-        )
-
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
-        numbers, fishing = values["abundance"], values["fishing_mortality"]
-        cells, surviving, walking = _by_term(numbers, fishing, self.younger, jnp)
-        return Prediction(
-            self._data(values, observed, cells),
-            {"recruitment": numbers[0]} | summaries(values, numbers, fishing, self.reported),
-            {"fishing_process": self._walk(values, walking), "survival_process": self._survival(values, surviving)},
-        )
 
 
 def _quantities(data: CatchData, given: Rules) -> list[Quantity]:
@@ -284,13 +208,10 @@ class StateSpace(CatchModel):
         space = build_space(resolved.values(), _guesses(data, resolved), rules, self._room)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
         observed, errors, sources = self._measurements()
-        arrays: Any = *_walk(resolved["fishing_mortality"]), self._reported()
-        kernel = _Kernel(errors, *arrays, self._settings["plus_group"])  # type: ignore[call-arg]
-        numbers, fishing = (cells[name].slot for name in ("abundance", "fishing_mortality"))
-        if fishing is None:
+        arrays: Any = *_walk(resolved["fishing_mortality"]), np.ones(len(data.year) - 1, bool), self._reported()
+        kernel = StateSpaceKernel(errors, *arrays, self._settings["plus_group"])  # type: ignore[call-arg]
+        if cells["fishing_mortality"].slot is None:
             raise InputError("fishing_mortality has no state to estimate.", word="fishing_mortality")
-        meeting = [each - 1 for each in _by_term(numbers + 1, fishing + 1, arrays[1], np)]
-        meeting[1][-len(meeting[0]) :, :-1] = -1  # only the oldest age keeps its own survivors
         latent = np.array(space.latent)
         for name in ("abundance", "fishing_mortality"):
             latent[space.entries[name]] = space.free[space.entries[name]]
@@ -310,8 +231,6 @@ class StateSpace(CatchModel):
             tuple(notes),
             penalties={"fishing_process": "fishing_mortality", "survival_process": "abundance"},
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
-            steps=space.sole_level("year"),
-            meeting=meeting if space.effects is None else None,
         )
 
     def simulate(self, values: Mapping[str, Any] | None = None, /, *, seed: int, **more: Any) -> Any:

@@ -1,0 +1,134 @@
+"""Many fits of one shape: one after another on every core of a CPU, or all at once on an accelerator."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import jax
+import numpy as np
+
+from ...errors import InputError, refuse_unknown
+from ...parameters.space import ParameterSpace
+from ..curvature.covariance import examine
+from ..fitting import fit_one, objective_of
+from ..search.minimise import Point
+from ..search.objective import Objective
+from ..solve import GRADIENT_LIMIT, MAX_STEPS, solve
+from ..task import Solution, Task
+from ..threads import cores, plain_blas
+from .vectorised import search_together
+
+Method = Literal["auto", "threads", "vmap"]
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How a batch is run. It changes no result by more than the optimiser's tolerance."""
+
+    method: Method = "auto"
+    workers: int | None = None
+    memory_gb: float = 1.0
+
+    def __post_init__(self) -> None:
+        refuse_unknown([self.method], ["auto", "threads", "vmap"], "method")
+        if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):
+            raise InputError(f"workers must be 1 or more, not {self.workers!r}.")
+        if not self.memory_gb > 0:
+            raise InputError(f"memory_gb must be above 0, not {self.memory_gb!r}.")
+
+    @property
+    def vectorised(self) -> bool:
+        return self.method == "vmap" or (self.method == "auto" and jax.default_backend() != "cpu")
+
+    @property
+    def threads(self) -> int:
+        """By default more than the cores, so that compiled work is waiting while a thread is in Python."""
+        return self.workers or (2 * cores() + 4 if cores() > 1 else 1)
+
+    def map(self, function: Callable, *items: Sequence) -> list:
+        workers = min(self.threads, len(items[0]))
+        if workers <= 1:
+            return list(map(function, *items))
+        pool = ThreadPoolExecutor(workers)
+        try:
+            return list(pool.map(function, *items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # so that an interrupt does not wait for the whole batch
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What one fit learnt that speeds up others of the same parameters."""
+
+    shift: np.ndarray  # from the start that its data suggested to its optimum
+    metric: np.ndarray
+    information: np.ndarray  # as its data suggested
+
+    def advice(self, space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
+        """A start and a metric, each adjusted by what another fit's own data suggest."""
+        scale = np.sqrt((self.information + 1) / (space.information + 1))
+        return space.inside(space.start + self.shift), self.metric * scale[:, None] * scale
+
+
+@plain_blas()
+def fly_pilot(task: Task) -> Pilot | None:
+    """The optimum and the inverse Hessian there, which halve the steps that others take. None if there are none."""
+    objective = objective_of(task, batched=True)
+    space = objective.space
+    objective.begin_compiling(hessian=True)
+    point = objective.minimise(space.start, space.free, GRADIENT_LIMIT, MAX_STEPS)
+    if not point.largest < GRADIENT_LIMIT:
+        return None
+    hessian = np.zeros((len(space.free),) * 2)
+    hessian[np.ix_(space.free, space.free)] = objective.hessian(point.theta, space.free)
+    # What ran towards a boundary here need not do so elsewhere, so it teaches nothing.
+    known = space.free & (point.theta > space.lower) & (point.theta < space.upper)
+    known &= ~objective.linked | (np.diag(hessian) > 0.5)
+    damped = (hessian + np.diag(0.1 * objective.linked))[np.ix_(known, known)]
+    if not np.isfinite(damped).all():
+        return None
+    curvature = examine(damped, known, 1e-4 / objective.magnitude(point.theta) ** 2)
+    if len(curvature.flat) or len(curvature.falling):
+        return None
+    metric = np.where(np.outer(known, known), curvature.spread.T @ curvature.spread, objective.first_metric)
+    return Pilot(np.where(known, point.theta - space.start, 0.0), metric, space.information)
+
+
+@plain_blas()
+def solve_all(tasks: Sequence[Task], pilot: Pilot | None, errors: bool, batching: Batching) -> list[Solution]:
+    """Solve tasks that differ only in their data. One that fails with the pilot's help is tried again without."""
+
+    def guided(task: Task) -> tuple[Objective, np.ndarray]:
+        objective = objective_of(task, batched=True)
+        if pilot is None:
+            return objective, objective.space.start
+        start, objective.metric = pilot.advice(objective.space)
+        return objective, start
+
+    def one(task: Task, begun: tuple[Objective, np.ndarray] | None, searched: Point | None) -> Solution:
+        attempt = partial(solve, errors=errors, max_steps=MAX_STEPS, optimiser=None)
+        objective, start = begun or guided(task)
+        solution = attempt(objective, start, searched=searched)
+        if pilot and solution.failure in ("gradient", "minimum"):
+            objective = objective_of(task, batched=True)
+            solution = attempt(objective, objective.space.start)
+        return objective.whole_solution(solution)
+
+    if not batching.vectorised:
+        return batching.map(partial(one, begun=None, searched=None), tasks)
+    begun = [guided(task) for task in tasks]
+    return batching.map(one, tasks, begun, search_together(begun, errors, batching.memory_gb * 2**30))
+
+
+@plain_blas()
+def solve_each(tasks: Sequence[Task], errors: bool, batching: Batching) -> list[Solution]:
+    """Solve tasks of any kinds as single fits, side by side."""
+    return batching.map(lambda task: fit_one(task, task.space.start, errors=errors), tasks)
+
+
+@plain_blas()
+def solve_from(task: Task, starts: Sequence[np.ndarray], batching: Batching) -> list[Solution]:
+    """Without errors. The first goes alone, so that the others find its work on the effects' pattern done."""
+    return [fit_one(task, starts[0]), *batching.map(partial(fit_one, task), starts[1:])]

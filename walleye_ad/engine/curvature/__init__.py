@@ -1,0 +1,1 @@
+"""Hessians, covariance, the delta method and the derivative check."""

@@ -1,0 +1,56 @@
+"""What a Hessian says: variances, and the directions in which the data say nothing."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..triangular import lower_inverse
+
+_FLAT = 1e-10  # an eigenvalue of the Hessian, scaled to a unit diagonal, that is zero but for rounding
+_INFLATION = 1e5  # above this ratio of marginal to conditional variance, Cholesky is not trusted to tell
+_LEAK = 1e-4  # the change along a flat direction, in standard errors, that makes a quantity undetermined
+
+
+class Curvature(NamedTuple):
+    """Directions in parameter space, one to a row. The covariance is `spread.T @ spread`."""
+
+    spread: np.ndarray  # each one standard error long
+    flat: np.ndarray  # the objective does not change along these
+    falling: np.ndarray  # it curves downwards along these, so the point is no minimum
+    clear: bool  # whether it is positive definite by a wide margin
+
+    def newton_step(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
+        """A step downhill, and its length in standard errors."""
+        slopes, tilts = self.spread @ gradient, self.falling @ gradient
+        lengths = np.concatenate([slopes, np.where(tilts < 0, -1, 1) * np.maximum(np.abs(tilts), 1.0)])
+        return -(lengths @ np.concatenate([self.spread, self.falling])), float(np.linalg.norm(lengths))
+
+
+def standard_errors(spread: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Errors from changes along each kind of direction (axis 0). NaN where a flat direction matters."""
+    errors = np.sqrt(np.square(spread).sum(axis=0))
+    return np.where(np.sqrt(np.square(flat).sum(axis=0)) > _LEAK * errors, np.nan, errors)
+
+
+def examine(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curvature:
+    """Factor the free parameters' Hessian. A second derivative far under `least` is taken for rounding error."""
+
+    def embedded(rows: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(rows), len(free)))
+        whole[:, free] = rows / scale
+        return whole
+
+    none = np.zeros((0, len(free)))
+    if not free.any():
+        return Curvature(none, none, none, True)
+    scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), least[free]))
+    scaled = (hessian + hessian.T) / (2 * np.outer(scale, scale))
+    with suppress(np.linalg.LinAlgError):
+        inverse = lower_inverse(np.linalg.cholesky(scaled))
+        if np.square(inverse).sum(axis=0).max() < _INFLATION:
+            return Curvature(embedded(inverse), none, none, True)
+    values, vectors = np.linalg.eigh(scaled)
+    flat = np.abs(values) <= _FLAT
+    rows = vectors.T / np.sqrt(np.where(flat, 1.0, np.abs(values)))[:, None]
+    return Curvature(embedded(rows[values > _FLAT]), embedded(rows[flat]), embedded(rows[values < -_FLAT]), False)

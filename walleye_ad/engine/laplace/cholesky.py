@@ -1,0 +1,146 @@
+"""The effects' sparse Hessian H, factored as L D L' by QDLDL in an order that keeps L sparse.
+
+Of the inverse S, only the entries where H has them are needed. They follow from the factor by the recursion of
+Takahashi, Fagan and Chin (1973). For a supernode with U = L[R, J] inv(L[J, J]) and pivot block P, from the last back:
+
+    S[R, J] = -S[R, R] U        S[J, J] = inv(P) - U' S[R, J]
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from ..triangular import lower_inverse
+from .supernodes import Supernodes
+
+_AT_ONCE = 4_000_000  # numbers, over the directions that are worked on together
+
+
+def _t(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(-1, -2)
+
+
+class _Step(NamedTuple):
+    """The elimination of one batch of supernodes."""
+
+    root: np.ndarray  # inv(P) = root' root
+    multiplier: np.ndarray  # U
+
+
+class Factor:
+    """It is valid until its `Cholesky` factors another matrix. It gives NaN unless H is positive definite."""
+
+    def __init__(self, cholesky: "Cholesky", lower: np.ndarray, pivots: np.ndarray) -> None:
+        self._cholesky, self._lower, self._pivots = cholesky, lower, pivots
+        self.positive = bool(((pivots > 0) & (pivots < np.inf)).all())
+
+    def half_log_determinant(self) -> float:
+        return np.log(self._pivots).sum() / 2 if self.positive else np.nan
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._cholesky.solver.solve(right) if self.positive else np.full(len(right), np.nan)
+
+    @cached_property
+    def _steps(self) -> list[_Step]:
+        nodes = self._cholesky.supernodes
+        flat, scales, steps = np.zeros(nodes.places), np.append(self._pivots**-0.5, 1.0), []
+        flat[nodes.of_factor] = self._lower
+        for batch in nodes.batches:
+            square, below = batch.panels(flat)
+            inverse = lower_inverse(square + np.eye(square.shape[-1]))
+            steps.append(_Step(scales[batch.columns][..., None] * inverse, below @ inverse))
+        return steps
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        nodes = self._cholesky.supernodes
+        flat = np.zeros(nodes.places)
+        for batch, (root, multiplier) in zip(nodes.batches[::-1], self._steps[::-1], strict=True):
+            square, below = batch.panels(flat)
+            below[:] = -flat[batch.meeting] @ multiplier
+            square[:] = _t(root) @ root - _t(multiplier) @ below
+        return flat
+
+    def inverse(self) -> np.ndarray:
+        """The entries of S."""
+        return self._inverse[self._cholesky.places]
+
+    def inverse_changes(self, changes: np.ndarray) -> np.ndarray:
+        """For each row of changes dH in the entries of H, those of dS = -S dH S."""
+        nodes = self._cholesky.supernodes
+        count = max(1, _AT_ONCE // max(nodes.places, *(batch.meeting.size for batch in nodes.batches)))
+        return np.vstack([self._changes(changes[first : first + count]) for first in range(0, len(changes), count)])
+
+    def _changes(self, changes: np.ndarray) -> np.ndarray:
+        """By differentiating the elimination, and then the recursion. Each overwrites the panels that it has read."""
+        nodes, places = self._cholesky.supernodes, self._cholesky.places
+        flat = np.zeros((len(changes), nodes.places))
+        flat[:, places] = changes
+        offsets = nodes.places * np.arange(len(changes))[:, None, None, None]
+        for batch, (root, multiplier) in zip(nodes.batches, self._steps, strict=True):
+            square, below = batch.panels(flat)
+            pivot, inverse = square + _t(np.tril(square, -1)), _t(root) @ root
+            rest = below - multiplier @ pivot
+            update = rest @ _t(multiplier) + multiplier @ _t(below)
+            update *= (1 + np.eye(update.shape[-1])) / 2  # a pair has one place, for both of its entries
+            np.subtract.at(flat.ravel(), (batch.meeting + offsets).ravel(), update.ravel())
+            square[:], below[:] = -inverse @ pivot @ inverse, rest @ inverse  # the changes in inv(P) and in U
+        for batch, (_, multiplier) in zip(nodes.batches[::-1], self._steps[::-1], strict=True):
+            square, below = batch.panels(flat)
+            square -= _t(below) @ batch.panels(self._inverse)[1]
+            below[:] = -flat[:, batch.meeting] @ multiplier - self._inverse[batch.meeting] @ below
+            square -= _t(multiplier) @ below
+        return flat[:, places]
+
+    def deviates(self, standard: np.ndarray) -> np.ndarray:
+        """Rows with covariance S, from rows of independent standard normal numbers."""
+        order, size = self._cholesky.order, standard.shape[1]
+        flat = np.vstack([standard.T[order], np.zeros(len(standard))])
+        for batch, (root, multiplier) in zip(self._cholesky.supernodes.batches[::-1], self._steps[::-1], strict=True):
+            flat[batch.columns] = _t(root) @ flat[batch.columns] - _t(multiplier) @ flat[batch.rows]
+        return flat[:size][np.argsort(order)].T
+
+
+class Cholesky:
+    """Factors matrices of one pattern, each in turn."""
+
+    def __init__(self, pattern: sparse.csc_array, kept: dict[str, Any]) -> None:
+        """`pattern` is the upper triangle. What follows from it alone is shared through `kept`."""
+        self._row, self._column = pattern.indices, np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+        self.diagonal, self._kept = self._row == self._column, kept
+        self._matrix = sparse.csc_matrix((1.0 * self.diagonal, pattern.indices, pattern.indptr), shape=pattern.shape)
+        self.solver = qdldl.Solver(self._matrix, upper=True)
+        self._pattern, _, self.order = self.solver.factors()
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications a factor takes."""
+        return float(np.square(np.diff(self._pattern.indptr), dtype=float).sum() / 2)
+
+    @property
+    def last_clique(self) -> np.ndarray:
+        """The variables that all meet, once the others have been eliminated."""
+        counts = np.diff(self._pattern.indptr)[::-1]
+        return self.order[len(counts) - np.append(counts != np.arange(len(counts)), True).argmax() :]
+
+    @property
+    def supernodes(self) -> Supernodes:
+        if "supernodes" not in self._kept:
+            self._kept["supernodes"] = Supernodes(self._pattern)
+        return self._kept["supernodes"]
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Of each entry of H among the panels."""
+        row, column = np.argsort(self.order)[[self._row, self._column]]
+        return self.supernodes.place(np.maximum(row, column), np.minimum(row, column))
+
+    def factor(self, entries: np.ndarray) -> Factor:
+        # QDLDL stops at a pivot of 0, and would leave the later ones as they were. That pivot itself shows the fault.
+        self._matrix.data[:] = entries
+        self.solver.update(self._matrix, upper=True)
+        lower, pivots, _ = self.solver.factors()
+        return Factor(self, lower.data, pivots)

@@ -1,0 +1,282 @@
+"""The Laplace approximation, as an objective in the parameters that are not integrated out.
+
+With f the joint objective, u its minimum over the effects, H its Hessian in them and S the inverse of H, the objective
+is f + log det(H / 2 pi) / 2. Its derivatives follow u by the implicit function theorem, so they are exact (Kristensen
+and others 2016). With t = tr(S H) / 2 for S held, z = S dt/du, and X[a] the change in all variables for parameter a:
+
+    gradient = f' + t' - f'' z        Hessian[a, b] = X[a] (f'' + t'' - f''' z) X[b] - tr(S H[a] S H[b]) / 2
+
+where H[a] is the change in H along X[a].
+"""
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ..flow import HOST
+from ..programs.options import Tier
+from ..programs.program import Static
+from ..search.minimise import Point, Search, compiled_search
+from ..search.objective import Objective
+from ..task import Solution, Task
+from ..threads import plain_blas
+from ..triangular import lower_inverse
+from .cholesky import Cholesky, Factor
+from .joint import Joint
+from .marginal import Marginal, as_marginal
+from .mode import find_mode, positive_factor
+from .rows import as_rows
+from .rowwise import RowJoint
+from .whole import WholeJoint
+from .yearly import MOST_VARIABLES, YearlyJoint
+
+_CHEAP = 1e6  # multiplications, for a factor that costs less than another pass over the rows
+_CLOSE = 1e-18  # the squared distance, in standard deviations, that may be left to the mode
+_MOST_SPREAD = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
+
+
+class _NoFactor:
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return np.full(len(right), np.nan)
+
+    def half_log_determinant(self) -> float:
+        return np.nan
+
+
+class _AtMode(NamedTuple):
+    point: np.ndarray  # in the joint objective's own units
+    effects: np.ndarray  # standardised
+    value: np.float64  # NaN if there is no mode
+    factor: Factor
+
+
+def _joint_of(task: Task, tier: Tier | None) -> Joint:
+    """In the form that makes the most of the model's structure."""
+    inner, states = np.flatnonzero(task.space.integrated), task.problem.state_shape
+    if (rows := as_rows(task.problem, inner)) is not None:
+        return RowJoint(task, *rows, tier)
+    if states is not None and 0 < 2 * math.prod(states) <= MOST_VARIABLES - len(inner):
+        return YearlyJoint(task, tier)
+    return WholeJoint.of(task, tier)
+
+
+class Laplace(Objective):
+    """Only derivatives of the joint objective are compiled. Its `mode` is the standardised effects."""
+
+    def __init__(self, task: Task, metric: np.ndarray | None = None, *, batched: bool = False) -> None:
+        whole, tier = task.space, Tier.TUNED if batched else None
+        super().__init__(whole.part(whole.outer), metric)
+        self.task, self._outer, self._inner = task, whole.outer, np.flatnonzero(whole.integrated)
+        self.joint = _joint_of(task, tier)
+        self._batched, self.mode = batched, whole.start[self._inner]
+        self._factor: Any = _NoFactor()  # the latest
+
+    @cached_property
+    def _cholesky(self) -> Cholesky:
+        return Cholesky(self.joint.pattern, self.joint.kept)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The same objective as one function, for a search that is compiled whole."""
+        return as_marginal(self.task, self.joint)
+
+    @cached_property
+    def _searches_compiled(self) -> bool:
+        """For a model with structure, sparse algebra outruns the compiled loop, which also cannot take every pattern."""
+        try:
+            return self._batched and isinstance(self.joint, WholeJoint) and self.marginal is not None
+        except InputError:
+            return False
+
+    @cached_property
+    def programs(self) -> Hashable:
+        return self.joint.programs
+
+    def begin_compiling(self, *, hessian: bool) -> None:
+        self.joint.begin_compiling(hessian=hessian)
+
+    def starting_at(self, whole: np.ndarray) -> np.ndarray:
+        theta, self.mode = self.space.start.copy(), whole[self._inner]
+        theta[: len(self._outer)] = whole[self._outer]
+        return theta
+
+    def _search(self, search: Search, optimiser: Any) -> Point:
+        if not search.max_steps or (optimiser is None and not self._searches_compiled):
+            return super()._search(search, None)
+        point = compiled_search(*self.traceable(search), Static(optimiser))
+        return self.untraced(point)
+
+    def traceable(self, search: Search) -> tuple[Marginal, Search]:
+        return self.marginal, search._replace(mode=self.marginal.mode_at(search.mode, self._inner))
+
+    def untraced(self, point: Point) -> Point:
+        return point._replace(mode=np.asarray(point.mode.effects)[np.asarray(self.marginal.inner)[self._inner]])
+
+    def _whole(self, outer: Any, inner: Any, rest: Any = 0.0) -> np.ndarray:
+        """Rows over this objective's parameters and over the effects, as rows over the model's vector."""
+        whole = np.zeros((*np.broadcast_shapes(np.shape(outer)[:-1], np.shape(inner)[:-1]), len(self.task.space.start)))
+        whole += rest
+        whole[..., self._outer] = outer[..., : len(self._outer)] if np.ndim(outer) else outer
+        whole[..., self._inner] = inner
+        return whole
+
+    def _own(self, whole: np.ndarray) -> np.ndarray:
+        """The part of such rows that is over this objective's parameters."""
+        found = np.zeros((*whole.shape[:-1], len(self.space.start)))
+        found[..., : len(self._outer)] = whole[..., self._outer]
+        return found
+
+    def _factored(self, entries: np.ndarray) -> Factor:
+        self._factor = self._cholesky.factor(entries)
+        return self._factor
+
+    def _at_mode(self, theta: np.ndarray, start: np.ndarray) -> _AtMode:
+        joint, inner, diagonal = self.joint, self._inner, self._cholesky.diagonal
+        point = self._whole(theta, start, self.task.space.start)
+        with np.errstate(all="ignore"):
+            scales = np.broadcast_to(joint.scales(point), point.shape)
+            point *= scales
+
+        def value_and_gradient(effects: np.ndarray) -> tuple[np.float64, np.ndarray]:
+            point[inner] = effects
+            value, gradient = joint.value_and_gradient(point)
+            return value, gradient[inner]
+
+        def factor_at(effects: np.ndarray) -> Any:
+            point[inner] = effects
+            entries = joint.entries(point)
+
+            def with_added(added: np.ndarray) -> Factor:
+                more = entries.copy()
+                more[diagonal] += added
+                return self._factored(more)
+
+            return positive_factor(with_added, entries[diagonal], _NoFactor(), HOST)
+
+        cheap = isinstance(joint, RowJoint) and self._cholesky.work < _CHEAP
+        effects, factor = point[inner], _NoFactor() if cheap or joint.centred else self._factor
+        for _ in range(2):  # an old factor can be far too stiff, as when an sd has grown, and end the search early
+            effects, found = find_mode(value_and_gradient, factor_at, (effects, factor), HOST, 1e6 if cheap else 10.0)
+            value, gradient = value_and_gradient(effects)
+            factor = self._factored(joint.entries(point))
+            if not found or not gradient @ factor.solve(gradient) > _CLOSE:
+                break
+        volume = factor.half_log_determinant() - len(inner) * math.log(2 * math.pi) / 2
+        with np.errstate(all="ignore"):
+            return _AtMode(point, effects / scales[inner], np.float64(value + volume if found else np.nan), factor)
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self._at_mode(theta, self.mode).value for theta in points])
+
+    @cached_property
+    def _halves(self) -> np.ndarray:
+        """What each stored entry counts for in half a trace."""
+        return np.where(self._cholesky.diagonal, 0.5, 1.0)
+
+    def _pulled(self, at: _AtMode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights of H's entries in t; t'; and z."""
+        weights = self._halves * at.factor.inverse()
+        pull = self.joint.pull(at.point, weights)
+        return weights, pull, self._whole(0.0, at.factor.solve(pull[self._inner]))
+
+    def descend(self, theta: np.ndarray, mode: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        at = self._at_mode(theta, mode)
+        if not np.isfinite(at.value):
+            return at.value, np.full(len(theta), np.nan), at.effects
+        _, pull, z = self._pulled(at)
+        gradient = self.joint.value_and_gradient(at.point)[1] + pull - self.joint.products(at.point, z[None])[0]
+        return at.value, self._own(gradient), at.effects
+
+    def _following(self, at: _AtMode, directions: np.ndarray) -> np.ndarray:
+        """Directions of the parameters, with the change in the mode along each."""
+        whole = self._whole(directions, 0.0)
+        if len(whole):
+            pushes = self.joint.products(at.point, whole)[:, self._inner]
+            whole[:, self._inner] = [-at.factor.solve(push) for push in pushes]
+        return whole
+
+    def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        at = self._at_mode(theta, self.mode)
+        if not (np.isfinite(at.value) and free.any()):
+            return np.full((free.sum(), free.sum()), np.nan)
+        (weights, _, z), directions = self._pulled(at), self._following(at, np.eye(len(theta))[free])
+        entries, rest = self.joint.changes(at.point, weights, z, directions)
+        return rest @ directions.T + (self._halves * at.factor.inverse_changes(entries)) @ entries.T
+
+    def _has_its_pattern(self, at: _AtMode) -> bool:
+        """Whether the factor is that of the Hessian, as it would not be if that had gained entries."""
+        probe, scales = np.cos(np.arange(len(self._inner)) ** 1.5), self.joint.scales(at.point)
+        direction = self._whole(0.0, probe) * scales
+        found = self._whole(0.0, at.factor.solve(self.joint.products(at.point, direction[None])[0, self._inner]))
+        return bool(np.abs((found - direction) / scales).max() < 1e-4)
+
+    def _given(self, at: _AtMode, border: np.ndarray) -> Factor:
+        """The factor for the other effects, when those of the border are held. Theirs is the identity."""
+        row, column = self.joint.pairs
+        return self._factored(np.where(border[row] | border[column], row == column, self.joint.entries(at.point)))
+
+    def _border(self) -> np.ndarray:
+        """The effects whose covariance with all others is kept. Of the rest, only the variances are."""
+        border, clique = self.task.space.entangled[self._inner], self._cholesky.last_clique
+        if len(clique) == len(border) or 2 < len(clique) <= _MOST_SPREAD / len(self.task.space.start):
+            border[clique] = True
+        return border
+
+    @plain_blas()
+    def whole_solution(self, solution: Solution) -> Solution:
+        """The effects' errors are those of TMB: their conditional variance, and what the parameters' errors add."""
+        space, nobody = self.task.space, np.zeros(0, int)
+        if not np.isfinite(solution.objective):  # the search for the effects may have ended anywhere
+            free, gradient = space.free & ~space.latent, np.zeros(len(space.start))
+            changes: dict[str, Any] = {"theta": space.start, "free": free, "side": space.endless, "gradient": gradient}
+            return replace(solution, failure="effects", concerned=nobody, **changes)
+        at = self._at_mode(solution.theta, self.mode)
+        found = replace(
+            solution,
+            theta=self._whole(solution.theta, at.effects, space.start),
+            free=(self._whole(solution.free, 0.0) != 0) | space.restricted | (space.endless != 0),
+            side=self._whole(solution.side, 0.0).astype(int) + space.endless,
+            gradient=self._whole(solution.gradient, 0.0),
+            concerned=self._outer[solution.concerned],
+            spread=None,
+            flat=None,
+        )
+        if not self._has_its_pattern(at):
+            return replace(found, failure="structure", concerned=nobody)
+        if solution.spread is None or solution.flat is None:
+            return found
+        border = self._border()
+        units = np.flatnonzero(border)[:, None] == np.arange(len(border))
+        covariances = np.reshape([at.factor.solve(1.0 * unit) for unit in units], units.shape)
+        own = lower_inverse(np.linalg.cholesky(covariances[:, border])) @ covariances
+        spread = np.vstack([self._following(at, solution.spread), self._whole(0.0, own)])
+        spread, flat = (
+            self.joint.standardised(at.point, each) for each in (spread, self._following(at, solution.flat))
+        )
+        if border.all():
+            return replace(found, spread=spread, flat=flat)
+        errors = np.sqrt(self._given(at, border).inverse()[self._cholesky.diagonal]) * ~border
+        return replace(
+            found, spread=spread, flat=flat, conditional=self._whole(0.0, errors) / self.joint.scales(at.point)
+        )
+
+    def conditional_directions(self, solution: Solution, width: int) -> Iterator[np.ndarray]:
+        """Blocks of the directions, each a standard error long, that a whole solution's `spread` leaves out."""
+        assert solution.conditional is not None
+        at, rest = self._at_mode(self.starting_at(solution.theta), self.mode), solution.conditional[self._inner] > 0
+        factor, effects = self._given(at, ~rest), np.flatnonzero(rest)
+        for first in range(0, len(effects), width):
+            chosen, units = effects[first : first + width], np.zeros((width, len(rest)))
+            units[np.arange(len(chosen)), chosen] = 1
+            yield self._whole(0.0, factor.deviates(units)) / self.joint.scales(at.point)
+
+    def with_drawn_effects(self, solution: Solution, random: np.random.Generator) -> np.ndarray:
+        """A whole solution's estimates, with the effects drawn once from their Laplace distribution given the data."""
+        at = self._at_mode(self.starting_at(solution.theta), self.mode)
+        change = at.factor.deviates(random.normal(size=(1, len(self._inner))))[0]
+        return solution.theta + self._whole(0.0, change) / self.joint.scales(at.point)

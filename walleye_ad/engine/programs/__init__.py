@@ -1,0 +1,1 @@
+"""Compiling, and keeping what is compiled."""

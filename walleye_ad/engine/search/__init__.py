@@ -1,0 +1,1 @@
+"""Optimisers, bounds and boundaries."""

@@ -1,0 +1,199 @@
+"""One fit from start to finish: search in phases, settle boundaries, polish, and check."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..parameters.space import ParameterSpace
+from .curvature.covariance import Curvature, examine, standard_errors
+from .curvature.derivative_check import Verdict, check_derivatives
+from .search.bfgs import rounding
+from .search.boundary import find_edges
+from .search.minimise import Point
+from .search.objective import Objective
+from .task import Solution
+from .threads import plain_blas
+
+GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
+SAME_OPTIMUM = 0.01  # objectives closer than this are taken as one optimum's
+_BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
+_SETTLED = 1e-5  # a Newton step too short to change the Hessian by more than this share
+MAX_STEPS, _ROUNDS, _NEWTON_STEPS = 20_000, 6, 30
+
+_verdicts: dict[Hashable, Verdict | None] = {}  # for fits without errors: one check for each compilation
+
+
+def stages(space: ParameterSpace, tight: bool) -> list[tuple[np.ndarray, float]]:
+    """The free parameters and the tolerance of each phase."""
+    early = [(space.free & (space.phase <= phase), GRADIENT_LIMIT) for phase in np.unique(space.phase[space.free])[:-1]]
+    return [*early, (space.free, _BEFORE_HESSIAN if tight else GRADIENT_LIMIT)]
+
+
+class _Fitter:
+    def __init__(
+        self,
+        objective: Objective,
+        tolerance: float,
+        max_steps: int,
+        optimiser: Any,
+    ) -> None:
+        self.objective, self.tolerance, self.max_steps, self.optimiser = (
+            objective,
+            tolerance,
+            max_steps,
+            optimiser,
+        )
+        self.free, self.steps = objective.space.free, 0
+        self.side = np.zeros(len(self.free), int)
+
+    @property
+    def inner(self) -> np.ndarray:
+        return self.free & (self.side == 0)
+
+    def descend(self, theta: np.ndarray, free: np.ndarray, tolerance: float) -> Point:
+        point = self.objective.minimise(theta, free, tolerance, max(self.max_steps - self.steps, 0), self.optimiser)
+        self.steps += point.steps
+        return point
+
+    def search(self, start: np.ndarray, phases: list[tuple[np.ndarray, float]]) -> Point:
+        theta = self.objective.space.rebased(start, self.free, np.inf)[0]
+        for free, tolerance in phases:
+            point = self.descend(theta, free, tolerance)
+            theta = point.theta
+        return point
+
+    def settle(self, point: Point, suspects: np.ndarray) -> Point:
+        """Hold the parameters that belong on a boundary, and search on if one was only stuck there."""
+        objective = self.objective
+        for _ in range(_ROUNDS if self.max_steps and np.isfinite(point.largest) else 0):
+            theta, free = objective.space.rebased(point.theta, self.free, beyond=2.0)
+            if (free != self.free).any():
+                self.free, point = free, self.descend(theta, free, self.tolerance)
+            theta, self.side, escaped = find_edges(objective, point, self.free, suspects | (self.side != 0))
+            if not escaped:
+                return self.descend(theta, self.inner, self.tolerance) if self.side.any() else point
+            self.side, point = np.zeros_like(self.side), self.descend(theta, self.free, self.tolerance)
+        return point
+
+    def newton(self, point: Point, step: np.ndarray) -> Point | None:
+        """The point that a damped Newton step reaches, or None if it finds nothing better."""
+        objective, space = self.objective, self.objective.space
+        step = step / max(1.0, np.abs(step[objective.linked]).max(initial=0) / 2)
+        for length in 0.25 ** np.arange(8):
+            trial = objective.point(np.clip(point.theta + length * step, space.lower, space.upper), self.inner)
+            slack = 10 * rounding(point.value)
+            if trial.value < point.value - slack or (
+                trial.value <= point.value + slack and trial.largest < point.largest
+            ):
+                return trial if np.isfinite(trial.largest) else None
+        return None
+
+    def polish(self, point: Point) -> tuple[Point, np.ndarray, Curvature | None, np.ndarray]:
+        """Newton steps to the optimum: the point, its Hessian and curvature, and any step still to be taken."""
+        objective, space = self.objective, self.objective.space
+        examined, was_settled = np.zeros(len(self.free), bool), False
+        for remaining in reversed(range(_NEWTON_STEPS)):
+            inner, magnitude = self.inner, objective.magnitude(point.theta)
+            hessian = objective.hessian(point.theta, inner)
+            if not np.isfinite(hessian).all():
+                return point, hessian, None, np.zeros(len(inner))
+            weak = np.zeros(len(inner), bool)
+            weak[inner] = objective.linked[inner] & (np.diag(hessian) < 0.01)
+            weak |= inner & ((point.theta <= space.lower) | (point.theta >= space.upper))
+            if remaining and (weak & ~examined).any():
+                examined |= weak
+                before, point = point, self.settle(point, weak)
+                if (self.inner != inner).any() or (point.theta != before.theta).any():
+                    continue
+            curvature = examine(hessian, inner, np.where(objective.linked, 1.0, 1e-4 / magnitude**2))
+            step, distance = curvature.newton_step(np.where(inner, point.gradient, 0.0))
+            settled = distance < 10 * _SETTLED and np.abs(step / magnitude).max() < _SETTLED
+            gave_up = self.steps >= self.max_steps and point.largest >= GRADIENT_LIMIT and distance > 1
+            moved = None if gave_up or not remaining else self.newton(point, step)
+            # A nearly flat direction shows its true curvature only once the gradient is all but gone.
+            if moved is None and len(curvature.falling) and remaining and not gave_up:
+                rising = curvature._replace(falling=curvature.falling[:0])
+                moved = self.newton(point, rising.newton_step(np.where(inner, point.gradient, 0.0))[0])
+            if moved is None or (settled and (curvature.clear or was_settled)):
+                return moved or point, hessian, curvature, step / magnitude * (moved is None and not settled)
+            point, was_settled = moved, settled
+        raise AssertionError("the last pass always returns")
+
+    def solution(
+        self,
+        point: Point,
+        failure: str = "",
+        concerned: np.ndarray | None = None,
+        curvature: Curvature | None = None,
+        detail: str = "",
+    ) -> Solution:
+        spread, flat = (None, None) if curvature is None else (curvature.spread, curvature.flat)
+        concerned = np.zeros(0, int) if concerned is None else concerned
+        fields = (point.theta, self.free, self.side, point.gradient, point.value, point.largest, self.steps)
+        return Solution(*fields, spread, flat, failure, concerned, detail)
+
+    def unconverged(self, point: Point, verdict: Verdict | None) -> Solution | None:
+        if verdict:
+            return self.solution(point, "derivatives", verdict.entries, detail=verdict.derivative)
+        if not point.largest < GRADIENT_LIMIT:
+            return self.solution(point, "gradient", _leading(np.where(self.inner, point.gradient, 0.0)))
+        return None
+
+
+def _leading(weights: np.ndarray) -> np.ndarray:
+    """The entries that are undefined, or else at least a tenth of the largest, largest first."""
+    sizes = np.abs(weights)
+    if not np.isfinite(sizes).all():
+        return np.flatnonzero(~np.isfinite(sizes))
+    return np.argsort(-sizes, kind="stable")[: (sizes >= sizes.max() / 10).sum()]
+
+
+def _gradient_verdict(fitter: _Fitter, *points: Point) -> Verdict | None:
+    checks = (check_derivatives(fitter.objective, p, fitter.inner) for p in points if np.isfinite(p.largest))
+    return next(filter(None, checks), None)
+
+
+@plain_blas()
+def solve(
+    objective: Objective,
+    start: np.ndarray,
+    *,
+    errors: bool,
+    max_steps: int,
+    optimiser: Any,
+    searched: Point | None = None,
+) -> Solution:
+    """`searched` is where the phases ended, if they have been run in a batch."""
+    phases = stages(objective.space, tight=errors and optimiser is None)
+    fitter = _Fitter(objective, phases[-1][1], max_steps, optimiser)
+    fitter.steps = searched.steps if searched else 0
+    point = fitter.settle(searched or fitter.search(start, phases), np.zeros(len(start), bool))
+    if not (errors and max_steps and np.isfinite(point.largest)):
+        program = objective.programs, optimiser, searched is None
+        if program not in _verdicts and np.isfinite(point.largest):
+            _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
+        failed = fitter.unconverged(point, _verdicts.get(program))
+        if failed or not errors:
+            return failed or fitter.solution(point)
+
+    point, hessian, curvature, pending = fitter.polish(point)
+    if curvature is None:
+        undefined = np.flatnonzero(fitter.inner)[~np.isfinite(hessian).all(axis=0)]
+        return fitter.solution(point, "derivatives", undefined, detail="Hessian")
+    if failed := fitter.unconverged(
+        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.spread)
+    ):
+        return failed
+    if len(curvature.falling):
+        return fitter.solution(
+            point,
+            "minimum",
+            _leading(np.abs(curvature.falling / objective.magnitude(point.theta)).max(axis=0)),
+        )
+    undetermined = np.isnan(standard_errors(curvature.spread, curvature.flat))
+    if undetermined.any():
+        return fitter.solution(point, "identified", np.flatnonzero(undetermined), curvature)
+    if np.abs(pending).max() > 0.01:  # level ground that still leads somewhere
+        return fitter.solution(point, "identified", _leading(pending))
+    return fitter.solution(point, curvature=curvature)

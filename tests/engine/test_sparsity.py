@@ -89,7 +89,7 @@ def test_the_compiled_factor_of_blocks_and_a_border_is_the_dense_one(name, expec
     matrix, asked = shuffled(PATTERNS[name], 3), []
     pattern = find_pattern(lambda vectors: asked.append(len(vectors)) or vectors @ matrix, len(matrix))
     assert sum(asked) < len(matrix) / 2
-    shape, position = order(pattern, [], 10_000)
+    shape, position = order(pattern, [], 10_000, np.full(len(matrix), -1))
     assert shape == expected
     ordered = np.eye(shape.size)
     ordered[np.ix_(position, position)] = matrix

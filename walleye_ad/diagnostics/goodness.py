@@ -39,7 +39,7 @@ def _fitted_freely(fit: Fit, name: str) -> float:
             for row in spread
             for step in (-0.01, 0.01)
         )
-        return float(2 * len(spread) * results.parts[0][name] - sum(rows)) / 1e-4 / fit.overdispersion
+        return float(2 * len(spread) * results.outcome.log_likelihoods[name] - sum(rows)) / 1e-4 / fit.overdispersion
     if not results.design.space.priors or spread is None:
         return fit.n_parameters
     below, at, above = (results.design.problem.parameters.log_prior(theta + step, np) for step in (-1e-3, 0, 1e-3))

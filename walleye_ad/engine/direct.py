@@ -4,30 +4,17 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .curvature import by_year
 from .evaluator import Evaluator, hessian_products, value_and_gradient
 from .problem import Problem
 from .programs.options import Tier, chosen_tier
-from .programs.program import Static, program, shape_of
+from .programs.program import Static, shape_of
 from .search.minimise import Point, Search, compiled_search
-from .search.objective import POINTS, Objective
+from .search.objective import Objective, compiled_values, in_full
 from .task import Task
 from .threads import in_blocks
-
-
-@program(tier=Tier.TUNED)
-def _values(problem: Problem, points: Float[Array, "point parameter"], count: Array) -> Float[Array, " point"]:
-    """The objective at the first `count` points."""
-
-    def evaluate(point: Array, found: Array) -> Array:
-        return found.at[point].set(problem.objective(points[point]))
-
-    return jax.lax.fori_loop(0, count, evaluate, jnp.zeros(len(points)))
 
 
 class Direct(Objective):
@@ -46,9 +33,9 @@ class Direct(Objective):
         self.evaluator.begin(hessian_products, start, np.zeros((self.evaluator.width, len(start))))
 
     def begin_compiling(self, *, hessian: bool) -> None:
-        if hessian:  # first, as it takes the longest
-            self._begin_hessian()
         self.evaluator.begin(value_and_gradient, self.space.start)
+        if hessian:
+            self._begin_hessian()
 
     def traceable(self, search: Search) -> tuple[Problem, Search]:
         return self.task.problem, search
@@ -85,19 +72,13 @@ class Tuned(Direct):
         compiled_search.begin(problem, self.search(space.start, space.free, 0.0, 0), Static(None))
         if hessian:
             self._begin_hessian()
-        _values.begin(problem, np.zeros((POINTS, len(space.start))), np.int64(0))
+        compiled_values.begin(problem, None, *in_full(space.start[None]))
 
     def _search(self, search: Search, optimiser: Any) -> Point:
         return compiled_search(self.task.problem, search, Static(optimiser))
 
-    @cached_property
-    def _values_at(self) -> Any:
-        return _values.given(self.task.problem)
-
     def _values(self, points: np.ndarray) -> np.ndarray:
-        padded = np.zeros((POINTS, points.shape[1]))
-        padded[: len(points)] = points
-        return self._values_at(padded, np.int64(len(points)))[: len(points)]
+        return compiled_values(self.task.problem, None, *in_full(points))[: len(points)]
 
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         if self.task.by_year is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .padding import LEAST, Padding
-from .problem import Problem, Smooth, Vector
+from .problem import Problem, Smooth, Vector, hessian_product, with_gradient
 from .programs import store
 from .programs.keys import digest
 from .programs.options import Tier
@@ -23,12 +23,12 @@ _sizes_used: dict[str, list[dict[str, int]]] = {}  # the earliest first, so that
 
 @program(barriers=Tier.TUNED)
 def value_and_gradient(problem: Smooth, theta: Vector) -> tuple[Array, Vector]:
-    return jax.value_and_grad(problem.objective)(theta)
+    return with_gradient(problem, theta)
 
 
 @program(barriers=Tier.TUNED)
 def hessian_products(problem: Smooth, theta: Vector, directions: Float[Array, "direction parameter"]) -> Array:
-    return jax.vmap(lambda direction: jax.jvp(jax.grad(problem.objective), (theta,), (direction,))[1])(directions)
+    return jax.vmap(partial(hessian_product, problem, theta))(directions)
 
 
 @program()
@@ -86,7 +86,7 @@ class Evaluator:
     @cached_property
     def width(self) -> int:
         # Quick programs gain from wide blocks, and tuned ones from those that stay in the processor's cache.
-        numbers = numbers_in(self.problem) // (1 if self.tier is Tier.TUNED else 3)
+        numbers = numbers_in(self.problem) // (1 if self.tier is Tier.TUNED else 4)
         return block_width(numbers, len(self.problem.parameters.link))
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:

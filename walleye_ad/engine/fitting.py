@@ -1,5 +1,6 @@
 """Which programs a fit runs: quick ones, until its shape has come back often enough to repay tuned ones."""
 
+import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
@@ -20,55 +21,63 @@ from .task import Solution, Task
 if TYPE_CHECKING:
     from .laplace.objective import Laplace
 
-_OFTEN, _LONG = 4, 1.0  # the fits of one shape, and their seconds apart from compiling, after which it is tuned
+# A shape is tuned after this many fits and this many seconds, apart from compiling. Random effects take longer to tune.
+_OFTEN, _LONG, _LONG_WITH_EFFECTS = 3, 0.5, 2.0
 _fits, _seconds = Counter[Hashable](), defaultdict[Hashable, float](float)
-_tuned: dict[Hashable, bool] = {}  # False while its programs are on their way
+_tuned: dict[Hashable, Hashable] = {}  # each shape's tuned programs, or None while they are on their way
 
 
 def _shape(task: Task) -> Hashable:
-    return shape_of(task.problem), task.space.bounded, task.by_year is None
+    return shape_of(task.problem), task.space.bounded, task.by_year is None, int(task.space.integrated.sum())
 
 
-def _is_tuned(task: Task) -> bool:
-    if (chosen := chosen_tier()) is not None:
-        return chosen is Tier.TUNED
-    return bool(_tuned) and _tuned.get(_shape(task), False)
+def _tuned_programs(task: Task) -> Hashable:
+    return _tuned.get(_shape(task)) if _tuned and chosen_tier() is None else None
 
 
-def _laplace(task: Task, metric: np.ndarray | None = None, batched: bool = False) -> "Laplace":
+def _laplace(task: Task, batched: bool = False) -> "Laplace":
     from .laplace.objective import Laplace  # only now, as SciPy is slow to import
 
-    return Laplace(task, metric, batched=batched)
+    return Laplace(task, batched=batched)
 
 
-def objective_of(task: Task, metric: np.ndarray | None = None, *, batched: bool = False) -> Objective:
+def _objective(task: Task, tuned: bool) -> Objective:
+    return _laplace(task, tuned) if task.space.integrated.any() else (Tuned if tuned else Direct)(task)
+
+
+def objective_of(task: Task, *, batched: bool = False) -> Objective:
     """`batched` is for one of many fits of the same shape, or one by an optax optimiser."""
-    if task.space.integrated.any():
-        return _laplace(task, metric, batched)
-    return Tuned(task, metric) if batched or _is_tuned(task) else Direct(task, metric)
+    if batched or chosen_tier() is Tier.TUNED:
+        return _objective(task, True)
+    # Data of one shape can still give random effects another pattern.
+    if (ready := _tuned_programs(task)) and (tuned := _objective(task, True)).programs == ready:
+        return tuned
+    return _objective(task, False)
 
 
 def evaluator_of(task: Task, *, batched: bool = False) -> Evaluator:
     """For a model's derived quantities."""
-    if batched or _is_tuned(task):
+    if batched or chosen_tier() is Tier.TUNED or _tuned_programs(task):
         return Evaluator(task.problem, padded=False, tier=Tier.TUNED)
     return Evaluator(task.problem)
 
 
 def _count(task: Task, seconds: float) -> None:
-    shape = _shape(task)
+    shape, long = _shape(task), _LONG_WITH_EFFECTS if task.space.integrated.any() else _LONG
     _fits[shape] += 1
     _seconds[shape] += seconds
-    if _fits[shape] < _OFTEN or _seconds[shape] < _LONG or shape in _tuned:
+    # At a prompt or in a notebook, tuning is done while the user thinks. A script may have to wait for it to exit.
+    at_leisure = hasattr(sys, "ps1") and _fits[shape] > 1
+    if shape in _tuned or not (at_leisure or (_fits[shape] >= _OFTEN and _seconds[shape] >= long)):
         return
-    _tuned[shape] = False
+    _tuned[shape] = None
 
     def tune() -> None:
-        objective = Tuned(task)
+        objective = _objective(task, True)
         objective.begin_compiling(hessian=True)
-        begin_compiling_derived(objective.evaluator, task.space.start)
+        begin_compiling_derived(evaluator_of(task, batched=True), task.space.start)
         wait_for_begun()
-        _tuned[shape] = True
+        _tuned[shape] = objective.programs
 
     in_background(tune)
 
@@ -90,7 +99,7 @@ def fit_one(
         begin_compiling_derived(evaluator_of(task), start)
     began = time.perf_counter() - seconds_waited()
     solution = solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
-    if type(objective) is Direct and chosen_tier() is None:
+    if optimiser is None and chosen_tier() is None:
         _count(task, time.perf_counter() - seconds_waited() - began)
     return objective.whole_solution(solution)
 

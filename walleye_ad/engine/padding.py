@@ -106,7 +106,8 @@ def estimable(cells: CellMaps, but: Collection[str] = ()) -> CellMaps:
 
 def cropped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The cells of a padded result that a table of this shape has. Any further axes come first."""
-    return array[(..., *(slice(length) for length in shape[max(len(shape) - array.ndim, 0) :]))]
+    lengths = array.shape[: max(array.ndim - len(shape), 0)] + shape[max(len(shape) - array.ndim, 0) :]
+    return array[tuple(map(slice, lengths))] if lengths else array
 
 
 def padded_map(parameters: ParameterMap, pad: Padding) -> ParameterMap:
@@ -114,11 +115,14 @@ def padded_map(parameters: ParameterMap, pad: Padding) -> ParameterMap:
     entries = pad.rows("parameter", len(parameters.link))
 
     def longer(tree: T) -> T:
-        return jax.tree.map(lambda array: entries(array, 0, False if array.dtype == bool else None), tree)
+        return jax.tree.map(lambda array: entries(array, fill=False if array.dtype == bool else None), tree)
 
     if pad.any_rules:
         links = tuple(each for each in Link if each is not Link.CORRELATION or each in parameters.links)
         parameters = replace(parameters, priors=parameters.priors or Priors.none(entries.length), links=links)
-    carried = parameters.carried and replace(longer(parameters.carried), errors=parameters.carried.errors)
-    forms = {name: longer(getattr(parameters, name)) for name in ("priors", "effects", "curves")}
-    return replace(parameters, link=entries(parameters.link, fill=0), carried=carried, **forms)
+    forms = {name: longer(getattr(parameters, name)) for name in ("effects", "curves")}
+    if (carried := parameters.carried) is not None:
+        forms["carried"] = replace(entries(carried, 0, 0), errors=carried.errors)
+    return replace(
+        parameters, link=entries(parameters.link, fill=0), priors=entries(parameters.priors, fill=0), **forms
+    )

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..likelihood import AbstractDistribution
 from ..parameters.mapping import CellMap, ParameterMap
 from .padding import CellMaps, Padding, padded_map
-from .programs.barriers import with_barriers
+from .programs.barriers import inlined, with_barriers
 
 Vector = Float[Array, " parameter"]
 
@@ -111,14 +112,18 @@ class Problem(eqx.Module):
         """Minus the log-likelihood and log prior."""
         return self.score(theta, self.predict(theta))
 
+    def value(self, theta: Vector, mode: None) -> Array:
+        """This and the next two are as for a `Marginal`. Here there are no effects, and so no `mode`."""
+        return self.objective(theta)
+
     def descend(self, theta: Vector, mode: None) -> tuple[Array, Vector, None]:
-        """The objective and its gradient, for a compiled search. There are no effects, and so no `mode`."""
-        value, gradient = with_barriers(jax.value_and_grad(self.objective))(theta)
+        """The objective and its gradient."""
+        value, gradient = with_barriers(with_gradient)(self, theta)
         return value, gradient, mode
 
     def curvature(self, theta: Vector, mode: None, direction: Vector) -> Vector:
         """The Hessian times a direction."""
-        return jax.jvp(jax.grad(self.objective), (theta,), (direction,))[1]
+        return hessian_product(self, theta, direction)
 
     def padded(self, pad: Padding) -> "Problem":
         if (found := self.kernel.padded(pad, self.parameters.cells, self.observed)) is None:
@@ -136,3 +141,19 @@ class Problem(eqx.Module):
             name: family.sample(jax.random.fold_in(key, zlib.crc32(name.encode())), self.observed[name])
             for name, family in self.predict(theta).data.items()
         }
+
+
+@inlined
+def _objective(function: Smooth, at: Array) -> Array:
+    return function.objective(at)
+
+
+@inlined
+def with_gradient(function: Smooth, at: Array) -> tuple[Array, Array]:
+    """The value and the gradient. Every program of a function's derivatives starts from this one trace."""
+    return jax.value_and_grad(_objective, 1)(function, at)
+
+
+def hessian_product(function: Smooth, at: Array, direction: Array) -> Array:
+    """The direction need only broadcast to the point."""
+    return jax.jvp(lambda at: with_gradient(function, at)[1], (at,), (jnp.broadcast_to(direction, at.shape),))[1]

@@ -34,8 +34,8 @@ class TagCounts(eqx.Module):
     by_first: Float[Array, "fleet region group age year"] | None  # if the first year differs, it is not in `by_capture`
 
 
-def tally(returns: Float[Array, "step fleet region cohort"], cohorts: TagCohorts, xp: ModuleType = jnp) -> TagCounts:
-    """With NumPy as its `xp`, it compiles nothing."""
+def tally(returns: Any, cohorts: TagCohorts, xp: ModuleType = jnp) -> TagCounts:
+    """From returns by step, fleet, region and cohort. With NumPy as its `xp`, it compiles nothing."""
     steps, fleets, regions, _ = returns.shape
     paths, groups, tags = cohorts.sizes
     path, capture = cohorts.cells(xp)
@@ -102,8 +102,9 @@ class TagReturns(AbstractDistribution):
 
     def of_returns(self, observed: TagCounts) -> Array:
         """The part of the log-likelihood that is for the tags that came back."""
+        log = jnp.log if self.cohorts.quickly else quick_log
         return (
-            jnp.vdot(observed.by_path, quick_log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
+            jnp.vdot(observed.by_path, log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
             + count_times_log(observed.by_capture, self.capture).sum()
             + count_times_log(observed.by_tag, self.retention).sum()
             + (

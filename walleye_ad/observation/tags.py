@@ -43,7 +43,7 @@ class TagCohorts(eqx.Module):
     sizes: tuple[int, int, int] = eqx.field(static=True)
     calendar: tuple[int, int] = eqx.field(static=True)  # the numbers of ages and years
     first_year_differs: bool = eqx.field(static=True, default=False)  # whether new tags meet rates of their own
-    by_product: bool = eqx.field(static=True, default=False)  # whether they are moved as suits a quick program
+    quickly: bool = eqx.field(static=True, default=False)  # for a quick program, in which library code is the faster
 
     def by_step(self, rates: Float[Array, "*lead #age #year"]) -> Float[Array, "step *lead release_age 1 release_year"]:
         """The rates that each path meets, year by year. The axis of length 1 is the release region's."""
@@ -85,7 +85,7 @@ class TagCohorts(eqx.Module):
         moving = self.by_step(movement)
         if not moves_first:
             moving = _after(jnp.eye(len(self.origin)).reshape(1, len(self.origin), -1, 1, 1, 1, 1), moving[:-1])
-        moved_by = move_by_product if self.by_product and len(self.origin) > 1 else move
+        moved_by = move_by_product if self.quickly and len(self.origin) > 1 else move
         return follow_by(moved_by, released, moving, self.with_first(survival, first_survival))
 
     def cells(self, xp: ModuleType = jnp) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

@@ -3,7 +3,6 @@
 Everything here is data, so variants of a model that differ only in their rules can share a compilation.
 """
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -44,16 +43,6 @@ class CellMap:
             total = weight.sum(axis=-1, keepdims=True)
             cells = self.fixed * weight / xp.where(total == 0, 1.0, total)
         return xp.where(estimated, cells, self.fixed)
-
-
-def log_prior(scaled: Any, natural: Any, link: Any, priors: Priors, xp: ModuleType = jnp) -> Any:
-    """Each parameter's log prior density on its scale of estimation: that of its natural value, times the Jacobian."""
-    scaled, is_tanh = xp.where(priors.used, scaled, 0.0), link == int(Link.CORRELATION)
-    # The slope of expit(x) is e^x / (1 + e^x)^2, and tanh(x) is 2 expit(2 x) - 1.
-    x = xp.where(is_tanh, 2 * scaled, scaled)
-    squashed = x - 2 * xp.logaddexp(0.0, x) + is_tanh * math.log(4)
-    log_slope = xp.where(is_tanh | (link == int(Link.LOGIT)), squashed, scaled * (link != int(Link.IDENTITY)))
-    return xp.where(priors.used, priors.log_density(natural, xp) + log_slope, 0.0)
 
 
 def unlinked(scaled: Any, link: Any, links: Collection[Link] = tuple(Link), xp: ModuleType = jnp) -> Any:
@@ -103,8 +92,7 @@ class ParameterMap(eqx.Module):
         """Each parameter's log prior density, on the scale of estimation."""
         if self.priors is None:
             return xp.zeros_like(theta)
-        scaled = xp.where(self.priors.used, self._followed(theta, xp), 0.0)
-        return log_prior(scaled, unlinked(scaled, self.link, self.links, xp), self.link, self.priors, xp)
+        return self.priors.log_density(self.natural(theta, xp), xp)
 
     def log_density(self, theta: Float[Array, " parameter"]) -> Float[Array, ""]:
         """Of the priors and the random effects."""

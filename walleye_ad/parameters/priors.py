@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, refuse_unknown
+from .links import Link
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Prior(ABC):
 
     @property
     @abstractmethod
-    def _coefficients(self) -> dict[str, float]:
+    def _coefficients(self) -> dict[str, Any]:
         """The fields of `Priors` that are not 0 for this density."""
 
     @property
@@ -48,8 +49,8 @@ class LogNormal(Prior):
     support = (0.0, math.inf)
 
     @property
-    def _coefficients(self) -> dict[str, float]:
-        return Normal(math.log(self.median), self.sd)._coefficients | {"logged": True, "power": -1.0}
+    def _coefficients(self) -> dict[str, Any]:
+        return Normal(math.log(self.median), self.sd)._coefficients | {"logged": True, "powers": [[-1], [0], [0]]}
 
     @property
     def _moments(self) -> tuple[float, float]:
@@ -66,7 +67,7 @@ class Normal(Prior):
     support = (-math.inf, math.inf)
 
     @property
-    def _coefficients(self) -> dict[str, float]:
+    def _coefficients(self) -> dict[str, Any]:
         return {"constant": -math.log(self.sd * math.sqrt(2 * math.pi)), "centre": self.mean, "weight": 1 / self.sd}
 
     @property
@@ -84,9 +85,9 @@ class Beta(Prior):
     support = (0.0, 1.0)
 
     @property
-    def _coefficients(self) -> dict[str, float]:
+    def _coefficients(self) -> dict[str, Any]:
         constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
-        return {"constant": constant, "power": self.a - 1, "complement_power": self.b - 1}
+        return {"constant": constant, "powers": [[self.a - 1], [self.b - 1], [0]]}
 
     @property
     def _moments(self) -> tuple[float, float]:
@@ -94,36 +95,43 @@ class Beta(Prior):
         return mean, math.sqrt(mean * (1 - mean) / (self.a + self.b + 1))
 
 
-class Priors(NamedTuple):
-    """Every parameter's prior, as arrays. All families have one form, so a change of prior compiles nothing.
+# The slope of each link's natural value v, as powers of v, 1 - v and 1 + v.
+_JACOBIANS = {Link.IDENTITY: (0, 0, 0), Link.LOG: (1, 0, 0), Link.LOGIT: (1, 1, 0), Link.CORRELATION: (0, 1, 1)}
 
-    log density = constant + power log(v) + complement_power log(1 - v) - (weight (x - centre))^2 / 2,
-    where x is the natural value v or, if `logged`, its log.
+
+class Priors(NamedTuple):
+    """Every parameter's prior on its scale of estimation, as arrays. They have one form, so a change compiles nothing.
+
+    With v the natural value, and x either that or, if `logged`, its log:
+
+        log density = constant + powers . log(v, 1 - v, 1 + v) - (weight (x - centre))^2 / 2
     """
 
     used: Any
     logged: Any
     constant: Any
-    power: Any
-    complement_power: Any
+    powers: Any
     centre: Any
     weight: Any
 
     @classmethod
     def none(cls, size: int) -> "Priors":
-        return cls(*np.zeros((2, size), bool), *np.zeros((5, size)))
+        no, zeros = np.zeros(size, bool), np.zeros(size)
+        return cls(no, no, zeros, np.zeros((3, size)), zeros, zeros)
 
-    def with_prior(self, entries: np.ndarray, prior: Prior) -> "Priors":
-        changed = {name: getattr(self, name).copy() for name in self._fields}
+    def with_prior(self, entries: np.ndarray, prior: Prior, link: Link) -> "Priors":
+        changed = Priors(*(each.copy() for each in self))
         for name, value in (prior._coefficients | {"used": True}).items():
-            changed[name][entries] = value
-        return Priors(**changed)
+            getattr(changed, name)[..., entries] = value
+        changed.powers[:, entries] += np.array(_JACOBIANS[link])[:, None]
+        return changed
 
-    def log_density(self, value: Any, xp: ModuleType = jnp) -> Any:
-        log = xp.log(xp.where(self.power == 0, 1.0, value))
-        complement = xp.log1p(-xp.where(self.complement_power == 0, 0.0, value))
-        distance = self.weight * (xp.where(self.logged, log, value) - self.centre)
-        return self.constant + self.power * log + self.complement_power * complement - distance * distance / 2
+    def log_density(self, natural: Any, xp: ModuleType = jnp) -> Any:
+        value, needed = xp.where(self.used, natural, 0.0), self.powers != 0
+        needed = xp.concatenate([needed[:1] | self.logged[None], needed[1:]])
+        logs = xp.log(xp.where(needed, xp.stack([value, 1 - value, 1 + value]), 1.0))
+        distance = self.weight * (xp.where(self.logged, logs[0], value) - self.centre)
+        return self.constant + (self.powers * logs).sum(axis=0) - distance * distance * 0.5
 
 
 FAMILIES: dict[str, type[Prior]] = {family.key: family for family in (LogNormal, Normal, Beta)}

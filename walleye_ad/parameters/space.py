@@ -276,7 +276,7 @@ def build_space(
             if rule.bounds:
                 lower[at], upper[at] = scale.scaled(np.clip(rule.bounds, *scale.support))
             if rule.prior:
-                priors = (priors or Priors.none(size)).with_prior(at, rule.prior)
+                priors = (priors or Priors.none(size)).with_prior(at, rule.prior, scale)
                 centre, spread = rule.prior._moments
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
     none, carried = np.zeros(size, bool), None

@@ -31,7 +31,7 @@ def follow_cohorts(
 def move_by_product(
     numbers: Float[Array, "region *cohort"], movement: Float[Array, "region to_region *#cohort"]
 ) -> Array:
-    """As `move`, by matrix products. They are library code, so in a program that is compiled quickly they are faster."""
+    """As `move`, by matrix products. They are library code, and so the faster in a quickly compiled program."""
     axes = list(range(2, movement.ndim))
     own = [axis for axis in axes if movement.shape[axis] > 1]
     matrices = movement.squeeze(tuple(set(axes) - set(own)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..problem import Smooth
+from ..problem import Smooth, hessian_product
 from ..programs.options import Tier
 from ..programs.program import program
 
@@ -20,10 +20,8 @@ def along(function: Any, at: Array, direction: Array) -> tuple[Any, Any]:
 
 
 def _products_and_pull(term: Smooth, at: Array, probes: Array, weights: Array) -> tuple[Array, Array]:
-    gradient = jax.grad(term.objective)
-
     def one(probe: Array, weight: Array) -> tuple[Array, Array]:
-        return along(lambda at: along(gradient, at, probe)[1], at, weight)
+        return along(lambda at: hessian_product(term, at, probe), at, weight)
 
     products, pulls = jax.vmap(one)(probes, weights)
     return products, pulls.sum(axis=0)

@@ -130,9 +130,16 @@ class Marginal(eqx.Module):
         carried = factor.solve(pull)
         return direct - jax.vjp(lambda theta: self._slope(theta, effects), theta)[1](carried)[0], (value, factor)
 
-    def descend(self, theta: Vector, mode: Mode) -> tuple[Array, Vector, Mode]:
+    def _mode(self, theta: Vector, start: Mode) -> tuple[Inner, Array]:
         joint = jax.value_and_grad(partial(self._joint, theta))
-        effects, found = find_mode(joint, partial(self._positive_factor, theta), mode, TRACED)
+        return find_mode(joint, partial(self._positive_factor, theta), start, TRACED)
+
+    def value(self, theta: Vector, mode: Mode) -> Array:
+        effects, found = self._mode(theta, mode)
+        return jnp.where(found, self._laplace(theta, effects)[0], jnp.nan)
+
+    def descend(self, theta: Vector, mode: Mode) -> tuple[Array, Vector, Mode]:
+        effects, found = self._mode(theta, mode)
         gradient, (value, factor) = self._gradient(theta, effects)
         return jnp.where(found, value, jnp.nan), gradient, Mode(effects, factor)
 
@@ -141,11 +148,11 @@ class Marginal(eqx.Module):
         following = -mode.factor.solve(jax.jvp(lambda at: self._slope(at, mode.effects), (theta,), (direction,))[1])
         return jax.jvp(self._gradient, (theta, mode.effects), (direction, following), has_aux=True)[1]
 
-    def mode_at(self, effects: np.ndarray, entries: np.ndarray) -> Mode:
+    def mode_at(self, effects: np.ndarray, entries: np.ndarray, factor: Factor | None) -> Mode:
         """A start, from the effects that are these entries of the joint vector."""
         ordered: Any = np.zeros(self.shape.size)
         ordered[np.asarray(self.inner)[entries]] = effects
-        return Mode(ordered, _no_factor(self.shape))
+        return Mode(ordered, factor or _no_factor(self.shape))
 
 
 def _no_factor(shape: Shape) -> Factor:
@@ -178,7 +185,7 @@ def _row_hessian(joint: RowJoint, ordering: Ordering) -> RowHessian:
     shares = np.where(row == column, 0.5, 1.0)[summing.row]
     return RowHessian(
         [each.function for each in joint.rows],
-        [each.inputs.offset.reshape(-1, each.count) for each in joint.rows],  # type: ignore[misc]
+        [each.inputs.offset.reshape(-1, each.length) for each in joint.rows],  # type: ignore[misc]
         Product(gather.row, gather.col, gather.data),
         Product(places[summing.row], summing.col, summing.data * shares),
     )
@@ -194,9 +201,8 @@ def as_marginal(task: Task, joint: Joint) -> Marginal:
     space, by_rows = task.space, isinstance(joint, RowJoint)
     if "ordering" not in joint.kept:
         pattern, each = (joint.pattern + joint.pattern.T).tocsr(), 0 if by_rows else 30 * numbers_in(task.problem)
-        joint.kept["ordering"] = order(
-            pattern, [np.isin(joint.inner, each) for each in space.integrated_families], each
-        )
+        families = [np.isin(joint.inner, family) for family in space.integrated_families]
+        joint.kept["ordering"] = order(pattern, families, each, space.sole_level("year")[joint.inner])
     ordering, size = joint.kept["ordering"], len(space.start)
     entry = np.full(ordering.shape.size, -1, np.int32)
     entry[ordering.position] = joint.inner

@@ -11,6 +11,7 @@ where H[a] is the change in H along X[a].
 
 import math
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,22 +21,22 @@ import numpy as np
 from ...errors import InputError
 from ..flow import HOST
 from ..programs.options import Tier
-from ..programs.program import Static
+from ..programs.program import Static, shape_of
 from ..search.minimise import Point, Search, compiled_search
-from ..search.objective import Objective
+from ..search.objective import Objective, compiled_values, in_full
 from ..task import Solution, Task
 from ..threads import plain_blas
 from ..triangular import lower_inverse
 from .cholesky import Cholesky, Factor
 from .joint import Joint
-from .marginal import Marginal, as_marginal
+from .marginal import Marginal, Mode, as_marginal
 from .mode import find_mode, positive_factor
 from .rows import as_rows
 from .rowwise import RowJoint
 from .whole import WholeJoint
 from .yearly import MOST_VARIABLES, YearlyJoint
 
-_CHEAP = 1e6  # multiplications, for a factor that costs less than another pass over the rows
+_CHEAP = 1e6  # multiplications
 _CLOSE = 1e-18  # the squared distance, in standard deviations, that may be left to the mode
 _MOST_SPREAD = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
 
@@ -66,15 +67,16 @@ def _joint_of(task: Task, tier: Tier | None) -> Joint:
 
 
 class Laplace(Objective):
-    """Only derivatives of the joint objective are compiled. Its `mode` is the standardised effects."""
+    """For a single fit, only the joint objective's derivatives are compiled. `mode` is the standardised effects."""
 
-    def __init__(self, task: Task, metric: np.ndarray | None = None, *, batched: bool = False) -> None:
+    def __init__(self, task: Task, *, batched: bool = False) -> None:
         whole, tier = task.space, Tier.TUNED if batched else None
-        super().__init__(whole.part(whole.outer), metric)
+        super().__init__(whole.part(whole.outer), None)
         self.task, self._outer, self._inner = task, whole.outer, np.flatnonzero(whole.integrated)
         self.joint = _joint_of(task, tier)
         self._batched, self.mode = batched, whole.start[self._inner]
         self._factor: Any = _NoFactor()  # the latest
+        self._traced_factor: Any = None  # and that of a compiled search
 
     @cached_property
     def _cholesky(self) -> Cholesky:
@@ -85,20 +87,30 @@ class Laplace(Objective):
         """The same objective as one function, for a search that is compiled whole."""
         return as_marginal(self.task, self.joint)
 
+    @property
+    def _is_cheap(self) -> bool:
+        """Whether a factor costs less than a call from Python."""
+        if "work" not in self.joint.kept:
+            self.joint.kept["work"] = self._cholesky.work
+        return self.joint.kept["work"] < _CHEAP
+
     @cached_property
     def _searches_compiled(self) -> bool:
-        """For a model with structure, sparse algebra outruns the compiled loop, which also cannot take every pattern."""
-        try:
-            return self._batched and isinstance(self.joint, WholeJoint) and self.marginal is not None
-        except InputError:
-            return False
+        """A compiled loop gains only where Python's calls are the cost, and cannot take every pattern."""
+        with suppress(InputError):
+            small = self._batched and not isinstance(self.joint, YearlyJoint) and self._is_cheap
+            return small and self.marginal is not None
+        return False
 
     @cached_property
     def programs(self) -> Hashable:
-        return self.joint.programs
+        return self.joint.programs, self._searches_compiled and shape_of(self.marginal)
 
     def begin_compiling(self, *, hessian: bool) -> None:
         self.joint.begin_compiling(hessian=hessian)
+        if self._searches_compiled:
+            compiled_search.begin(*self.traceable(self.search(self.space.start, self.space.free, 0.0, 0)), Static(None))
+            compiled_values.begin(self.marginal, self._traced_mode(self.mode), *in_full(self.space.start[None]))
 
     def starting_at(self, whole: np.ndarray) -> np.ndarray:
         theta, self.mode = self.space.start.copy(), whole[self._inner]
@@ -106,15 +118,20 @@ class Laplace(Objective):
         return theta
 
     def _search(self, search: Search, optimiser: Any) -> Point:
-        if not search.max_steps or (optimiser is None and not self._searches_compiled):
+        if optimiser is None and not self._searches_compiled:
             return super()._search(search, None)
         point = compiled_search(*self.traceable(search), Static(optimiser))
         return self.untraced(point)
 
     def traceable(self, search: Search) -> tuple[Marginal, Search]:
-        return self.marginal, search._replace(mode=self.marginal.mode_at(search.mode, self._inner))
+        return self.marginal, search._replace(mode=self._traced_mode(search.mode))
+
+    def _traced_mode(self, effects: np.ndarray) -> Mode:
+        return self.marginal.mode_at(effects, self._inner, self._traced_factor)
 
     def untraced(self, point: Point) -> Point:
+        if np.isfinite(point.value):
+            self._traced_factor = point.mode.factor
         return point._replace(mode=np.asarray(point.mode.effects)[np.asarray(self.marginal.inner)[self._inner]])
 
     def _whole(self, outer: Any, inner: Any, rest: Any = 0.0) -> np.ndarray:
@@ -158,8 +175,9 @@ class Laplace(Objective):
 
             return positive_factor(with_added, entries[diagonal], _NoFactor(), HOST)
 
-        cheap = isinstance(joint, RowJoint) and self._cholesky.work < _CHEAP
-        effects, factor = point[inner], _NoFactor() if cheap or joint.centred else self._factor
+        cheap = isinstance(joint, RowJoint) and self._is_cheap
+        effects = point[inner]
+        factor: Any = _NoFactor() if cheap or joint.centred else self._factor
         for _ in range(2):  # an old factor can be far too stiff, as when an sd has grown, and end the search early
             effects, found = find_mode(value_and_gradient, factor_at, (effects, factor), HOST, 1e6 if cheap else 10.0)
             value, gradient = value_and_gradient(effects)
@@ -171,6 +189,8 @@ class Laplace(Objective):
             return _AtMode(point, effects / scales[inner], np.float64(value + volume if found else np.nan), factor)
 
     def _values(self, points: np.ndarray) -> np.ndarray:
+        if self._searches_compiled:
+            return compiled_values(self.marginal, self._traced_mode(self.mode), *in_full(points))[: len(points)]
         return np.array([self._at_mode(theta, self.mode).value for theta in points])
 
     @cached_property

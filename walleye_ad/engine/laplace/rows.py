@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ...parameters.forms import Effects, Lookup, effect_log_density, serial_step
 from ...parameters.links import Link
-from ...parameters.mapping import ParameterMap, log_prior, unlinked
+from ...parameters.mapping import ParameterMap, unlinked
 from ...parameters.priors import Priors
 from ..problem import LinearPredictor, Problem, RowTerm
 
@@ -36,9 +36,11 @@ class Affine(NamedTuple):
 
     def taken(self, slots: np.ndarray, fixed: Any = 0.0) -> "Affine":
         """These of its results, or `fixed` for a slot of -1."""
-        rows = np.flatnonzero(slots >= 0)
-        choice = sparse.csr_array((np.ones(len(rows)), (rows, slots[rows])), shape=(len(slots), len(self.offset)))
-        return Affine(choice @ self.matrix, np.where(slots < 0, fixed, self.offset[slots]))
+        matrix, lengths = self.matrix, np.where(slots < 0, 0, np.diff(self.matrix.indptr)[slots])
+        ends = np.append(0, np.cumsum(lengths))
+        at = np.arange(ends[-1]) + (matrix.indptr[:-1][slots] - ends[:-1]).repeat(lengths)
+        chosen = sparse.csr_array((matrix.data[at], matrix.indices[at], ends), shape=(len(slots), matrix.shape[1]))
+        return Affine(chosen, np.where(slots < 0, fixed, self.offset[slots]))
 
 
 class RowFunction(eqx.Module):
@@ -63,7 +65,7 @@ class RowFunction(eqx.Module):
 class Rows(NamedTuple):
     function: RowFunction
     inputs: Affine  # by input and then by row
-    count: int
+    length: int
 
 
 class _Input(NamedTuple):
@@ -110,7 +112,7 @@ def serial_effect(
 
 
 def prior(scaled: Array, link: Array, priors: Priors) -> Array:
-    return -log_prior(scaled, unlinked(scaled, link), link, priors)
+    return -priors.log_density(unlinked(scaled, link))
 
 
 def _of_effects(effects: Effects, followed: Affine, log_sd: Affine) -> Rows:
@@ -160,7 +162,7 @@ def as_rows(problem: Problem, inner: np.ndarray) -> tuple[list[Rows], Affine] | 
         found += [_of_effects(effects, followed, log_sd)] if effects.drawn.any() else []
     if (priors := parameters.priors) is not None:
         own = np.flatnonzero(priors.used)
-        data = {"link": links[own], "priors": Priors(*(each[own] for each in priors))}
+        data = {"link": links[own], "priors": Priors(*(each[..., own] for each in priors))}
         found.append(_rows(prior, {"scaled": _Input(followed.taken(own), own.shape)}, data))
     found = [*(_of_kernel(term, realised, links) for term in terms), *found]
     # A known cell may lie just outside the range of its link, and so have no value on that scale.

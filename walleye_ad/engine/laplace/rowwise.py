@@ -5,7 +5,7 @@ A program takes a fixed number of rows at a time, so one compilation serves data
 
 import hashlib
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -39,8 +39,8 @@ def second(term: RowFunction, at: Array, probes: Array) -> tuple[Array, Array, A
 
 def _chunk(rows: Rows) -> int:
     """How many rows a program takes. Few inputs mean little work for each, and so more to repay the call."""
-    return {1: 2560, 2: 1280, 3: 640, 4: 320}.get(len(rows.inputs.offset) // rows.count, 160) * (
-        8 if rows.count > 16_000 else 1
+    return {1: 2560, 2: 1280, 3: 640, 4: 320}.get(len(rows.inputs.offset) // rows.length, 160) * (
+        8 if rows.length > 16_000 else 1
     )
 
 
@@ -56,22 +56,22 @@ class Assembly(NamedTuple):
 def _pairs(rows: Rows, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each way in which a second derivative adds to an entry: the entry's key, that derivative, and its multiplier."""
     found = rows.inputs.matrix[:, inner].tocoo()
-    order = np.argsort(found.row % rows.count, kind="stable")
-    (given, row), effect = np.divmod(found.row[order].astype(np.int64), rows.count), found.col[order].astype(np.int64)
-    counts, weight = np.bincount(row, minlength=rows.count), found.data[order]
+    order = np.argsort(found.row % rows.length, kind="stable")
+    (given, row), effect = np.divmod(found.row[order].astype(np.int64), rows.length), found.col[order].astype(np.int64)
+    counts, weight = np.bincount(row, minlength=rows.length), found.data[order]
     partners = counts[row]
     first = np.arange(len(row)).repeat(partners)
     other = np.arange(len(first)) + ((np.cumsum(counts) - counts)[row] - (np.cumsum(partners) - partners))[first]
     upper = effect[first] <= effect[other]
-    first, other, inputs = first[upper], other[upper], len(rows.inputs.offset) // rows.count
-    derivative = (given[first] * inputs + given[other]) * rows.count + row[first]
+    first, other, inputs = first[upper], other[upper], len(rows.inputs.offset) // rows.length
+    derivative = (given[first] * inputs + given[other]) * rows.length + row[first]
     return effect[other] * len(inner) + effect[first], derivative, weight[first] * weight[other]
 
 
 def assembled(terms: list[Rows], inner: np.ndarray) -> Assembly:
     size, gather = len(inner), sparse.vstack([each.inputs.matrix for each in terms], format="csr")
     keys, derivatives, weights = zip(*(_pairs(each, inner) for each in terms), strict=True)
-    firsts = np.cumsum([0, *(len(each.inputs.offset) ** 2 // each.count for each in terms)])
+    firsts = np.cumsum([0, *(len(each.inputs.offset) ** 2 // each.length for each in terms)])
     columns = np.concatenate([each + first for each, first in zip(derivatives, firsts, strict=False)])
     stored, entry = np.unique(np.concatenate([*keys, np.arange(size) * (size + 1)]), return_inverse=True)
     pattern = sparse.csc_array((np.ones(len(stored)), (stored % size, stored // size)), shape=(size, size))
@@ -83,9 +83,9 @@ class _Term:
     """Runs programs over all the rows of one term. The last chunk is filled with repeats, whose results are dropped."""
 
     def __init__(self, rows: Rows, tier: Tier | None) -> None:
-        self.count, self.inputs, self._tier = rows.count, len(rows.inputs.offset) // rows.count, tier
+        self.count, self.inputs, self._tier = rows.length, len(rows.inputs.offset) // rows.length, tier
         size = _chunk(rows)
-        self._chunks = np.minimum(np.arange(-(-rows.count // size) * size), rows.count - 1).reshape(-1, size)
+        self._chunks = np.minimum(np.arange(-(-rows.length // size) * size), rows.length - 1).reshape(-1, size)
         self._functions = [
             jax.tree.map(lambda array, chunk=chunk: np.asarray(array).take(chunk, -1), rows.function)
             for chunk in self._chunks
@@ -118,6 +118,12 @@ class _Term:
         return [np.concatenate(each, axis=-1)[..., : self.count] for each in zip(*parts, strict=True)]
 
 
+@lru_cache(maxsize=4)
+def _kept_for(inputs: bytes) -> dict[str, Any]:
+    """Models whose rows have the same inputs, such as replicates, share all that follows from those."""
+    return {}
+
+
 def _flat(arrays: Any) -> np.ndarray:
     return np.concatenate([each.ravel() for each in arrays])
 
@@ -126,10 +132,10 @@ class RowJoint(Joint):
     def __init__(self, task: Task, terms: list[Rows], log_sd: Affine, tier: Tier | None) -> None:
         self.rows, self._log_sd, self._tier = terms, log_sd, tier
         self._terms, self._offset = [_Term(each, tier) for each in terms], _flat(t.inputs.offset for t in terms)
-        # Other data may leave other rows.
-        matrices = [each.inputs.matrix for each in terms]
-        mark = hashlib.sha1(b"".join(a.tobytes() for m in matrices for a in (m.indptr, m.indices, m.data))).hexdigest()
-        super().__init__(np.flatnonzero(task.space.integrated), task.kept.setdefault(f"rows {mark}", {}))
+        inner, matrices = np.flatnonzero(task.space.integrated), [each.inputs.matrix for each in terms]
+        parts = [np.array([(each.length, *each.inputs.matrix.shape) for each in terms]), inner]
+        parts += [part for each in matrices for part in (each.indptr, each.indices, each.data)]
+        super().__init__(inner, _kept_for(hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()))
         self.centred = task.space.effects is not None
         self._last: tuple[np.ndarray, list[list[np.ndarray]]] | None = None
 

@@ -60,7 +60,7 @@ class YearlyJoint(Joint):
         self._last: _Linearised | None = None
 
     @cached_property
-    def pattern(self) -> sparse.csc_array:  # type: ignore[override]
+    def pattern(self) -> sparse.csc_array:
         return sparse.csc_array(np.triu(np.ones((len(self.inner),) * 2)))
 
     @property

@@ -71,8 +71,8 @@ def _lowered(recipe: Recipe) -> tuple[Any, Any]:
 
 def _load(content: bytes | None, recipe: Recipe, results: Any = None) -> Executable | None:
     with suppress(Exception):  # such an entry is compiled again, and replaced
-        serialised, skeleton, cost = pickle.loads(content or b"")
-        run = serialize_executable.deserialize_and_load(*serialised, recipe.device.client, recipe.devices)
+        (code, given, returned), skeleton, cost = pickle.loads(content or b"")
+        run = serialize_executable.deserialize_and_load(code, given, returned, recipe.device.client, recipe.devices)
         return Executable(run, jax.tree.structure(skeleton) if results is None else results, cost)
     return None
 

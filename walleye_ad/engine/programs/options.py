@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import refuse_unknown
 
-Options = dict[str, bool | int | str]
+Options = dict[str, Any]
 
 # XLA's fusion emitters miscompile the derivatives of a plus-group recursion, with no error. Other devices ignore this
 # option, so it goes with every program, wherever that may run.
@@ -105,10 +105,10 @@ def _unknown() -> frozenset[str]:
 
 
 def compiler_options(tier: Tier, platform: str, *, barriers: bool = False, serial: bool = False) -> Options:
-    """`serial` keeps a program to one core, and leaves the others to other fits."""
+    """`serial` is for a loop with barriers of its own, which should leave the other cores to other fits."""
     options = dict(CURE)
     if platform == "cpu":
-        disabled = [_DROPS_BARRIERS] * barriers + ["cpu-parallel-task-assigner"] * serial
+        disabled = [_DROPS_BARRIERS] * (barriers or serial) + ["cpu-parallel-task-assigner"] * serial
         options |= _FOR_SPEED | {"xla_backend_optimization_level": int(tier)}
         options |= {"xla_disable_hlo_passes": ",".join(disabled)} if disabled else {}
         options |= {"xla_cpu_multi_thread_eigen": False} if serial else {}

@@ -69,7 +69,7 @@ class _Entry:
         def results() -> Any:
             arrays = [np.asarray(each) for each in running]
             self._seconds += time.perf_counter() - began
-            if self._seconds > max(_TUNING_COST * executable.cost, 1.0) and (recipe := self._tuned):
+            if self._seconds > _TUNING_COST * executable.cost and (recipe := self._tuned):
                 self._tuned = None
                 in_background(lambda: self._tune(recipe))
             return jax.tree.unflatten(executable.results, arrays)

@@ -6,15 +6,35 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ...parameters.space import ParameterSpace
 from ..flow import HOST
+from ..programs.options import Tier
+from ..programs.program import program
 from ..task import Solution
 from .bounds import Bounds
 from .minimise import Point, Search, minimise
 
 POINTS = 4  # the most that one call of `values` takes
+
+
+def in_full(points: np.ndarray) -> tuple[np.ndarray, np.int64]:
+    """The last two arguments of `compiled_values`."""
+    return np.resize(points, (POINTS, points.shape[1])), np.int64(len(points))
+
+
+@program(tier=Tier.TUNED)
+def compiled_values(problem: Any, mode: Any, points: Array, count: Array) -> Array:
+    """The objective at the first `count` points, for anything with a `value`."""
+
+    def evaluate(point: Array, found: Array) -> Array:
+        return found.at[point].set(problem.value(points[point], mode))
+
+    return jax.lax.fori_loop(0, count, evaluate, jnp.zeros(len(points)))
 
 
 class Objective(ABC):
@@ -50,7 +70,7 @@ class Objective(ABC):
 
     @abstractmethod
     def traceable(self, search: Search) -> tuple[Any, Search]:
-        """For a batch: this objective as a tree of arrays with `descend` and `curvature`, and the search to match."""
+        """This objective as a tree of arrays with `value`, `descend` and `curvature`, and the search to match."""
 
     def untraced(self, point: Point) -> Point:
         """A point that such a search found, as one of this objective."""

@@ -38,7 +38,7 @@ class TagAxes(NamedTuple):
             followed=self.steps(self.release_years(cohorts.followed, fill=False), 0, False),
             sizes=(self.groups.size if cohorts.sizes[0] > 1 else 1, self.groups.size, self.tags.size),
             calendar=(cohorts.calendar[0], self.years.size),
-            by_product=True,
+            quickly=True,
         )
 
     def counts(self, counts: TagCounts) -> TagCounts:

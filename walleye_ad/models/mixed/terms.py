@@ -3,9 +3,10 @@
 import ast
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +67,8 @@ def as_factor(expression: str) -> str | None:
     return node.args[0].id if made and isinstance(node.args[0], ast.Name) else None  # type: ignore[attr-defined]
 
 
-def terms_of(text: str) -> dict[str, tuple[str, ...]]:
+@lru_cache
+def terms_of(text: str) -> Mapping[str, tuple[str, ...]]:
     """Each term, with the expressions that it is an interaction of."""
     from formulaic import Formula
 

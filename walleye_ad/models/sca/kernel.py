@@ -118,7 +118,7 @@ class CatchKernel(AbstractKernel):
 
     def over(self, years: Axis) -> Self:
         """With spare years, in which nothing is fished or spawned."""
-        masks = years({"spawned": self.spawned, "free": self.free}, fill=False)
+        masks: dict[str, Any] = years({"spawned": self.spawned, "free": self.free}, fill=False)
         return replace(self, errors=years(self.errors), oldest=years(self.oldest), **masks)
 
     def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:

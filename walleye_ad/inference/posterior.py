@@ -1,7 +1,7 @@
 """Draws from a model's posterior, and what follows from them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from ..engine.threads import in_blocks
 from ..errors import InputError, counted, listing, needs_extra, refuse_unknown
 from ..io.archive import write_archive
 from ..io.files import PathLike
+from ..parameters.mapping import ParameterMap
 from ..report import overlays, plots
 from ..report.analysis import Analysis
 from ..report.html import Section
@@ -39,6 +40,12 @@ def _predictions(problem: Problem, thetas: Any) -> tuple[dict[str, Any], dict[st
         return prediction.derived, problem.log_likelihoods(prediction)
 
     return jax.vmap(one)(thetas)
+
+
+@program()
+def _naturals(parameters: ParameterMap, thetas: Any) -> Any:
+    """NumPy's would differ in the last digit, which is enough to change the ranks behind a saved posterior's R-hat."""
+    return jax.vmap(parameters.natural)(thetas)
 
 
 def _mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -122,10 +129,10 @@ class Posterior:
         layout = results.layout(quantity, full)
         if quantity in results.design.derived:
             return self._each(lambda block: derived(block)[quantity])[..., layout.rows]
-        cells = space.cells(quantity)
+        cells, parameters = space.cells(quantity), replace(evaluator.problem.parameters, cells={})
 
         def values(block: np.ndarray) -> np.ndarray:
-            found = (cells.values(space.natural(theta), np) for theta in block)
+            found = (cells.values(natural, np) for natural in _naturals(parameters, evaluator.vectors(block)))
             return np.stack([np.broadcast_to(each, layout.shape).ravel()[layout.rows] for each in found])
 
         return self._each(values)

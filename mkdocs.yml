@@ -12,7 +12,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            filters: ["!^_", "!^(findings|page|record|results|scenario|trade_off_chart)$"]
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
@@ -41,4 +41,4 @@ nav:
       - reference/management.md
       - reference/studies.md
       - reference/parts.md
-  - The library: [validation.md, benchmarks.md, architecture.md]
+  - The library: [validation.md, outside_data.md, benchmarks.md, architecture.md]

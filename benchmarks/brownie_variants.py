@@ -7,7 +7,7 @@ from peers import model_file, run, show, tmb
 
 def fit_them() -> None:
     import walleye_ad as wa
-    from walleye_ad.datasets.brownie_models import variants
+    from walleye_ad.examples.brownie_models import variants
 
     fits = wa.fit_all(variants(wa.load(model_file("brownie_erie"))).values())
     assert len(fits) == 16

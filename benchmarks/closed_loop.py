@@ -15,7 +15,7 @@ def measure(path: str, name: str) -> None:
     import jax
 
     import walleye_ad as wa
-    from walleye_ad.datasets.mse import operating_model
+    from walleye_ad.examples.mse import operating_model
 
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compilations.append(event))

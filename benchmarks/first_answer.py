@@ -1,7 +1,7 @@
 """What a user waits for: whole processes, from their start to estimates with errors, beside R's.
 
 `python benchmarks/first_answer.py [JOB...]`. R's template is already compiled. Our first process has no kept programs,
-the second repeats it, and the third leaves out the last year of data. It needs ../shared. Run nothing beside it.
+the second repeats it, and the third leaves out the last year of data. It needs outside data. Run nothing beside it.
 """
 
 import re
@@ -12,9 +12,9 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from peers import HERE, model_file, run, show, tmb_command
+from peers import HERE, SHARED, model_file, run, show, tmb_command
 
-DATA = HERE.parents[1] / "shared/data"
+DATA = SHARED / "data"
 COD, TOWS = DATA / "sca/ices_nscod", DATA / "surveys/pcod_trawl/tows.csv"
 SURVEY = "present ~ 0 + factor(year) + depth_scaled + (1 | block) + (1 | year:depth_stratum)"
 JOBS = {

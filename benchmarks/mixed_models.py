@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import HERE, best_of, in_new_process, run, show, warm_up
+from peers import HERE, SHARED, best_of, in_new_process, run, show, warm_up
 
-TOWS = HERE.parents[1] / "shared/data/surveys/pcod_trawl/tows.csv"
+TOWS = SHARED / "data/surveys/pcod_trawl/tows.csv"
 TERMS = "0 + factor(year) + depth_scaled + I(depth_scaled^2) + (1 | block) + (1 | year_stratum)"
 MODELS = {
     "Binomial": (f"present ~ {TERMS}", "binomial", False),

@@ -14,6 +14,7 @@ from typing import Any
 HERE = Path(__file__).parent
 CASES = HERE.parent / "tests/cases"
 DATASETS = HERE.parent / "walleye_ad/datasets"
+SHARED = Path(os.environ.get("WALLEYE_AD_OUTSIDE", HERE.parents[1] / "shared"))  # see docs/outside_data.md
 NEEDS_TMB = "TMB is needed. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen r-cran-jsonlite r-base-dev"
 
 

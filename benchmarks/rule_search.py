@@ -4,7 +4,7 @@ import numpy as np
 from peers import model_file
 
 import walleye_ad as wa
-from walleye_ad.datasets.mse import operating_model
+from walleye_ad.examples.mse import operating_model
 
 
 def sliding(top: float, reached_at: int) -> wa.management.Procedure:

@@ -1,4 +1,4 @@
-"""North Sea cod as a state-space assessment, beside TMB from the same starting values. It needs ../shared."""
+"""North Sea cod as a state-space assessment, beside TMB from the same starting values. It needs outside data."""
 
 import json
 import os
@@ -19,7 +19,7 @@ SERIES = ("spawning_biomass", "mean_fishing_mortality", "recruitment")
 
 
 def for_tmb(model: wa.StateSpace) -> dict:
-    space, tables = model._design.space, model.data
+    space, tables = model.definition.design.space, model.data
     outer = np.flatnonzero(space.free & ~space.latent)
 
     def keys(name: str) -> np.ndarray:
@@ -35,7 +35,11 @@ def for_tmb(model: wa.StateSpace) -> dict:
     cell = [age, year, np.where(series > 0, keys("catchability")[series - 1, age, year], -1)]
     cell += [np.where(series > 0, -1, keys("catch_scale")[0, age, year]), keys("sigma")[series, age, year]]
     data = {"natural": known("natural_mortality"), "output": known("maturity") * known("weight_at_age")}
-    data |= {"reported": model._reported(), "cell": np.transpose(cell), "observed": np.log(rows["index"])}
+    data |= {
+        "reported": model.definition.report_weights(),
+        "cell": np.transpose(cell),
+        "observed": np.log(rows["index"]),
+    }
     data |= {"timing": known("survey_timing")[series - 1, year], "correlation_key": keys("fishing_correlation")[0]}
     data |= {"fishing_key": keys("fishing_sd")[0], "process_key": keys("process_sd")}
     states = [space.start[space.entries[name].start + np.arange(6 * 53)] for name in ("abundance", "fishing_mortality")]

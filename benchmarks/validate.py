@@ -42,5 +42,7 @@ def table(rows: list[tuple]) -> str:
 if __name__ == "__main__":
     found = Collector()
     if pytest.main([str(ROOT / "tests"), "-q", "-m", "outside"], plugins=[found]) or found.skipped:
-        raise SystemExit("The table is left as it was, as a test failed or its data are missing from ../shared.")
+        raise SystemExit(
+            "The table is left as it was, as a test failed or its data are missing: see docs/outside_data.md."
+        )
     PAGE.write_text(re.sub(re.escape(HEADER) + r"(\|.*\n)*", lambda _: table(found.rows), PAGE.read_text()))

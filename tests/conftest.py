@@ -1,15 +1,29 @@
+import atexit
 import gc
 import os
+import tempfile
 
 import jax
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis.configuration import set_hypothesis_home_dir
 
 os.environ["WALLEYE_AD_CACHE"] = "off"
 os.environ["WALLEYE_AD_COMPILE"] = "quick"
 
 import walleye_ad as wa
 from tests.support import BERGER, LAKE_TRUTH, lake_study
+
+# No chance, no memory of earlier runs, and no failure for being on a busy machine.
+settings.register_profile(
+    "repeatable", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("repeatable")
+# Hypothesis writes caches even with no database, by default in the working directory.
+HYPOTHESIS_HOME = tempfile.TemporaryDirectory(prefix="hypothesis-")
+set_hypothesis_home_dir(HYPOTHESIS_HOME.name)
+atexit.register(HYPOTHESIS_HOME.cleanup)
 
 # Most of the tests' time goes in compiling, and these shorten it.
 gc.set_threshold(100_000)

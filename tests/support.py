@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/cases"
 DATASETS = ROOT / "walleye_ad/datasets"
 BERGER, ERIE_TAGS = DATASETS / "berger_2011", DATASETS / "brownie_erie"
-SHARED = ROOT.parent / "shared"
+SHARED = Path(os.environ.get("WALLEYE_AD_OUTSIDE", ROOT.parent / "shared"))
 
 
 def blocks(page, language):
@@ -126,7 +126,7 @@ def operating(fit, **changes):
 
 def assessment_data(folder):
     if not (path := SHARED / "data/sca" / folder).exists():
-        pytest.skip("other people's data, read from ../shared")
+        pytest.skip("other people's data, which docs/outside_data.md says how to get")
     return path, json.loads((path / "reference.json").read_text())
 
 
@@ -164,7 +164,7 @@ def gillnets(seed=5):
 def tag_data(folder):
     """One of the real tagging data sets: its tables by name, and its reference values."""
     if not (path := SHARED / "data/tags" / folder).exists():
-        pytest.skip("other people's data, read from ../shared")
+        pytest.skip("other people's data, which docs/outside_data.md says how to get")
     return {file.stem: pd.read_csv(file) for file in path.glob("*.csv")}, json.loads(
         (path / "reference.json").read_text()
     )

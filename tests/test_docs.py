@@ -9,11 +9,13 @@ import pytest
 import walleye_ad as wa
 from tests.support import ROOT, blocks, grid, recovered
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+ELSEWHERE = ("admb", "architecture")  # their examples run in tests/formats and tests/models
 
 
-# The guide for ADMB users needs ADMB's files, so it runs in tests/admb.
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p.stem != "admb"], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p.stem not in ELSEWHERE], ids=lambda p: p.name
+)
 def test_the_examples_run_and_converge(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}

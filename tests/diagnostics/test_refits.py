@@ -26,7 +26,7 @@ def test_a_peel_is_the_model_cut_at_that_year_and_rho_is_taken_there(berger, pee
         pd.testing.assert_frame_equal(peel.table(name), plain.table(name), rtol=1e-5)
     assert peel.simulate(seed=1).data["catch"]["year"].max() == 2002
     peel.save(tmp_path / "fit")
-    assert wa.load_fit(tmp_path / "fit").model._years()[-1] == 2002
+    assert wa.load_fit(tmp_path / "fit").model.definition.years()[-1] == 2002
     full = berger.table("total_abundance").set_index("year")["estimate"]
     ends = [fit.table("total_abundance")["estimate"].iloc[-1] / full[year] - 1 for year, fit in peeled.fits.items()]
     assert peeled.table().set_index("quantity").loc["total_abundance"].tolist() == [pytest.approx(np.mean(ends)), 7]
@@ -57,7 +57,7 @@ def test_leaving_out_an_index_is_giving_it_no_weight(berger):
     index = berger.model.data["index"]
     weights = {"weight": index["weight"].where(index["fleet"] != "us_survey"), "sd": 1e5}
     index = index.assign(**weights).assign(sd=lambda table: table["sd"].where(table["weight"].isna()))
-    rules = [*berger.model._rules["catchability"], wa.Fixed(1e-6, where={"fleet": "us_survey"})]
+    rules = [*berger.model.definition.rules["catchability"], wa.Fixed(1e-6, where={"fleet": "us_survey"})]
     plain, without = (
         berger.model.replace(index=index, catchability=rules).fit(),
         runs.fits["without index, fleet us_survey"],
@@ -107,7 +107,7 @@ def test_a_tagging_study_loses_whole_cohorts_and_has_valid_residuals():
         "recoveries": data["recoveries"].query("release_year != 2003"),
     }
     assert without.objective == pytest.approx(fit.model.replace(**cut).fit(errors=False).objective, abs=1e-5)
-    assert fit.model._peeled(2004).data["releases"].equals(data["releases"])
-    assert fit.model._peeled(2004)._years()[-1] == 2004
+    assert fit.model.replace(**fit.model.definition.peeling(2004)).data["releases"].equals(data["releases"])
+    assert fit.model.replace(**fit.model.definition.peeling(2004)).definition.years()[-1] == 2004
     summary = quantile_residuals(fit).table().iloc[0]
     assert (summary["mean"], summary["sd"]) == pytest.approx((0, 1), abs=0.1)

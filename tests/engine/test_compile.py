@@ -96,10 +96,10 @@ def test_a_single_fit_compiles_only_derivatives_and_a_shape_that_keeps_coming_ba
     first = model.fit()
     assert set(compiled) - {"<lambda>"} == {"value_and_gradient", "hessian_products", "derived_changes"}
     for _ in range(fitting._OFTEN - 1):
-        assert type(fitting.objective_of(model._design)) is Direct
+        assert type(fitting.objective_of(model.definition.design)) is Direct
         model.fit()
     wait_for_background()
-    assert type(fitting.objective_of(model._design)) is Tuned
+    assert type(fitting.objective_of(model.definition.design)) is Tuned
     compiled.clear()
     assert one(model.fit(), "at_ten", "se") == pytest.approx(one(first, "at_ten", "se"), rel=1e-7)
     assert not compiled
@@ -148,7 +148,7 @@ def test_the_hessian_by_year_is_the_plain_hessian():
         recruitment=wa.Estimate(by=["year"], groups={"year": [[1995, 2001]]}),
         index=model.data["index"].rename(columns={"sd": "weight"}),
     )
-    design = model._design
+    design = model.definition.design
     theta = design.space.start + np.random.default_rng(0).normal(0, 0.1, len(design.space.start))
     free = design.space.free & (np.arange(len(theta)) % 11 != 3)
     plain = wa.jit(lambda problem, at: jax.hessian(problem.objective)(at))(design.problem, theta)

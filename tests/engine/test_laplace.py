@@ -49,7 +49,7 @@ def exact(model, process, theta):
 
 def entries(model):
     """How many the effects' Hessian is held as."""
-    return fitting.objective_of(model._design).joint.pattern.nnz
+    return fitting.objective_of(model.definition.design).joint.pattern.nnz
 
 
 def differences(function, x, h=1e-4):
@@ -174,7 +174,7 @@ def test_known_parts_and_a_saved_fit(tmp_path):
     fit.save(tmp_path / "fit")
     again = wa.load_fit(tmp_path / "fit", model=model)
     assert again.derive(lambda q: q["level"].sum())["se"].item() == pytest.approx(one(fit, "total", "se"))
-    assert model.fit(start=again)._solution.steps < 3
+    assert model.fit(start=again).results.solution.steps < 3
 
 
 @pytest.mark.slow
@@ -257,9 +257,9 @@ FORMS = {
     "name", [each if each == "crossed" else pytest.param(each, marks=pytest.mark.slow) for each in FORMS]
 )
 def test_the_rows_give_what_the_whole_function_does(name, monkeypatch):
-    by_rows = fitting.objective_of(survey(**FORMS[name])._design)
+    by_rows = fitting.objective_of(survey(**FORMS[name]).definition.design)
     monkeypatch.setattr(objective, "as_rows", lambda *_: None)
-    whole = fitting.objective_of(survey(**FORMS[name])._design)
+    whole = fitting.objective_of(survey(**FORMS[name]).definition.design)
     assert [isinstance(each.joint, RowJoint) for each in (by_rows, whole)] == [True, False]
     free = whole.space.free
     theta = whole.space.start + 0.1 * free

@@ -83,4 +83,4 @@ def test_folding_stays_within_bounds_and_undoes_unfolding():
 def test_a_fit_can_start_from_another():
     model = regression()
     first = model.fit()
-    assert model.fit(start=first)._solution.steps <= 1 < first._solution.steps
+    assert model.fit(start=first).results.solution.steps <= 1 < first.results.solution.steps

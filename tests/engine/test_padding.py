@@ -64,7 +64,7 @@ def without_a_row(model):
 
 
 def peeled(model):
-    return model._peeled(model._years()[-2])
+    return model.replace(**model.definition.peeling(model.definition.years()[-2]))
 
 
 # Each model, how to take data from it, and a change of rules.
@@ -99,12 +99,14 @@ def test_a_year_less_or_a_changed_rule_leaves_the_shape_as_it_was(name):
     make, shortened, rules = MODELS[name]
     model = make()
     edits = model, shortened(model), shortened(shortened(model)), model.replace(**rules)
-    assert len({shape_of(Evaluator(each._design.problem).problem) for each in edits}) == 1
+    assert len({shape_of(Evaluator(each.definition.design.problem).problem) for each in edits}) == 1
 
 
 def test_a_year_more_leaves_the_shape_as_it_was():
     model = stock(last_year=1996, index=None, age_composition=stock().data["age_composition"].query("fleet == 'net'"))
-    shapes = [shape_of(Evaluator(each._design.problem).problem) for each in (model, model.replace(last_year=1997))]
+    shapes = [
+        shape_of(Evaluator(each.definition.design.problem).problem) for each in (model, model.replace(last_year=1997))
+    ]
     assert shapes[0] == shapes[1]
 
 
@@ -114,8 +116,8 @@ def test_a_year_more_leaves_the_shape_as_it_was():
 )
 def test_padding_changes_no_likelihood_residual_or_derivative(name):
     make, shortened, _ = MODELS[name]
-    Evaluator(make()._design.problem).problem  # noqa: B018  (so that the shorter model takes its sizes)
-    design, random = shortened(make())._design, np.random.default_rng(0)
+    Evaluator(make().definition.design.problem).problem  # noqa: B018  (so that the shorter model takes its sizes)
+    design, random = shortened(make()).definition.design, np.random.default_rng(0)
     padded, exact = Evaluator(design.problem), Evaluator(design.problem, padded=False)
     assert shape_of(padded.problem) != shape_of(exact.problem)
     theta = design.space.start + random.normal(0, 0.05, len(design.space.start))

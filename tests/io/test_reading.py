@@ -1,78 +1,101 @@
-"""Tables as people save them. The random ones are seeded, and written by other code than reads them."""
+"""Tables as people save them. The generated ones are written by other code than reads them."""
 
 import csv
 import io
-import random
 import shutil
-from datetime import date, timedelta
+from datetime import date
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import walleye_ad as wa
 from tests.support import STOCK_TRUTH, TAG_TRUTH, grid, stock_study, tag_study
 
 LABELS = ["net", "Érié west", "rod, charter", 'the "big" boats', "a;b", "7 m"]
+DAYS = st.dates(date(1990, 1, 1), date(2017, 12, 31))
 
 
-def spelt(value, mark, gap, chance):
-    if np.isnan(value):
-        return chance.choice(["", "NA", ".", "-", " n/a "])
-    return f"{value:,.2f}".translate(str.maketrans({",": gap, ".": mark}))
+def spelt(value, mark, gap, missing):
+    return missing if np.isnan(value) else f"{value:,.2f}".translate(str.maketrans({",": gap, ".": mark}))
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_any_dialect_gives_back_what_was_written(seed, tmp_path):
-    chance = random.Random(seed)
-    for _ in range(50):
-        rows = [
-            (
-                1990 + row,
-                chance.choice(LABELS),
-                np.nan if row and chance.random() < 0.2 else chance.randrange(10**9) / 100,
-            )
-            for row in range(chance.randint(2, 12))
-        ]
-        separator, mark = chance.choice([",.", ";,", ";.", "\t.", "\t,", ",,"])
-        gap = chance.choice(["", " ", "'", "." if mark == "," else ","])
-        before, after = [""] * chance.randint(0, 2), [""] * chance.randint(0, 2)
-        header = [chance.choice([str.upper, str.title, " {} ".format])(name) for name in ("year", "fleet", "catch")]
-        records = [*[["Landings", "", ""]] * chance.randint(0, 2), header]
-        for year, fleet, catch in rows:
-            records += [[year, fleet, spelt(catch, mark, gap, chance)], *[[""] * 3] * (chance.random() < 0.1)]
-        writer = csv.writer(text := io.StringIO(), delimiter=separator, lineterminator=chance.choice(["\n", "\r\n"]))
-        writer.writerows(before + record + after for record in records)
-        (tmp_path / "t.csv").write_bytes(
-            text.getvalue().encode(chance.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-        )
-        due = pd.DataFrame(rows, columns=["year", "fleet", "catch"])
-        pd.testing.assert_frame_equal(wa.read(tmp_path / "t.csv").frame(), due, check_dtype=False, obj=text.getvalue())
+@st.composite
+def dialects(draw):
+    """Rows, and their text in some dialect."""
+    catches = st.integers(0, 10**9 - 1).map(lambda hundredths: hundredths / 100)
+    rows = [
+        (1990 + row, draw(st.sampled_from(LABELS)), np.nan if row and draw(st.integers(0, 4)) == 4 else draw(catches))
+        for row in range(draw(st.integers(2, 12)))
+    ]
+    separator, mark = draw(st.sampled_from([",.", ";,", ";.", "\t.", "\t,", ",,"]))
+    gap = draw(st.sampled_from(["", " ", "'", "." if mark == "," else ","]))
+    before, after = [""] * draw(st.integers(0, 2)), [""] * draw(st.integers(0, 2))
+    styles = st.sampled_from([str.upper, str.title, " {} ".format])
+    header = [draw(styles)(name) for name in ("year", "fleet", "catch")]
+    records = [*[["Landings", "", ""]] * draw(st.integers(0, 2)), header]
+    for year, fleet, catch in rows:
+        missing = draw(st.sampled_from(["", "NA", ".", "-", " n/a "])) if np.isnan(catch) else None
+        records += [[year, fleet, spelt(catch, mark, gap, missing)], *[[""] * 3] * (draw(st.integers(0, 9)) == 9)]
+    end = draw(st.sampled_from(["\n", "\r\n"]))
+    writer = csv.writer(text := io.StringIO(), delimiter=separator, lineterminator=end)
+    writer.writerows(before + record + after for record in records)
+    return rows, text.getvalue()
+
+
+@settings(max_examples=200)
+@given(table=dialects(), encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+def test_any_dialect_gives_back_what_was_written(tmp_path_factory, table, encoding):
+    (rows, text), file = table, tmp_path_factory.mktemp("dialect") / "t.csv"
+    file.write_bytes(text.encode(encoding))
+    due = pd.DataFrame(rows, columns=["year", "fleet", "catch"])
+    pd.testing.assert_frame_equal(wa.read(file).frame(), due, check_dtype=False, obj=text)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
-def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path):
-    chance, file, refused = random.Random(1), tmp_path / f"t.{suffix}", 0
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path_factory):
+    file, refused = tmp_path_factory.mktemp("damaged") / f"t.{suffix}", 0
     table = grid(year=range(2001, 2005), fleet=LABELS[:3]).assign(catch=1.5)
     {"csv": table.to_csv, "xlsx": table.to_excel, "parquet": table.to_parquet}[suffix](file, index=False)
     whole = file.read_bytes()
-    for _ in range(150):
-        at = chance.randrange(len(whole))
-        file.write_bytes(whole[:at] + chance.randbytes(chance.randint(0, 3)) + whole[at + chance.randint(0, 9) :])
+
+    @settings(max_examples=150)
+    @given(at=st.sampled_from(range(len(whole))), added=st.binary(max_size=3), lost=st.integers(0, 9))
+    def read(at, added, lost):
+        nonlocal refused
+        file.write_bytes(whole[:at] + added + whole[at + lost :])
         try:
             wa.read(file).numbers("catch")
         except wa.InputError as error:
             refused += str(error).startswith(str(file))
+
+    read()
     assert refused > 75
+
+
+def test_a_parquet_file_whose_text_is_not_utf8_is_refused(tmp_path):
+    pd.DataFrame({"fleet": ["net"], "catch": [1.5]}).to_parquet(file := tmp_path / "t.parquet", index=False)
+    file.write_bytes(file.read_bytes().replace(b"net", b"\xffet", 1))
+    with pytest.raises(wa.InputError, match=r"t\.parquet"):
+        wa.read(file)
 
 
 @pytest.mark.parametrize(
     "form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d", "%Y-%m-%d 13:05:00"]
 )
-def test_dates_in_the_usual_spellings(form):
-    chance = random.Random(form)
-    days = [date(1990, 1, 1) + timedelta(chance.randrange(10_000)) for _ in range(200)]
+@settings(max_examples=15)
+@given(
+    days=st.integers(0, 199).flatmap(lambda size: st.lists(DAYS, min_size=size, max_size=size)),
+    plain=DAYS.filter(lambda day: day.day > 12),
+    data=st.data(),
+)
+def test_dates_in_the_usual_spellings(form, days, plain, data):
+    # One day after the 12th shows whether days or months come first. With none, the table is rightly refused.
+    at = data.draw(st.integers(0, len(days)), label="at")
+    days = [*days[:at], plain, *days[at:]]
     assert wa.read(pd.DataFrame({"date": [day.strftime(form) for day in days]})).days("date") == days
 
 
@@ -182,7 +205,10 @@ def test_a_list_of_tables_is_stacked_and_a_fault_names_its_own_file(tmp_path):
     ages[10:].to_csv(tmp_path / "later.csv", index=False)
     stacked = model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])
     pd.testing.assert_frame_equal(stacked.data["age_composition"], ages, check_dtype=False)
-    assert "Number 2 of the age_composition tables" in model.replace(age_composition=[ages, ages[:0]])._design.notes[0]
+    assert (
+        "Number 2 of the age_composition tables"
+        in model.replace(age_composition=[ages, ages[:0]]).definition.design.notes[0]
+    )
     ages[10:].assign(count=-1).to_csv(tmp_path / "later.csv", index=False)
     with pytest.raises(wa.InputError, match=r"row 2 of number 2 \(.*later.csv\): count is negative"):
         model.replace(age_composition=[ages[:10], tmp_path / "later.csv"])

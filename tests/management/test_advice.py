@@ -11,7 +11,7 @@ import walleye_ad as wa
 from tests.support import BIOLOGY, STOCK_TRUTH, stock_study
 from walleye_ad.cli import main
 from walleye_ad.datasets import task_group
-from walleye_ad.datasets.lake_erie_advice import inputs
+from walleye_ad.examples.lake_erie_advice import inputs
 from walleye_ad.management import Curve, Quota, Status, Stock, sliding_f
 
 NUMBERS = pd.DataFrame({"age": [2, 3, 4], "abundance": [500.0, 300, 100]})

@@ -183,7 +183,7 @@ def test_an_assessment_that_fails_is_retried_and_then_counted_and_the_last_quota
 
     def stalling(self, column, data, starts, batching):
         points, belief = quickly(self, column, data, starts, batching)
-        return points._replace(largest=points.largest + (column in (17, 19))), jax.tree.map(
+        return points._replace(largest=points.max_gradient + (column in (17, 19))), jax.tree.map(
             lambda a: a * (column != 17), belief
         )
 
@@ -279,7 +279,7 @@ def test_bad_input_is_named(fit):
 
 @pytest.mark.slow
 def test_the_example_runs_bergers_18_procedures(tmp_path, monkeypatch):
-    from walleye_ad.datasets import mse
+    from walleye_ad.examples import mse
 
     monkeypatch.setattr(mse, "ClosedLoop", lambda *given, **more: ClosedLoop(*given, **more, years=4))
     assert main(["example", "mse", "--out", str(tmp_path), "--replicates", "1", "--draws", "10"]) == 0

@@ -13,7 +13,7 @@ def stock():
 
 
 def cautions(model):
-    return [note for note in model._design.notes if note.startswith("Caution")]
+    return [note for note in model.definition.design.notes if note.startswith("Caution")]
 
 
 def test_advice_repeats_that_selectivity_was_not_given(stock, tmp_path):
@@ -34,7 +34,7 @@ def test_two_ages_do_not_pass_for_a_range(stock):
     with pytest.raises(wa.InputError, match="report_ages must list every age"):
         stock.replace(report_ages=(2, 5))
     for ages, noted in (((2, 4), True), (range(2, 5), False), ((2, 3), False)):
-        notes = stock.replace(selectivity=wa.Estimate(by="age", where={"age": ages}))._design.notes
+        notes = stock.replace(selectivity=wa.Estimate(by="age", where={"age": ages})).definition.design.notes
         assert ("selectivity covers ages 2 and 4 alone, and none between them." in notes) == noted
 
 

@@ -49,7 +49,7 @@ def test_higher_natural_mortality_and_an_empty_region_both_converge():
 
 def test_both_likelihoods_recover_a_simulated_distribution():
     truth = HILBORN.fit().carry("distribution", errors=False)
-    data = HILBORN.simulate(distribution=truth, catchability=MCGARVEY._rules["catchability"], seed=1).data
+    data = HILBORN.simulate(distribution=truth, catchability=MCGARVEY.definition.rules["catchability"], seed=1).data
     for model in (HILBORN, MCGARVEY):
         assert recovered(model.replace(**data).fit(), "distribution", truth["value"])
 
@@ -94,4 +94,7 @@ def test_bad_input_is_named(changes, message):
 
 
 def test_returns_outside_the_months_are_counted_in_a_note():
-    assert "4 returns came outside months 5-10" in HILBORN.replace(**changed("recoveries", month=11))._design.notes[0]
+    assert (
+        "4 returns came outside months 5-10"
+        in HILBORN.replace(**changed("recoveries", month=11)).definition.design.notes[0]
+    )

@@ -101,7 +101,7 @@ def test_what_would_mislead_about_groups_is_refused():
     with pytest.raises(wa.InputError, match="if 'freq' counts the fish"):
         wa.CaptureHistories(histories=SEEN.rename(columns={"count": "freq"}))
     lopsided = wa.CaptureHistories(histories=BOTH[:9], by="sex")
-    assert "only 0 recaptures for sex=f" in lopsided._design.notes[0]
+    assert "only 0 recaptures for sex=f" in lopsided.definition.design.notes[0]
     with pytest.raises(wa.InputError, match="no animal that shares this one's chance of capture was caught twice"):
         lopsided.replace(capture=wa.Estimate(by=["sex"])).fit()
 

@@ -256,10 +256,13 @@ def test_an_earlier_last_year_keeps_the_classes_of_tags_and_cuts_every_table():
     data = lake_study().data
     releases, moves = data["releases"].query("age != '4+' or year == 2005"), data["telemetry"].assign(year=2005)
     model = lake_study(releases=releases, telemetry=moves, last_year=2004)
-    assert set(np.diff(model._tags.ages, axis=0).ravel()) == {1}
-    assert "the telemetry table: 4 rows after 2004 went unused" in " ".join(model._design.notes)
-    assert "No tags were released by 1994" in " ".join(model.replace(last_year=1994)._design.notes)
-    assert lake_study(releases=releases.query("age == 2").drop(columns="age"), tag_ages=[4])._tags.ages[0].min() == 2
+    assert set(np.diff(model.definition.tags.ages, axis=0).ravel()) == {1}
+    assert "the telemetry table: 4 rows after 2004 went unused" in " ".join(model.definition.design.notes)
+    assert "No tags were released by 1994" in " ".join(model.replace(last_year=1994).definition.design.notes)
+    assert (
+        lake_study(releases=releases.query("age == 2").drop(columns="age"), tag_ages=[4]).definition.tags.ages[0].min()
+        == 2
+    )
 
 
 @pytest.mark.slow
@@ -278,7 +281,7 @@ def test_movement_out_of_a_region_with_no_tags_is_named(lake):
         "recoveries": data["recoveries"].query("release_region == 'east'"),
     }
     assert "No tags or telemetry start from region west" in " ".join(
-        lake.model.replace(**tags, telemetry=None)._design.notes
+        lake.model.replace(**tags, telemetry=None).definition.design.notes
     )
     fit = wa.Integrated(**tags, follow_up=1, reporting=0.4, natural_mortality=0.3, full_fishing_mortality=0.15).fit()
     assert not fit.converged

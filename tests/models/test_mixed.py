@@ -151,12 +151,14 @@ def test_arithmetic_in_a_formula_is_that_of_r():
         "log(weight) - log(soak.time) ~ I(-depth^2) + exp(-2^`Secchi depth`^2) + log(1e-3 * (depth + 1), 10) "
         "+ basin/depth"
     )
-    data, depth = wa.MixedModel(formula, sets)._data, sets["depth"]
+    data, depth = wa.MixedModel(formula, sets).definition.data, sets["depth"]
     np.testing.assert_allclose(data.response, np.log(sets["weight"] / sets["soak.time"]))
     west = sets["basin"] == "west"
     columns = [1 + 0 * depth, -(depth**2), np.exp(-(2 ** sets["Secchi depth"] ** 2)), np.log10((depth + 1) / 1e3), west]
     np.testing.assert_allclose(data.matrix.T, [*columns, ~west * depth, west * depth])
-    np.testing.assert_array_equal(wa.MixedModel(data.written(list(data.terms), []), sets)._data.matrix, data.matrix)
+    np.testing.assert_array_equal(
+        wa.MixedModel(data.written(list(data.terms), []), sets).definition.data.matrix, data.matrix
+    )
 
 
 def test_only_fits_to_the_same_response_compare_and_a_moved_reference_is_pointed_out():

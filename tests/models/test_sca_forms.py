@@ -8,7 +8,8 @@ from scipy import stats
 import walleye_ad as wa
 from tests.support import BIOLOGY, STOCK_TRUTH, YEARS, by_age, grid, one, recovered, stock_study
 from walleye_ad.cli import main
-from walleye_ad.datasets import east_basin, task_group
+from walleye_ad.datasets import task_group
+from walleye_ad.examples import east_basin
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +21,7 @@ def east(tmp_path_factory):
 
 def test_the_east_basin_is_simulated_from_table_11_and_recovered(east):
     truth = east_basin.truth()
-    numbers = truth._design.problem.predict(truth._design.space.start).derived["abundance"]
+    numbers = truth.definition.design.problem.predict(truth.definition.design.space.start).derived["abundance"]
     np.testing.assert_allclose(numbers.T.ravel(), task_group("east_basin")["abundance"], rtol=1e-9)
     totals, weights = pd.read_csv(east / "table_11_comparison.csv"), pd.read_csv(east / "weights.csv")
     assert (abs(totals["estimate"] - totals["table_11"]) < 3 * totals["se"]).all()

@@ -1,8 +1,8 @@
-import random
-
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import walleye_ad as wa
 from tests.support import grid
@@ -111,32 +111,41 @@ def test_known_shares_that_miss_1_are_not_rescaled(share):
         resolved(share, MOVEMENT)
 
 
-def some_rule(chance):
-    levels = {each.name: each.levels for each in (YEAR, AGE, REGION)}
-    where = {name: chance.sample(each, chance.randint(1, 3)) for name, each in levels.items() if chance.random() < 0.4}
-    if chance.random() < 0.3:
-        return {"where": where, "value": chance.random()}
-    by = [name for name in levels if chance.random() < 0.4]
-    groups = {name: [chance.sample(levels[name], 2)] for name in by if name != "year" and chance.random() < 0.4}
-    blocks = sorted(chance.sample(YEAR.levels[1:], chance.randint(0, 2))) if "year" not in by else []
-    return {"where": where, "by": by, "groups": groups, "blocks": blocks}
+LEVELS = {each.name: each.levels for each in (YEAR, AGE, REGION)}
+CELLS = grid(**LEVELS).to_dict("records")
 
 
-def test_random_rules_resolve_as_a_plain_loop_has_it():
-    chance, cells = random.Random(1), grid(year=YEAR.levels, age=AGE.levels, region=REGION.levels).to_dict("records")
-    for _ in range(500):
-        rules, due = [{"where": {}, "value": 0.5}, *(some_rule(chance) for _ in range(chance.randint(1, 4)))], []
-        for cell in cells:
-            number = max(n for n, r in enumerate(rules) if all(cell[k] in v for k, v in r["where"].items()))
-            if "value" in (rule := rules[number]):
-                due.append(rule["value"])
-                continue
-            shared = {(name, level): group[0] for name, (group,) in rule["groups"].items() for level in group}
-            levels = [shared.get((name, cell[name]), cell[name]) for name in rule["by"]]
-            due.append((number, sum(cell["year"] >= start for start in rule["blocks"]), *levels))
-        found = resolved(rules)
-        slots, fixed = (np.broadcast_to(each, RATE.layout.shape).ravel().tolist() for each in (found.slot, found.fixed))
-        pairs = {(slot, key) for slot, key in zip(slots, due, strict=True) if isinstance(key, tuple)}
-        assert sorted(slot for slot, _ in pairs) == list(range(found.size)), rules
-        assert len({key for _, key in pairs}) == len(set(found.names)) == found.size, rules
-        assert all((s, f) == (-1, key) for s, f, key in zip(slots, fixed, due, strict=True) if isinstance(key, float))
+def some_of(levels, least, most):
+    return st.lists(st.sampled_from(levels), min_size=least, max_size=most, unique=True)
+
+
+WHERE = st.fixed_dictionaries({}, optional={name: some_of(each, 1, 3) for name, each in LEVELS.items()})
+KNOWN = st.fixed_dictionaries({"where": WHERE, "value": st.floats(0, 1)})
+
+
+@st.composite
+def estimated(draw):
+    by = [name for name in LEVELS if draw(st.booleans())]
+    groups = {name: [draw(some_of(LEVELS[name], 2, 2))] for name in by if name != "year" and draw(st.booleans())}
+    blocks = sorted(draw(some_of(YEAR.levels[1:], 0, 2))) if "year" not in by else []
+    return {"where": draw(WHERE), "by": by, "groups": groups, "blocks": blocks}
+
+
+@settings(max_examples=500)
+@given(st.lists(estimated() | KNOWN, min_size=1, max_size=4))
+def test_random_rules_resolve_as_a_plain_loop_has_it(later):
+    rules, due = [{"where": {}, "value": 0.5}, *later], []
+    for cell in CELLS:
+        number = max(n for n, r in enumerate(rules) if all(cell[k] in v for k, v in r["where"].items()))
+        if "value" in (rule := rules[number]):
+            due.append(rule["value"])
+            continue
+        shared = {(name, level): group[0] for name, (group,) in rule["groups"].items() for level in group}
+        levels = [shared.get((name, cell[name]), cell[name]) for name in rule["by"]]
+        due.append((number, sum(cell["year"] >= start for start in rule["blocks"]), *levels))
+    found = resolved(rules)
+    slots, fixed = (np.broadcast_to(each, RATE.layout.shape).ravel().tolist() for each in (found.slot, found.fixed))
+    pairs = {(slot, key) for slot, key in zip(slots, due, strict=True) if isinstance(key, tuple)}
+    assert sorted(slot for slot, _ in pairs) == list(range(found.size)), rules
+    assert len({key for _, key in pairs}) == len(set(found.names)) == found.size, rules
+    assert all((s, f) == (-1, key) for s, f, key in zip(slots, fixed, due, strict=True) if isinstance(key, float))

@@ -72,7 +72,7 @@ def test_a_second_batch_of_one_shape_compiles_nothing(models, caplog):
 
 
 def searched(model, errors=True):
-    objective = objective_of(model._design, batched=True)
+    objective = objective_of(model.definition.design, batched=True)
     return vectorised.in_phases(objective, objective.space.start, errors)
 
 

@@ -69,7 +69,9 @@ def test_an_index_feeds_an_assessment():
     index = wa.standardise("cpe ~ C(year) * basin", SETS, BY, simulated=True)
     catch = grid(year=range(2001, 2007), fleet=["net"], region=["west"]).assign(catch=1e5, sd=0.1)
     tables = {"catch": catch, "effort": catch.rename(columns={"catch": "effort"}), "index": index.for_sca("gillnet")}
-    source = stock_study(**tables, age_composition=None, ages=[2, 3, 4], selectivity=None)._data.measured["index"]
+    source = stock_study(**tables, age_composition=None, ages=[2, 3, 4], selectivity=None).definition.data.measured[
+        "index"
+    ]
     np.testing.assert_array_equal(source.value[1:].T.ravel(), index.table()["estimate"])
     np.testing.assert_array_equal(source.sd[1:].T.ravel(), index.table()["log_se"])
 

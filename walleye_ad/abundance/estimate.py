@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from ..errors import counted, refuse_unknown
-from ..inference.fit import check_level
 from ..report.text import number, wrapped
+from ..results.estimates import check_level
 
 FEW = 7  # with fewer recaptures, the estimate may be biased low (Robson and Regier 1964)
 Interval = Callable[[float], tuple[float, float]]

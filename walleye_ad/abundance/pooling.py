@@ -12,8 +12,8 @@ from ..io.reading import read_table
 from ..io.table import TableLike
 from ..models.mixed.model import MixedModel
 from ..models.rows import label_axis
-from ..report.analysis import Analysis
 from ..report.chart import COLOURS, INK, Axis, Chart, Mark, Panel
+from ..results.analysis import Analysis
 from .estimate import Abundance, few_recaptures
 from .two_samples import checked
 

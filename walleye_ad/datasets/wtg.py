@@ -6,13 +6,13 @@ import tomllib
 import pandas as pd
 
 from ..errors import refuse_unknown
-from . import bundled
+from .catalogue import bundled
 
 _SOURCE = "Report for 2004 by the Lake Erie Walleye Task Group, March 2005, Table {}"
 
 
 def read(name: str | None) -> pd.DataFrame:
-    files = bundled("wtg_2005")
+    files = bundled("task-group")
     tables = tomllib.loads(files["tables.toml"].decode())
     if name is None:
         return pd.DataFrame(

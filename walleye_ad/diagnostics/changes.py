@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..design.definition import lengthened
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel
+from ..models.base import AbstractModel
 from ..parameters.rules import Estimate
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 from .refits import NUMBERS, Names, Reduced, chosen, failures, informed, labels_of, needs_convergence
 
@@ -32,17 +33,15 @@ def _beside(fit: Fit, models: Mapping[Any, Reduced], quantities: Names, title: s
         for label in series.keys() & models.keys():
             series[label].loc[models[label].blank.get(name, []), NUMBERS] = np.nan
         tables[name] = pd.concat(series, names=["run"]).reset_index(level=0).reset_index(drop=True)
-        charts[name] = overlays.overlaid(series, fit._results.quantities[name].caption)
+        charts[name] = overlays.overlaid(series, fit.results.quantities[name].caption)
         if set(labels_of(series[_BASE])) <= {"year"}:
             last = series[_BASE]["year"].max() if "year" in series[_BASE] else None
             ends = {k: t[t["year"] == last] if "year" in t else t for k, t in series.items()}
             values = runs["run"].map({k: t["estimate"].item() for k, t in ends.items() if len(t) == 1})
             runs[name if last is None else f"{name}_{last}"] = values
             runs[f"{name}_change"] = values / (values.iloc[0] or np.nan) - 1
-    finding = (
-        "Each change is relative to the model as "
-        f"fitted.{note}{fit.model._caution(each.model for each in models.values())}{failures(fits)}"
-    )
+    unlike = fit.results.definition.caution_beside(each.model.definition for each in models.values())
+    finding = f"Each change is relative to the model as fitted.{note}{unlike}{failures(fits)}"
     return Analysis(title, finding, fit.simulated, {"runs": runs, **tables}, charts, fits)
 
 
@@ -63,7 +62,7 @@ def sensitivity(
             model = change if isinstance(change, AbstractModel) else fit.model.replace(**change)
         except InputError as error:
             raise InputError(f"{error} (In the run {label!r}.)") from None
-        models[label] = Reduced(model._with_room(len(fit._solution.theta)), {})
+        models[label] = Reduced(lengthened(model, len(fit.results.solution.theta)), {})
     return _beside(fit, models, quantities, "Sensitivity analysis")
 
 
@@ -78,7 +77,13 @@ def leave_out(
     """
     needs_convergence(fit)
     model, models = fit.model, {}
-    units = model._omissible() if sources is None else [sources] if isinstance(sources, str | Mapping) else sources
+    units = (
+        model.definition.omissible()
+        if sources is None
+        else [sources]
+        if isinstance(sources, str | Mapping)
+        else sources
+    )
     if not units:
         raise InputError("this model has no separate sources of data. Say what to leave out, as in [{'year': 2004}].")
     for unit in units:
@@ -87,7 +92,7 @@ def leave_out(
         refuse_unknown([] if source is None else [source], fit.sources, "source of data")
         labels = Estimate(where=where).where
         parts = [f"{key} {' '.join(map(str, levels))}" for key, levels in labels.items()]
-        reduced = model._without(source, labels)
+        reduced = model.replace(**model.definition.leaving_out(source, labels))
         models["without " + ", ".join([str(source), *parts] if source else parts)] = informed(reduced, model)
     note = " A parameter that only the missing data bear on is held at its start, and what rests on it is left blank."
     return _beside(fit, models, quantities, "Leaving out one source of data", note)

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from ..design.outcome import Outcome
 from ..errors import InputError
-from ..inference.fit import Fit
-from ..inference.results import Outcome
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 from .refits import needs_convergence
 
 
@@ -30,7 +30,7 @@ def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarra
 
 def _fitted_freely(fit: Fit, name: str) -> float:
     """The number of parameters, less the share of each that its prior, or another source of data, decides."""
-    results, theta, spread = fit._live, fit._solution.theta, fit._solution.spread
+    results, theta, spread = fit.results, fit.results.solution.theta, fit.results.solution.covariance_factor
     if len(fit.sources) > 1:
         if spread is None:
             raise InputError("with other data beside the tags, this test needs a fit with errors.")
@@ -57,10 +57,10 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     needs_convergence(fit)
     if isinstance(least, bool) or not (isinstance(least, Real) and 0 <= least < np.inf):
         raise InputError(f"least must be a number of returns, 0 or more, not {least!r}.")
-    name, source = next(((n, s) for n, s in fit._live.design.sources.items() if s.sampling), ("", None))
+    name, source = next(((n, s) for n, s in fit.results.design.sources.items() if s.sampling), ("", None))
     if source is None or source.sampling is None:
         raise InputError("this test is for models of tag returns. For others, see quantile_residuals.")
-    layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit._live.outcome.compared[name]
+    layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit.results.outcome.compared[name]
     cells = np.flatnonzero(layout.present.ravel() & (expected.ravel() > 1e-12))
     sample = np.broadcast_to(sampling.sample, layout.shape).ravel()[cells]
     order = np.lexsort([cells, layout.at("region", cells), layout.at("fleet", cells), sample])
@@ -86,7 +86,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
     finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
     finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
-    if fit._live.design.space.priors or len(fit.sources) > 1:
+    if fit.results.design.space.priors or len(fit.sources) > 1:
         finding += " A parameter takes only the share of a degree of freedom that these returns decide."
     chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
     return Analysis(

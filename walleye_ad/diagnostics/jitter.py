@@ -5,12 +5,14 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ..design.definition import lengthened
 from ..engine.batch.batching import Batching, solve_from
 from ..engine.solve import SAME_OPTIMUM
 from ..errors import InputError, counted, whole_number
-from ..inference.fit import Fit
-from ..report.analysis import Analysis
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
+from ..results.analysis import Analysis
+from ..results.estimates import summarised
+from ..results.fit import Fit
 from .refits import near
 
 
@@ -22,15 +24,15 @@ def jitter(fit: Fit, starts: int = 50, *, sd: float = 0.5, seed: int = 1) -> Ana
     """
     if isinstance(sd, bool) or not (isinstance(sd, Real) and 0 < sd < np.inf):
         raise InputError(f"sd must be a number above 0, not {sd!r}.")
-    model, solution = fit.model._with_room(len(fit._solution.theta)), fit._solution
-    design, space = model._design, model._design.space
+    model, solution = lengthened(fit.model, len(fit.results.solution.theta)), fit.results.solution
+    design, space = model.definition.design, model.definition.design.space
     centre = near(solution, space)
     reach = sd * space.magnitude(centre) * (space.free & ~space.integrated & (space.endless == 0))
     noise = np.random.default_rng(whole_number(seed, "seed")).normal(
         size=(whole_number(starts, "starts", 1), len(centre))
     )
     solutions = solve_from(design, [space.inside(centre + reach * row) for row in noise], Batching())
-    fits = {number: model._as_fit(each, False) for number, each in enumerate(solutions, start=1)}
+    fits = {number: summarised(Fit, model, each, False) for number, each in enumerate(solutions, start=1)}
     facts = {
         name: [getattr(each, name) for each in fits.values()] for name in ("converged", "objective", "max_gradient")
     }

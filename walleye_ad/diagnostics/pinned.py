@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..design.design import Design
 from ..engine.curvature.delta import derived_changes
+from ..engine.curvature.dense import Dense
 from ..engine.evaluator import Evaluator
 from ..engine.fitting import fit_one
 from ..engine.padding import CellMaps, Padding
 from ..engine.problem import AbstractKernel, Prediction, Problem
-from ..engine.task import Solution
+from ..engine.solution import Solution
 from ..errors import InputError
-from ..inference.design import Design
 from ..parameters.links import Link
 
 _CELLS = "the profiled quantity"
@@ -74,7 +75,7 @@ class Pinned:
         numbers = np.unravel_index(self._cell, shape), np.float64(target), np.float64(stiffness)
         kernel = _Pulled(design.problem.kernel, *numbers, None if cells else name, self.link)
         parameters = design.space.mapping({**design.problem.parameters.cells, **cells})
-        return replace(design, problem=Problem(parameters, kernel, design.problem.observed), by_year=None)
+        return replace(design, problem=Problem(parameters, kernel, design.problem.observed), structure=Dense())
 
     def at(self, value: float, start: np.ndarray) -> Solution:
         """`value` is on the scale of the cell's limits. The solution's objective is the model's own."""

@@ -9,17 +9,19 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
+from ..design.design import Design
+from ..design.outcome import Outcome
 from ..engine.batch.batching import Batching
-from ..engine.task import Solution
+from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.design import Design
-from ..inference.fit import Fit, check_level
-from ..inference.results import Outcome, Results
 from ..parameters.links import Link
 from ..parameters.resolve import covered_cells
 from ..parameters.rules import Estimate
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.estimates import check_level, refuse_inflated
+from ..results.fit import Fit
+from ..results.tables import components_of
 from .pinned import Pinned
 from .refits import near
 
@@ -28,7 +30,7 @@ _FURTHEST = 20.0  # from the estimate, on a log or logit scale, that a limit is 
 
 def _freed(fit: Fit, name: str, where: Any) -> Fit:
     """The fit; or, if the cells chosen are known, that of the model in which they share one parameter."""
-    space, rule = fit._live.design.space, Estimate(where=where)
+    space, rule = fit.results.design.space, Estimate(where=where)
     if name not in space.quantities:
         return fit
     resolved = space.quantities[name]
@@ -39,13 +41,13 @@ def _freed(fit: Fit, name: str, where: Any) -> Fit:
         return fit
     if len(np.unique(np.broadcast_to(resolved.fixed, layout.shape)[cells])) != 1:
         raise InputError(f"the cells of {name} have different values. Choose some that share one, with where.")
-    return fit.model.replace(**{name: (*fit.model._rules_of(name), rule)}).fit(start=fit)
+    return fit.model.replace(**{name: (*fit.model.definition.rules_of(name), rule)}).fit(start=fit)
 
 
 def _cell(fit: Fit, name: str, where: Any) -> tuple[int, int]:
     """The one cell or parameter that is chosen: its flat index, and its row of the table."""
-    layout, space = fit._live.layout(name, False), fit._live.design.space
-    whole, rule = fit._live.layout(name, True), Estimate(where=where)
+    layout, space = fit.results.layout(name, False), fit.results.design.space
+    whole, rule = fit.results.layout(name, True), Estimate(where=where)
     refuse_unknown(rule.where, whole.dimensions, f"dimension of {name}")
     covered = whole.only(covered_cells(rule, whole, "where")).collapse(layout.dimensions).present
     rows = np.flatnonzero(covered.ravel()[layout.rows])
@@ -62,8 +64,8 @@ def _cell(fit: Fit, name: str, where: Any) -> tuple[int, int]:
 
 def _components(design: Design, solution: Solution, by: str | None) -> dict[str, float]:
     """Minus each component's log density. A source that has the dimension `by` is split along it."""
-    found = {}
-    for name, kind, _, value, _ in Results(design, solution).components().itertuples(index=False):
+    found, components = {}, components_of(design, solution, Outcome.at(design, solution.theta))
+    for name, kind, _, value, _ in components.itertuples(index=False):
         source, observed = design.sources.get(name), design.problem.observed.get(name)
         if (
             kind != "data"
@@ -90,9 +92,9 @@ class _Profile:
 
     def __init__(self, fit: Fit, name: str, where: Any) -> None:
         cell, self.row = _cell(fit, name, where)
-        self.fit, wald, solution = fit, fit.table(name).iloc[self.row], fit._solution
-        self.label = " ".join(filter(None, [name, fit._live.layout(name, False).describe(cell)]))
-        link = fit._results.quantities[name].link.for_limits
+        self.fit, wald, solution = fit, fit.table(name).iloc[self.row], fit.results.solution
+        self.label = " ".join(filter(None, [name, fit.results.layout(name, False).describe(cell)]))
+        link = fit.results.quantities[name].link.for_limits
         self.best = float(link.scaled(wald["estimate"]))
         with np.errstate(divide="ignore", invalid="ignore"):
             error = float(wald["se"] / link.slope(np.asarray(wald["estimate"], float)))
@@ -100,8 +102,8 @@ class _Profile:
         if np.isinf(self.unit):
             raise InputError(f"{self.label} is infinite under separation, so it has no profile.")
         self.error = error if 0 < error < (np.inf if link is Link.IDENTITY else 0.7) else self.unit / 2
-        space = fit._live.design.space
-        self.pinned, self.centre = Pinned(fit._live.design, name, cell, self.error), self.best
+        space = fit.results.design.space
+        self.pinned, self.centre = Pinned(fit.results.design, name, cell, self.error), self.best
         if not np.isfinite(self.best):
             if self.pinned.entry < 0 and link is not Link.LOGIT:
                 raise InputError(f"{self.label} is {wald['estimate']:g} in the limit, so it has no profile.")
@@ -157,13 +159,13 @@ def profile(
         level: Of the profile interval. Priors count in the objective that it is drawn from.
     """
     refuse_unknown([quantity], fit.quantities, "quantity")
-    dimensions = {name for source in fit._live.design.sources.values() for name in source.layout.shown}
+    dimensions = {name for source in fit.results.design.sources.values() for name in source.layout.shown}
     dimensions -= {"age", "to_region", "tags"}  # the outcomes of one sample
     refuse_unknown([by] if by else [], dimensions, "dimension to split by")
     check_level(level)
-    fit._refuse_inflated("a profile")
+    refuse_inflated(fit, "a profile")
     base = _freed(fit, quantity, where)
-    line, design = _Profile(base, quantity, where), base._live.design
+    line, design = _Profile(base, quantity, where), base.results.design
     link, bounds = line.pinned.link, line.pinned.bounds
     grid = (
         np.clip(line.centre + line.error * np.linspace(-3, 3, 11), *bounds) if values is None else link.scaled(values)
@@ -196,7 +198,7 @@ def profile(
     chart = overlays.curves(
         table["value"],
         {name: table[name] for name in ["total", *parts.columns]},
-        base._results.quantities[quantity].caption,
+        base.results.quantities[quantity].caption,
         "Rise in the objective",
         "Each component is shown above its own least value. The interval ends where the total crosses the grey line.",
         reach**2 / 2,

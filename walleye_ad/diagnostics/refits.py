@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..design.definition import lengthened
 from ..engine.fitting import objective_of
-from ..engine.task import Solution
+from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.delta import changes_along
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel
+from ..models.base import AbstractModel
 from ..parameters.rules import Fixed
 from ..parameters.space import ParameterSpace
+from ..results.delta import changes_along
+from ..results.fit import Fit
 
 Names = str | Sequence[str] | None
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -32,7 +33,7 @@ def chosen(fit: Fit, quantities: Names) -> list[str]:
         names = [quantities] if isinstance(quantities, str) else list(quantities)
         refuse_unknown(names, fit.quantities, "quantity")
         return names
-    space = fit._live.design.space
+    space = fit.results.design.space
     varying = [name for name, kind in fit.quantities.items() if kind != "known"]
     plain = [name for name in varying if name not in space.entries or not space.latent[space.entries[name]].any()]
     return [name for name in fit.model.HEADLINE if name in varying] or plain or varying
@@ -50,7 +51,7 @@ def failures(fits: Mapping[Any, Fit]) -> str:
 
 def near(solution: Solution, space: ParameterSpace) -> np.ndarray:
     """A start at the estimates. A parameter at its limit would stay there, so it goes back to the data's guess."""
-    unusable = (solution.side != 0) | ((space.share_set >= 0) & (solution.free != space.free))
+    unusable = (solution.active_bounds != 0) | ((space.share_set >= 0) & (solution.free != space.free))
     unusable |= (space.share_set >= 0) & np.isin(space.share_set, space.share_set[unusable])
     return np.where(unusable, space.start, solution.theta)
 
@@ -62,8 +63,8 @@ class Reduced(NamedTuple):
 
 def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
     """The model with the parameters that none of its data bear on made known, and padded to share a compilation."""
-    model = model._with_room(len(like._design.space.start))
-    space, objective = model._design.space, objective_of(model._design)
+    model = lengthened(model, len(like.definition.design.space.start))
+    space, objective = model.definition.design.space, objective_of(model.definition.design)
     moved = np.random.default_rng(0).uniform(0.01, 0.05, len(objective.space.start))
     gradient = objective.point(objective.space.inside(objective.space.start + moved), objective.space.free).gradient
     entries = space.outer if space.integrated.any() else np.arange(len(space.start))
@@ -75,15 +76,19 @@ def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
         if idle[part].any():
             layout = resolved.layout.only(np.append(idle[part], False)[resolved.slot])
             values = layout.frame(value=space.values(name, space.start))
-            changes[name] = (*model._rules_of(name), Fixed(values if layout.shown else values["value"].item()))
+            changes[name] = (
+                *model.definition.rules_of(name),
+                Fixed(values if layout.shown else values["value"].item()),
+            )
     if not changes:
         return Reduced(model, {})
-    held, direction = model.replace(**changes)._with_room(len(space.start)), idle * np.linspace(1, 2, len(idle))
-    for name in held._design.derived:
-        moves = changes_along(name, model._design, space.start, direction[None])
-        blank[name] = moves.ravel()[model._design.derived[name].layout.rows] != 0
+    held = lengthened(model.replace(**changes), len(space.start))
+    direction = idle * np.linspace(1, 2, len(idle))
+    for name in held.definition.design.derived:
+        moves = changes_along(name, model.definition.design, space.start, direction[None])
+        blank[name] = moves.ravel()[model.definition.design.derived[name].layout.rows] != 0
     for name in changes:
-        layout = held._design.space.quantities[name].layout
+        layout = held.definition.design.space.quantities[name].layout
         blank[name] = np.broadcast_to(
             np.append(idle[space.entries[name]], False)[space.quantities[name].slot], layout.shape
         ).ravel()[layout.rows]

@@ -12,9 +12,9 @@ from ..engine.padding import cropped
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import program
 from ..errors import InputError, listing, whole_number
-from ..inference.fit import Fit
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 
 
 @program()
@@ -30,10 +30,10 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
     """
     from scipy.stats import kstest
 
-    results, seed = fit._live, whole_number(seed, "seed")
+    results, seed = fit.results, whole_number(seed, "seed")
     if not fit.sources:
         raise InputError("the model has no residuals, as its function returns no distribution of any data.")
-    theta = with_drawn_effects(results.design, fit._solution, np.random.default_rng(seed))
+    theta = with_drawn_effects(results.design, fit.results.solution, np.random.default_rng(seed))
     try:
         chances = Evaluator(results.design.problem).run(_cumulative, theta)
     except NotImplementedError as error:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, counted, whole_number
-from ..inference.fit import Fit
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 from .refits import Names, chosen, failures, informed, labels_of, needs_convergence
 
@@ -31,19 +31,20 @@ def retrospective(fit: Fit, peels: int = 5, *, quantities: Names = None) -> Anal
     Rho is the mean over peels of peel / full fit - 1, in the last year of each peel's data. `fits` are by that year.
     """
     needs_convergence(fit)
-    model, names, years = fit.model, chosen(fit, quantities), list(fit.model._years())
+    model, names, years = fit.model, chosen(fit, quantities), list(fit.model.definition.years())
     if whole_number(peels, "peels", 1) > len(years) - 2:
         raise InputError(
             f"{counted(peels, 'peel')} would leave too little of this model's {counted(len(years), 'year')}."
         )
     ends = years[-2 : -2 - peels : -1]
-    fits = dict(zip(ends, fit_all(informed(model._peeled(year), model).model for year in ends), strict=True))
+    peeled = (model.replace(**model.definition.peeling(year)) for year in ends)
+    fits = dict(zip(ends, fit_all(informed(peel, model).model for peel in peeled), strict=True))
     tables, charts, rows = {}, {}, []
     for name in names:
         series = {year: _until(each, name, year) for year, each in ({years[-1]: fit} | fits).items() if each.converged}
         tables[name] = pd.concat(series, names=["last_year"]).reset_index(level=0).reset_index(drop=True)
         named = {f"to {year}": table for year, table in series.items()}
-        charts[name] = overlays.overlaid(named, fit._results.quantities[name].caption, ends=True)
+        charts[name] = overlays.overlaid(named, fit.results.quantities[name].caption, ends=True)
         rows += [
             _differences(fit.table(name), series[y], y).assign(quantity=name, last_year=y) for y in ends if y in series
         ]
@@ -52,9 +53,10 @@ def retrospective(fit: Fit, peels: int = 5, *, quantities: Names = None) -> Anal
     rho = each.groupby(columns[:2], sort=False, as_index=False).agg(
         rho=("difference", "mean"), peels=("difference", "count")
     )
+    unlike = model.definition.caution_beside(each.results.definition for each in fits.values())
     finding = (
         f"Mohn's rho over {counted(peels, 'peel')}. Above 0, estimates for the last year have tended to be revised "
-        f"down as years were added.{model._caution(each.model for each in fits.values())}{failures(fits)}"
+        f"down as years were added.{unlike}{failures(fits)}"
     )
     rho = rho if rho["cell"].any() else rho.drop(columns="cell")
     return Analysis(

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, whole_number
-from ..inference.fit import Fit, check_level
 from ..report import overlays, plots
-from ..report.analysis import Analysis
 from ..report.chart import Axis
+from ..results.analysis import Analysis
+from ..results.estimates import check_level, refuse_inflated
+from ..results.fit import Fit
 from ..studies.results import StudyResults
 from ..studies.study import Study
 from .refits import Names, chosen, labels_of, needs_convergence
@@ -18,7 +19,7 @@ from .refits import Names, chosen, labels_of, needs_convergence
 def _study(
     fit: Fit, names: list[str], replicates: int, seed: int, errors: bool, progress: bool
 ) -> tuple[StudyResults, str]:
-    fit._refuse_inflated("simulation")
+    refuse_inflated(fit, "simulation")
     study = Study(fit, replicates=whole_number(replicates, "replicates", 2), seed=seed, errors=errors, quantities=names)
     results = study.run(progress=progress)
     outcomes = results.fits()
@@ -79,7 +80,7 @@ def bootstrap(
     tables, charts = {}, {}
     for name in names:
         (cells, found), truth = _by_cell(fit, results, name, "estimate"), _by_cell(fit, results, name, "truth")[1]
-        entry, estimate = fit._results.quantities[name], cells["estimate"].to_numpy()
+        entry, estimate = fit.results.quantities[name], cells["estimate"].to_numpy()
         link = entry.link.for_limits
         moved = link.natural(link.scaled(estimate) + link.scaled(found) - link.scaled(truth))
         found = np.where(np.isclose(truth, estimate, 1e-9, 0), found, moved)

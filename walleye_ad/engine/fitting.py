@@ -4,19 +4,22 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .curvature.delta import begin_compiling_derived
+from .curvature.dense import Dense
 from .direct import Direct, Tuned
 from .evaluator import Evaluator
 from .programs.background import in_background, seconds_waited, wait_for_begun
 from .programs.options import Tier, chosen_tier
 from .programs.program import shape_of
+from .search.minimise import Optimiser
 from .search.objective import Objective
+from .solution import Solution
 from .solve import MAX_STEPS, solve
-from .task import Solution, Task
+from .task import Task
 
 if TYPE_CHECKING:
     from .laplace.objective import Laplace
@@ -28,7 +31,12 @@ _tuned: dict[Hashable, Hashable] = {}  # each shape's tuned programs, or None wh
 
 
 def _shape(task: Task) -> Hashable:
-    return shape_of(task.problem), task.space.bounded, task.by_year is None, int(task.space.integrated.sum())
+    return (
+        shape_of(task.problem),
+        task.space.bounded,
+        isinstance(task.structure, Dense),
+        int(task.space.integrated.sum()),
+    )
 
 
 def _tuned_programs(task: Task) -> Hashable:
@@ -88,7 +96,7 @@ def fit_one(
     *,
     errors: bool = False,
     max_steps: int = MAX_STEPS,
-    optimiser: Any = None,
+    optimiser: Optimiser = None,
     derived: bool = False,
 ) -> Solution:
     """One fit, from a start for the whole vector. With `derived`, their program is made ready beside the others."""
@@ -105,16 +113,16 @@ def fit_one(
 
 
 def conditional_directions(task: Task, solution: Solution, width: int) -> Iterator[np.ndarray]:
-    """Blocks of the directions, each a standard error long, that `solution.spread` is too small to hold."""
-    return iter(()) if solution.conditional is None else _laplace(task).conditional_directions(solution, width)
+    """Blocks of the directions, each a standard error long, that `solution.covariance_factor` is too small to hold."""
+    return iter(()) if solution.conditional_se is None else _laplace(task).conditional_directions(solution, width)
 
 
-def whole_spread(task: Task, solution: Solution) -> np.ndarray | None:
+def whole_covariance_factor(task: Task, solution: Solution) -> np.ndarray | None:
     """Directions, each a standard error long, that make up the whole covariance. None if there are no errors."""
-    if solution.spread is None:
+    if solution.covariance_factor is None:
         return None
     rest = (np.sqrt(solution.inflation) * block for block in conditional_directions(task, solution, 16))
-    return np.vstack([solution.spread, *rest])
+    return np.vstack([solution.covariance_factor, *rest])
 
 
 def with_drawn_effects(task: Task, solution: Solution, random: np.random.Generator) -> np.ndarray:

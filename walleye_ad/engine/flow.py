@@ -10,8 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 T = TypeVar("T")
+# The types of such an iteration's variables. Inside a compiled program they are JAX's arrays, of the same shapes.
+Values = Float[np.ndarray, " parameter"]
+Mask = Bool[np.ndarray, " parameter"]
+Matrix = Float[np.ndarray, "parameter parameter"]
+Effects = Float[np.ndarray, " effect"]
 
 
 class Flow(NamedTuple):

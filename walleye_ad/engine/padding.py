@@ -63,7 +63,7 @@ class Padding:
         """With `any_rules` there is room for other rules too, at the price of a somewhat longer program."""
         self.any_rules = any_rules
         self._offered, self._lengths, self.sizes = sizes, dict[str, int](), dict[str, int]()
-        self._prefix = ""
+        self.prefix = ""  # of the names of axes, within a part of a model
 
     def served_by(self, sizes: Mapping[str, int]) -> bool:
         """Whether the axes that were asked for fit these sizes, with no more than half wasted."""
@@ -72,7 +72,7 @@ class Padding:
     def within(self, part: str) -> "Padding":
         """For a part of a model, whose axes have names of their own."""
         inner = copy(self)
-        inner._prefix = f"{self._prefix}{part}: "
+        inner.prefix = f"{self.prefix}{part}: "
         return inner
 
     def estimable(self, cells: CellMaps, but: Collection[str] = ()) -> CellMaps:
@@ -81,7 +81,7 @@ class Padding:
     def _axis(self, name: str, length: int, roomy: Callable[[int], int], least: int) -> Axis:
         if length < least:
             return Axis(length, length)
-        name = self._prefix + name
+        name = self.prefix + name
         self._lengths[name], self.sizes[name] = length, self._offered.get(name) or roomy(length)
         return Axis(length, self.sizes[name])
 

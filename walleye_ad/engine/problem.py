@@ -18,6 +18,7 @@ from .padding import CellMaps, Padding, padded_map
 from .programs.barriers import inlined, with_barriers
 
 Vector = Float[Array, " parameter"]
+Observed = dict[str, Any]  # by source of data: an array, or the tree of them that its distribution takes
 
 
 class Smooth(Protocol):
@@ -64,13 +65,13 @@ class RowTerm(NamedTuple):
 
 class AbstractKernel(eqx.Module):
     @abstractmethod
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         """The prediction, from each quantity's cells on the natural scale.
 
         A kernel that reports states uses `states`, if given, in place of those that its recursion would give.
         """
 
-    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+    def observing(self, drawn: Observed, observed: Observed) -> Observed | None:
         """Another kernel's draws in the form of `observed`, or None if they cannot take it."""
         return {name: drawn[name] for name in observed} if observed.keys() <= drawn.keys() else None
 
@@ -78,13 +79,11 @@ class AbstractKernel(eqx.Module):
         """That of the states, for a kernel that reports them."""
         return None
 
-    def padded(
-        self, pad: Padding, cells: CellMaps, observed: dict[str, Any]
-    ) -> tuple[Self, CellMaps, dict[str, Any]] | None:
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed] | None:
         """The same likelihood on longer axes, or None if each size needs programs of its own."""
         return None
 
-    def row_terms(self, cells: CellMaps, observed: dict[str, Any]) -> list[RowTerm] | None:
+    def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm] | None:
         """Minus the log-likelihood as sums over rows, if it has that form. Random effects are then far quicker."""
         return None
 
@@ -92,7 +91,7 @@ class AbstractKernel(eqx.Module):
 class Problem(eqx.Module):
     parameters: ParameterMap
     kernel: AbstractKernel
-    observed: dict[str, Any]
+    observed: Observed
 
     @property
     def state_shape(self) -> tuple[int, int] | None:
@@ -116,12 +115,12 @@ class Problem(eqx.Module):
         """This and the next two are as for a `Marginal`. Here there are no effects, and so no `mode`."""
         return self.objective(theta)
 
-    def descend(self, theta: Vector, mode: None) -> tuple[Array, Vector, None]:
+    def value_and_gradient(self, theta: Vector, mode: None) -> tuple[Array, Vector, None]:
         """The objective and its gradient."""
         value, gradient = with_barriers(with_gradient)(self, theta)
         return value, gradient, mode
 
-    def curvature(self, theta: Vector, mode: None, direction: Vector) -> Vector:
+    def hessian_product(self, theta: Vector, mode: None, direction: Vector) -> Vector:
         """The Hessian times a direction."""
         return hessian_product(self, theta, direction)
 
@@ -135,7 +134,7 @@ class Problem(eqx.Module):
         effects = self.parameters.effects
         return theta if effects is None else effects.redrawn(theta, jax.random.fold_in(key, zlib.crc32(b"effects")))
 
-    def sample(self, theta: Vector, key: PRNGKeyArray) -> dict[str, Any]:
+    def sample(self, theta: Vector, key: PRNGKeyArray) -> Observed:
         """New data. Each source has its own stream, so adding one leaves the others' draws as they were."""
         return {
             name: family.sample(jax.random.fold_in(key, zlib.crc32(name.encode())), self.observed[name])

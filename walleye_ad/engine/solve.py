@@ -1,18 +1,17 @@
 """One fit from start to finish: search in phases, settle boundaries, polish, and check."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
 from ..parameters.space import ParameterSpace
-from .curvature.covariance import Curvature, examine, standard_errors
+from .curvature.covariance import Curvature, factorise, standard_errors
 from .curvature.derivative_check import Verdict, check_derivatives
 from .search.bfgs import rounding
-from .search.boundary import find_edges
-from .search.minimise import Point
+from .search.boundary import find_active_set
+from .search.minimise import Optimiser, Point
 from .search.objective import Objective
-from .task import Solution
+from .solution import Solution
 from .threads import plain_blas
 
 GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
@@ -36,20 +35,16 @@ class _Fitter:
         objective: Objective,
         tolerance: float,
         max_steps: int,
-        optimiser: Any,
+        optimiser: Optimiser,
     ) -> None:
-        self.objective, self.tolerance, self.max_steps, self.optimiser = (
-            objective,
-            tolerance,
-            max_steps,
-            optimiser,
-        )
+        self.objective, self.optimiser = objective, optimiser
+        self.tolerance, self.max_steps = tolerance, max_steps
         self.free, self.steps = objective.space.free, 0
-        self.side = np.zeros(len(self.free), int)
+        self.active_bounds = np.zeros(len(self.free), int)
 
     @property
     def inner(self) -> np.ndarray:
-        return self.free & (self.side == 0)
+        return self.free & (self.active_bounds == 0)
 
     def descend(self, theta: np.ndarray, free: np.ndarray, tolerance: float) -> Point:
         point = self.objective.minimise(theta, free, tolerance, max(self.max_steps - self.steps, 0), self.optimiser)
@@ -66,14 +61,19 @@ class _Fitter:
     def settle(self, point: Point, suspects: np.ndarray) -> Point:
         """Hold the parameters that belong on a boundary, and search on if one was only stuck there."""
         objective = self.objective
-        for _ in range(_ROUNDS if self.max_steps and np.isfinite(point.largest) else 0):
+        for _ in range(_ROUNDS if self.max_steps and np.isfinite(point.max_gradient) else 0):
             theta, free = objective.space.rebased(point.theta, self.free, beyond=2.0)
             if (free != self.free).any():
                 self.free, point = free, self.descend(theta, free, self.tolerance)
-            theta, self.side, escaped = find_edges(objective, point, self.free, suspects | (self.side != 0))
+            theta, self.active_bounds, escaped = find_active_set(
+                objective, point, self.free, suspects | (self.active_bounds != 0)
+            )
             if not escaped:
-                return self.descend(theta, self.inner, self.tolerance) if self.side.any() else point
-            self.side, point = np.zeros_like(self.side), self.descend(theta, self.free, self.tolerance)
+                return self.descend(theta, self.inner, self.tolerance) if self.active_bounds.any() else point
+            self.active_bounds, point = (
+                np.zeros_like(self.active_bounds),
+                self.descend(theta, self.free, self.tolerance),
+            )
         return point
 
     def newton(self, point: Point, step: np.ndarray) -> Point | None:
@@ -84,9 +84,9 @@ class _Fitter:
             trial = objective.point(np.clip(point.theta + length * step, space.lower, space.upper), self.inner)
             slack = 10 * rounding(point.value)
             if trial.value < point.value - slack or (
-                trial.value <= point.value + slack and trial.largest < point.largest
+                trial.value <= point.value + slack and trial.max_gradient < point.max_gradient
             ):
-                return trial if np.isfinite(trial.largest) else None
+                return trial if np.isfinite(trial.max_gradient) else None
         return None
 
     def polish(self, point: Point) -> tuple[Point, np.ndarray, Curvature | None, np.ndarray]:
@@ -106,16 +106,16 @@ class _Fitter:
                 before, point = point, self.settle(point, weak)
                 if (self.inner != inner).any() or (point.theta != before.theta).any():
                     continue
-            curvature = examine(hessian, inner, np.where(objective.linked, 1.0, 1e-4 / magnitude**2))
+            curvature = factorise(hessian, inner, np.where(objective.linked, 1.0, 1e-4 / magnitude**2))
             step, distance = curvature.newton_step(np.where(inner, point.gradient, 0.0))
             settled = distance < 10 * _SETTLED and np.abs(step / magnitude).max() < _SETTLED
-            gave_up = self.steps >= self.max_steps and point.largest >= GRADIENT_LIMIT and distance > 1
+            gave_up = self.steps >= self.max_steps and point.max_gradient >= GRADIENT_LIMIT and distance > 1
             moved = None if gave_up or not remaining else self.newton(point, step)
             # A nearly flat direction shows its true curvature only once the gradient is all but gone.
-            if moved is None and len(curvature.falling) and remaining and not gave_up:
-                rising = curvature._replace(falling=curvature.falling[:0])
+            if moved is None and len(curvature.negative_curvature) and remaining and not gave_up:
+                rising = curvature._replace(negative_curvature=curvature.negative_curvature[:0])
                 moved = self.newton(point, rising.newton_step(np.where(inner, point.gradient, 0.0))[0])
-            if moved is None or (settled and (curvature.clear or was_settled)):
+            if moved is None or (settled and (curvature.well_conditioned or was_settled)):
                 return moved or point, hessian, curvature, step / magnitude * (moved is None and not settled)
             point, was_settled = moved, settled
         raise AssertionError("the last pass always returns")
@@ -128,15 +128,25 @@ class _Fitter:
         curvature: Curvature | None = None,
         detail: str = "",
     ) -> Solution:
-        spread, flat = (None, None) if curvature is None else (curvature.spread, curvature.flat)
+        covariance_factor, null_space = (
+            (None, None) if curvature is None else (curvature.covariance_factor, curvature.null_space)
+        )
         concerned = np.zeros(0, int) if concerned is None else concerned
-        fields = (point.theta, self.free, self.side, point.gradient, point.value, point.largest, self.steps)
-        return Solution(*fields, spread, flat, failure, concerned, detail)
+        fields = (
+            point.theta,
+            self.free,
+            self.active_bounds,
+            point.gradient,
+            point.value,
+            point.max_gradient,
+            self.steps,
+        )
+        return Solution(*fields, covariance_factor, null_space, failure, concerned, detail)
 
     def unconverged(self, point: Point, verdict: Verdict | None) -> Solution | None:
         if verdict:
             return self.solution(point, "derivatives", verdict.entries, detail=verdict.derivative)
-        if not point.largest < GRADIENT_LIMIT:
+        if not point.max_gradient < GRADIENT_LIMIT:
             return self.solution(point, "gradient", _leading(np.where(self.inner, point.gradient, 0.0)))
         return None
 
@@ -150,7 +160,7 @@ def _leading(weights: np.ndarray) -> np.ndarray:
 
 
 def _gradient_verdict(fitter: _Fitter, *points: Point) -> Verdict | None:
-    checks = (check_derivatives(fitter.objective, p, fitter.inner) for p in points if np.isfinite(p.largest))
+    checks = (check_derivatives(fitter.objective, p, fitter.inner) for p in points if np.isfinite(p.max_gradient))
     return next(filter(None, checks), None)
 
 
@@ -161,7 +171,7 @@ def solve(
     *,
     errors: bool,
     max_steps: int,
-    optimiser: Any,
+    optimiser: Optimiser,
     searched: Point | None = None,
 ) -> Solution:
     """`searched` is where the phases ended, if they have been run in a batch."""
@@ -169,9 +179,9 @@ def solve(
     fitter = _Fitter(objective, phases[-1][1], max_steps, optimiser)
     fitter.steps = searched.steps if searched else 0
     point = fitter.settle(searched or fitter.search(start, phases), np.zeros(len(start), bool))
-    if not (errors and max_steps and np.isfinite(point.largest)):
+    if not (errors and max_steps and np.isfinite(point.max_gradient)):
         program = objective.programs, optimiser, searched is None
-        if program not in _verdicts and np.isfinite(point.largest):
+        if program not in _verdicts and np.isfinite(point.max_gradient):
             _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
         failed = fitter.unconverged(point, _verdicts.get(program))
         if failed or not errors:
@@ -182,16 +192,16 @@ def solve(
         undefined = np.flatnonzero(fitter.inner)[~np.isfinite(hessian).all(axis=0)]
         return fitter.solution(point, "derivatives", undefined, detail="Hessian")
     if failed := fitter.unconverged(
-        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.spread)
+        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.covariance_factor)
     ):
         return failed
-    if len(curvature.falling):
+    if len(curvature.negative_curvature):
         return fitter.solution(
             point,
             "minimum",
-            _leading(np.abs(curvature.falling / objective.magnitude(point.theta)).max(axis=0)),
+            _leading(np.abs(curvature.negative_curvature / objective.magnitude(point.theta)).max(axis=0)),
         )
-    undetermined = np.isnan(standard_errors(curvature.spread, curvature.flat))
+    undetermined = np.isnan(standard_errors(curvature.covariance_factor, curvature.null_space))
     if undetermined.any():
         return fitter.solution(point, "identified", np.flatnonzero(undetermined), curvature)
     if np.abs(pending).max() > 0.01:  # level ground that still leads somewhere

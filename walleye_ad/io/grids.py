@@ -115,7 +115,7 @@ def _merged(raw: bytes, sheet: Any) -> list[Any]:
     from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        ranges = re.findall(rb'mergeCell ref="([A-Z0-9:]+)"', archive.read(sheet._worksheet_path))
+        ranges = re.findall(rb'mergeCell ref="([A-Z0-9:]+)"', archive.read(sheet._worksheet_path))  # noqa: SLF001
     return [range_boundaries(each.decode()) for each in ranges]
 
 
@@ -164,7 +164,9 @@ def parquet(raw: bytes, path: Path) -> pd.DataFrame:
     try:
         file = pq.ParquetFile(pa.BufferReader(raw))
         _refuse_size(path, file.metadata.num_rows * file.metadata.num_columns)
-        return file.read().to_pandas()
+        table = file.read()
+        table.validate(full=True)  # or text that is not UTF-8 would fail only when it is used
+        return table.to_pandas()
     except InputError:
         raise
     except Exception as error:  # its metadata too may be damaged

@@ -29,6 +29,20 @@ def _draw_multinomial(key: PRNGKeyArray, size: Float[Array, "*sample"], weights:
     return jax.lax.scan(draw, size, (jax.random.split(key, len(weights)), shares))[1]
 
 
+def _seen(observed: Array, weights: ArrayLike) -> tuple[Array, Array]:
+    return where_seen(observed, observed, 0.0), where_seen(observed, weights, 0.0)
+
+
+def _in_turn(observed: Array, weights: ArrayLike, axis: int) -> tuple[Array, Array, Array, Array]:
+    """For each bin: its count, the fish left for it and those after, and its weight and theirs.
+
+    The weight is NaN for a bin that the others determine.
+    """
+    counts, weights = _seen(observed, weights)
+    open_ = (weights > 0) & (_onwards(1.0 * (weights > 0), axis) > 1)
+    return counts, _onwards(counts, axis), jnp.where(open_, weights, jnp.nan), _onwards(weights, axis)
+
+
 class Multinomial(AbstractDistribution):
     """Samples sorted into the bins along `axis`, in proportion to `weights`, which need not sum to 1.
 
@@ -40,38 +54,26 @@ class Multinomial(AbstractDistribution):
     axis: int = eqx.field(static=True, default=-1)
     measure = "a probability without its multinomial coefficient"
 
-    def _seen(self, observed: Array) -> tuple[Array, Array]:
-        return where_seen(observed, observed, 0.0), where_seen(observed, self.weights, 0.0)
-
     def log_density(self, observed: Array) -> Array:
-        counts, weights = self._seen(observed)
+        counts, weights = _seen(observed, self.weights)
         whole = count_times_log(counts.sum(self.axis), weights.sum(self.axis)).sum()
         return refuse_negative(counts, count_times_log(counts, weights)) - whole
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
-        counts, weights = (jnp.moveaxis(array, self.axis, 0) for array in self._seen(observed))
+        counts, weights = (jnp.moveaxis(array, self.axis, 0) for array in _seen(observed, self.weights))
         size = counts.sum(axis=0)
         fish = jnp.maximum(jnp.round(size), 1.0)
         drawn = _draw_multinomial(key, fish, weights) * (size / fish)[None]
         return like(observed, jnp.moveaxis(drawn, 0, self.axis))
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
-        counts, weights = self._seen(observed)
+        counts, weights = _seen(observed, self.weights)
         share = weights / weights.sum(self.axis, keepdims=True)
         mean = share * counts.sum(self.axis, keepdims=True)
         return observed, mean, standardise(observed - mean, mean * (1 - share))
 
-    def _in_turn(self, observed: Array) -> tuple[Array, Array, Array, Array]:
-        """For each bin: its count, the fish left for it and those after, and its weight and theirs.
-
-        The weight is NaN for a bin that the others determine.
-        """
-        counts, weights = self._seen(observed)
-        open_ = (weights > 0) & (_onwards(1.0 * (weights > 0), self.axis) > 1)
-        return counts, _onwards(counts, self.axis), jnp.where(open_, weights, jnp.nan), _onwards(weights, self.axis)
-
     def cumulative(self, observed: Array) -> tuple[Array, Array]:
-        counts, left, weight, onwards = self._in_turn(observed)
+        counts, left, weight, onwards = _in_turn(observed, self.weights, self.axis)
         below, within = binomial_cumulative(counts, left, jnp.nan_to_num(weight / onwards))
         return like(weight, below), like(weight, within)
 
@@ -93,7 +95,7 @@ class DirichletMultinomial(AbstractDistribution):
 
     def _dirichlet(self, observed: Array) -> tuple[Array, Array]:
         """Its parameters, and each sample's size."""
-        counts, weights = self._limit._seen(observed)
+        counts, weights = _seen(observed, self.weights)
         size, total = (array.sum(self.axis, keepdims=True) for array in (counts, weights))
         dispersion = jnp.maximum(where_seen(observed, self.dispersion, 1.0), NO_DISPERSION)
         return weights * (size / jnp.where(total == 0, 1.0, total)) / dispersion, size
@@ -121,7 +123,7 @@ class DirichletMultinomial(AbstractDistribution):
 
     def cumulative(self, observed: Array) -> tuple[Array, Array]:
         """Each bin is beta-binomial. Its chances are summed in steps of one fish from the count observed."""
-        counts, left, alpha, onwards = Multinomial(self._dirichlet(observed)[0], self.axis)._in_turn(observed)
+        counts, left, alpha, onwards = _in_turn(observed, self._dirichlet(observed)[0], self.axis)
         a, b = jnp.nan_to_num(alpha, nan=1.0), jnp.nan_to_num(onwards - alpha, nan=1.0)
 
         def log_chance(x: Array) -> Array:

@@ -95,6 +95,10 @@ class Binomial(AbstractDistribution):
         return like(observed, below), like(observed, within)
 
 
+def _dispersion(observed: Array, dispersion: ArrayLike) -> Array:
+    return jnp.maximum(where_seen(observed, dispersion, 1.0), NO_DISPERSION)
+
+
 class NegativeBinomial(AbstractDistribution):
     """Independent counts with expectation `mean` and variance mean + `dispersion` x mean^2. At 0 they are Poisson."""
 
@@ -103,7 +107,7 @@ class NegativeBinomial(AbstractDistribution):
     measure = "a probability"
 
     def _seen(self, observed: Array) -> tuple[Array, Array, Array]:
-        dispersion = jnp.maximum(where_seen(observed, self.dispersion, 1.0), NO_DISPERSION)
+        dispersion = _dispersion(observed, self.dispersion)
         return where_seen(observed, observed, 0.0), where_seen(observed, self.mean, 0.0), dispersion
 
     def log_density(self, observed: Array) -> Array:
@@ -140,7 +144,7 @@ class ZeroTruncated(AbstractDistribution):
     def _whole(self, observed: Array) -> tuple[NegativeBinomial, Array]:
         """The counts with their zeros, and the chance that one is above 0."""
         whole = NegativeBinomial(where_seen(observed, self.mean, 1.0), self.dispersion)
-        dispersion = whole._seen(observed)[2]
+        dispersion = _dispersion(observed, self.dispersion)
         return whole, -jnp.expm1(-jnp.log1p(dispersion * whole.mean) / dispersion)
 
     def log_density(self, observed: Array) -> Array:
@@ -151,7 +155,7 @@ class ZeroTruncated(AbstractDistribution):
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
         """As a process in time: when the first fish comes, the rate given that, and how many follow."""
         (whole, positive), keys = self._whole(observed), jax.random.split(key, 3)
-        dispersion = whole._seen(observed)[2]
+        dispersion = _dispersion(observed, self.dispersion)
         scale, chance = dispersion * whole.mean, jax.random.uniform(keys[0], observed.shape) * positive
         first = jnp.minimum(jnp.expm1(-dispersion * jnp.log1p(-chance)) / scale, 1.0)
         rate = jax.random.gamma(keys[1], 1 / dispersion + 1) * scale / (1 + scale * first)

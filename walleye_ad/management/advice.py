@@ -11,8 +11,8 @@ import pandas as pd
 from ..errors import InputError, amount
 from ..labels import Dimension
 from ..report import overlays
-from ..report.analysis import Analysis
 from ..report.text import number
+from ..results.analysis import Analysis
 from .projection import MOST_FISHING, Future, Policy, by_region, policy_of
 from .rules import Quota, classify
 from .uncertainty import quantiles

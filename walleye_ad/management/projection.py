@@ -17,7 +17,7 @@ from ..observation import baranov_catch, fishing_for_catch
 from ..population import spawning_output, survival
 from ..population.recruitment import CURVES
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
 from .recruits import Recruits
 from .rules import Decision, Quota, Status, as_decision, as_rule, decide
 from .spread import Regional

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, amount, counted, refuse_unknown, whole_number
-from ..inference.fit import Fit
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import spans
-from ..models.stock_recruitment import StockRecruitment
+from ..models.stock_recruitment.model import StockRecruitment
 from ..population.recruitment import CURVES
-from ..report.analysis import Analysis
 from ..report.chart import COLOURS, INK, Axis, Chart, Mark, Panel
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 from .state import State
 from .uncertainty import spread_of
 
@@ -66,8 +66,8 @@ def curve_of(given: Any, age: int) -> tuple[str, np.ndarray, np.ndarray]:
     if any(len(table) > 1 for table in tables):
         raise InputError("the curve's parameters vary between rows. Choose one set, as a wa.management.Curve.")
     values = np.array([table["estimate"].item() for table in tables])
-    changes = np.hstack([given._live.changes(part, spread, False) for part in _PARTS])
-    return given.model._settings["curve"], values, changes / np.where(values > 0, values, 1.0)
+    changes = np.hstack([given.results.changes(part, spread, False) for part in _PARTS])
+    return given.model.definition.settings["curve"], values, changes / np.where(values > 0, values, 1.0)
 
 
 class Regression(NamedTuple):

@@ -11,12 +11,12 @@ import pandas as pd
 from jaxtyping import Array
 
 from ..errors import listing
-from ..models.builtin import HIGHEST_RATE
+from ..models.tabular import HIGHEST_RATE
 from ..observation import baranov_catch
 from ..population import spawning_output
 from ..population.recruitment import steady_recruits
 from ..report import plots
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
 from .state import State
 from .uncertainty import Knowledge
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..engine.programs.program import program
 from ..errors import InputError, amount, whole_number
-from ..models.builtin import HIGHEST_RATE
+from ..models.tabular import HIGHEST_RATE
 from ..observation import baranov_catch
 
 # The least abundance of each of the Lake Erie Walleye Management Plan's categories, in fish of age 2 and older.

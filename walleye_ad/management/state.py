@@ -14,19 +14,20 @@ from jaxtyping import Array, Float
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import program
 from ..errors import InputError
-from ..inference.fit import Fit
-from ..inference.posterior import Posterior
 from ..io.table import Table
 from ..labels import Dimension, Layout, spans
-from ..models.builtin import span
+from ..models.builtin import BuiltInModel
 from ..models.integrated.kernel import IntegratedKernel
 from ..models.integrated.model import Integrated
-from ..models.sca.base import CatchModel
+from ..models.sca.base import CatchDefinition
 from ..models.sca.kernel import output_at_age
+from ..models.settings import span
 from ..parameters.links import Link
 from ..parameters.resolve import Quantity, resolve
 from ..parameters.rules import Estimate, as_rules
 from ..population import move, spawning_output, survival
+from ..results.fit import Fit
+from ..results.posterior import Posterior
 from .spread import Pooled, Regional, flat
 
 ByAge = Any  # a NumPy or JAX array, which may have a first axis of draws
@@ -139,10 +140,13 @@ def state_of_table(reader: Reader, values: Yearly, coming: Any) -> State:
     return reader.of_years(values, coming)
 
 
-def assessment_of(source: Any) -> tuple[Fit, CatchModel]:
+Assessment = BuiltInModel[CatchDefinition]
+
+
+def assessment_of(source: Any) -> tuple[Fit, Assessment]:
     """The fit behind a fit or a posterior, and its model."""
     fit = source.fit if isinstance(source, Posterior) else source
-    if not (isinstance(fit, Fit) and isinstance(fit.model, CatchModel)):
+    if not (isinstance(fit, Fit) and isinstance(fit.model.definition, CatchDefinition)):
         kind = type(fit.model if isinstance(fit, Fit) else fit).__name__
         raise InputError(f"this needs a fit of wa.SCA, wa.StateSpace or wa.Integrated, or its posterior, not a {kind}.")
     if "abundance" not in fit.quantities:
@@ -163,10 +167,12 @@ def in_sequence(values: Any, levels: Sequence, name: str) -> list:
     return values.loc[list(levels)].tolist()
 
 
-def known_by_age(given: Mapping[str, Any], age: Dimension, model: CatchModel | None = None) -> Yearly:
+def known_by_age(given: Mapping[str, Any], age: Dimension, model: Assessment | None = None) -> Yearly:
     """Each value that is not None: a number, one for each age, or a table. Ages that were cut may be given too."""
     found: Yearly = {}
-    places: list = [model._places.region, model._places.group] if isinstance(model, Integrated) else []
+    places: list = (
+        [model.definition.places.region, model.definition.places.group] if isinstance(model, Integrated) else []
+    )
     for name, value in given.items():
         if value is None:
             continue

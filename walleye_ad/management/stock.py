@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import CAUTION, InputError, amount, refuse_unknown, whole_number
-from ..inference.fit import Fit, check_level
-from ..inference.posterior import Posterior
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import Dimension, spans
 from ..models.integrated.model import Integrated
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.estimates import check_level
+from ..results.fit import Fit
+from ..results.posterior import Posterior
 from .advice import Advice, advise
 from .projection import Future, check_size, compare_options
 from .recruits import Curve, Recruits, curve_of, read_known, read_young
@@ -86,13 +87,19 @@ class Stock:
             self.simulated = bool(simulated or getattr(source, "attrs", {}).get("simulated"))
         else:
             fit, model = assessment_of(source)
-            ages, years, coming, own, settings = model._data.age, model._data.year, None, model._rules, model._settings
+            ages, years, coming, own, settings = (
+                model.definition.data.age,
+                model.definition.data.year,
+                None,
+                model.definition.rules,
+                model.definition.settings,
+            )
             self.simulated = fit.simulated
             self._cautions = [note for note in fit.notes if note.startswith(CAUTION)]
             if year is not None:
                 raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
         refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
-        self._region = model._places.region if isinstance(model, Integrated) else None
+        self._region = model.definition.places.region if isinstance(model, Integrated) else None
         if self._region and first_age is not None:
             raise InputError("first_age is not for a stock with regions.")
         first, past = 0 if first_age is None else ages.find(first_age), len(years) - (coming is not None)
@@ -112,7 +119,7 @@ class Stock:
         if not isinstance(plus_group, bool | None):
             raise InputError(f"plus_group must be True or False, not {plus_group!r}.")
         self._plus_group = settings.get("plus_group", True) if plus_group is None else plus_group
-        landed = "catch_weight" in own and "weight_at_age" not in known and model._all_in_weight()
+        landed = "catch_weight" in own and "weight_at_age" not in known and model.definition.all_in_weight()
         self._has |= {"weight_at_age"} if landed else set()
         reader = Reader(known, first, past, recent, self._plus_group, landed)
         state: Any = source

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..engine.curvature.delta import OWN_VARIANCE, directions_at_once, with_changes
 from ..engine.evaluator import Evaluator
-from ..engine.fitting import whole_spread
+from ..engine.fitting import whole_covariance_factor
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import Static, program
 from ..engine.threads import in_blocks
-from ..inference.delta import Cells, cells_with_errors
-from ..inference.fit import Fit
-from ..inference.posterior import Posterior
 from ..parameters.links import Link
+from ..results.delta import Cells, cells_with_errors
+from ..results.fit import Fit
+from ..results.posterior import Posterior
 from .state import Reader, State
 
 _AT_ONCE = 64
@@ -64,13 +64,13 @@ def take(states: Any, rows: Any) -> Any:
 
 
 def states_at(reader: Reader, fit: Fit, thetas: np.ndarray) -> State:
-    evaluator = Evaluator(fit._live.design.problem)
+    evaluator = Evaluator(fit.results.design.problem)
     states = in_blocks(_states.given(reader, evaluator.problem), evaluator.vectors(thetas), _AT_ONCE)
     return states.with_history(reader.years)
 
 
 def spread_of(fit: Fit) -> np.ndarray | None:
-    return whole_spread(fit._live.design, fit._solution)
+    return whole_covariance_factor(fit.results.design, fit.results.solution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,9 @@ class Knowledge:
     def uncertain(self) -> bool:
         """Whether the stock's own numbers have errors."""
         source = self.source
-        return isinstance(source, Posterior) or (isinstance(source, Fit) and source._solution.spread is not None)
+        return isinstance(source, Posterior) or (
+            isinstance(source, Fit) and source.results.solution.covariance_factor is not None
+        )
 
     @cached_property
     def _all(self) -> State:
@@ -95,8 +97,8 @@ class Knowledge:
         if isinstance(source, State):
             return take(jax.tree.map(np.asarray, source), None)
         if isinstance(source, Fit):
-            return states_at(self.reader, source, source._solution.theta[None])
-        theta = source._record["theta"]
+            return states_at(self.reader, source, source.results.solution.theta[None])
+        theta = source.record["theta"]
         return states_at(self.reader, source.fit, theta.reshape(-1, theta.shape[2]))
 
     @cached_property
@@ -108,8 +110,8 @@ class Knowledge:
     def draws(self, count: int, random: np.random.Generator) -> State:
         """From the posterior, or with a fit's parameters normal on their scales of estimation."""
         if isinstance(fit := self.source, Fit) and (spread := spread_of(fit)) is not None:
-            space, moves = fit._live.design.space, random.normal(size=(count, len(spread))) @ spread
-            states = states_at(self.reader, fit, np.clip(fit._solution.theta + moves, space.lower, space.upper))
+            space, moves = fit.results.design.space, random.normal(size=(count, len(spread))) @ spread
+            states = states_at(self.reader, fit, np.clip(fit.results.solution.theta + moves, space.lower, space.upper))
         else:
             states = take(self._all, np.resize(random.permutation(len(self._all.numbers)), count))
         if self.curve is None:
@@ -124,13 +126,13 @@ class Knowledge:
             states = self.draws(len(self._all.numbers), np.random.default_rng(0)).without_history()
             return {name: quantiles(each, level) for name, each in _each_measured(Static(measure), states).items()}
         if isinstance(fit := self.source, Fit) and self.uncertain:
-            design, evaluator = fit._live.design, Evaluator(fit._live.design.problem)
+            design, evaluator = fit.results.design, Evaluator(fit.results.design.problem)
             run = _measured_changes.given(Static(measure), curve, self.reader, evaluator.problem)
             cells = cells_with_errors(
                 lambda *vectors: run(*map(evaluator.vectors, vectors)),
                 directions_at_once(evaluator),
                 design,
-                fit._solution,
+                fit.results.solution,
             )
         else:
             found = _measured(Static(measure), curve, self.central.without_history())

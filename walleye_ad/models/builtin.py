@@ -1,178 +1,107 @@
-"""What the built-in models share: they are wholly described by their arguments, so a file can hold them."""
+"""What the built-in models share: a constructor whose signature states their tables, quantities and settings."""
 
-import dataclasses
 import inspect
-from abc import abstractmethod
-from collections.abc import Mapping
-from functools import partial
-from numbers import Integral
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, refuse_unknown
-from ..inference.model import AbstractModel
+from ..design.definition import Arguments
+from ..errors import refuse_unknown
 from ..io.reading import read_table, unified
-from ..io.table import Table
-from ..labels import Dimension, Label, as_label
+from ..io.table import TableLike
 from ..parameters.parts import part_names
-from ..parameters.rules import Fixed, as_rules, without_labels
+from ..parameters.rules import RulesLike, as_rules
+from .base import AbstractModel
+from .tabular import Kind, TabularDefinition
 
-MOST_YEARS = 500
-MOST_AGES = 200
-HIGHEST_RATE = 10  # of mortality: more is likely a percentage, or a catch
-_LONGEST_GAP = 60  # years with no data, beyond which one is more likely mistyped
+D = TypeVar("D", bound=TabularDefinition)
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+KINDS: dict[str, type["BuiltInModel"]] = {}  # the models that have been imported, by their names in model files
+_SEQUENCES = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
-class BuiltInModel(AbstractModel):
+def defining(constructor: Constructor) -> Constructor:
+    """For a model's `__init__`, which then needs no body: its arguments go to the model's definition.
+
+    Those that are `TableLike | None` are its tables, those that are `RulesLike` its quantities, and the rest settings.
+    """
+    signature = inspect.signature(constructor)
+
+    @wraps(constructor)
+    def define(model: "BuiltInModel", *values: Any, **named: Any) -> None:
+        constructor(model, *values, **named)  # so that a wrong call gets Python's own message
+        bound = signature.bind(model, *values, **named)
+        bound.apply_defaults()
+        _, *arguments = bound.arguments.items()
+        given = dict(arguments)
+        AbstractModel.__init__(model, _definition(type(model), given.pop("parts", {}), given))
+
+    vars(define)["defining"] = True
+    return cast(Constructor, define)
+
+
+def _keys(kind: type["BuiltInModel"]) -> list[str]:
+    """The constructor's arguments."""
+    return [name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "parts")]
+
+
+def takes_rules(kind: type["BuiltInModel"], key: str) -> bool:
+    """Whether an argument is a quantity, or a part of one."""
+    return key in kind.QUANTITIES or key in part_names(kind.QUANTITIES) or key.endswith(kind.RULED_ENDINGS)
+
+
+def _definition(kind: type["BuiltInModel"], parts: Arguments, arguments: Arguments) -> TabularDefinition:
+    for name in parts:
+        if not takes_rules(kind, name):
+            alike = part_names(each for each in kind.QUANTITIES if name.startswith(each + "_"))
+            refuse_unknown([name], [*_keys(kind), *alike], "key")
+    given = {name: value for name, value in (arguments | parts).items() if value is not None}
+    tables = unified({name: read_table(given[name], name).without_remarks() for name in kind.TABLES if name in given})
+    rules = {name: as_rules(given[name], name) for name in given if takes_rules(kind, name)}
+    settings = {
+        name: list(value) if isinstance(value, _SEQUENCES) else value
+        for name, value in given.items()
+        if name not in (*kind.TABLES, *rules)
+    }
+    return kind.DEFINITION(Kind(kind.KEY, kind.TITLE, kind.TABLES, kind.QUANTITIES), tables, rules, settings)
+
+
+class BuiltInModel(AbstractModel[D]):
+    """A model that its arguments describe wholly, so that a model file or a saved fit can hold it."""
+
     KEY: ClassVar[str]  # its name in a model file
     TITLE: ClassVar[str]
+    RULED_ENDINGS: ClassVar[tuple[str, ...]] = ()  # of further arguments that take rules
+    # These follow from its base, `BuiltInModel[its definition]`, and from its constructor's signature.
+    DEFINITION: ClassVar[type[TabularDefinition]]
     TABLES: ClassVar[tuple[str, ...]]
     QUANTITIES: ClassVar[tuple[str, ...]]
 
-    _tables: dict[str, Table]
-
-    @classmethod
-    def _keys(cls) -> list[str]:
-        """The constructor's arguments."""
-        return [name for name in inspect.signature(cls.__init__).parameters if name not in ("self", "parts")]
-
-    @classmethod
-    def _takes_rules(cls, key: str) -> bool:
-        return key in cls.QUANTITIES or key in part_names(cls.QUANTITIES)
-
-    def _take(self, arguments: dict[str, Any]) -> None:
-        """Build the model from its constructor's `locals()`."""
-        parts = arguments["parts"]
-        for name in parts:
-            if not self._takes_rules(name):
-                refuse_unknown(
-                    [name], [*self._keys(), *part_names(q for q in self.QUANTITIES if name.startswith(q + "_"))], "key"
-                )
-        given = {name: v for name, v in (arguments | parts).items() if name not in ("self", "parts") and v is not None}
-        self._tables = unified(
-            {name: read_table(given[name], name).without_remarks() for name in self.TABLES if name in given}
-        )
-        self._rules = {name: as_rules(given[name], name) for name in given if self._takes_rules(name)}
-        self._settings = {
-            name: list(value) if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) else value
-            for name, value in given.items()
-            if name not in (*self.TABLES, *self._rules)
-        }
-        self.title, self.simulated = str(given.get("title", self.TITLE)), given.get("simulated", False)
-        if not isinstance(self.simulated, bool):
-            raise InputError(f"simulated must be true or false, not {self.simulated!r}.", word="simulated")
-        self._read()
-        self._build()
-
-    @abstractmethod
-    def _read(self) -> None:
-        """Check the tables and lay them out as arrays."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for base in vars(cls).get("__orig_bases__", ()):
+            if get_origin(base) is BuiltInModel:
+                (cls.DEFINITION,) = get_args(base)
+        if hasattr(vars(cls).get("__init__"), "defining"):
+            types = get_type_hints(cls.__init__, include_extras=True)
+            cls.TABLES = tuple(name for name in _keys(cls) if types.get(name) == TableLike | None)
+            cls.QUANTITIES = tuple(name for name in _keys(cls) if types.get(name) == RulesLike)
+        if "KEY" in vars(cls):
+            KINDS[cls.KEY] = cls
 
     @property
     def data(self) -> dict[str, pd.DataFrame]:
         """A copy of each table. `attrs["simulated"]` says whether the data were simulated."""
-        frames = {name: table.frame() for name, table in self._tables.items()}
-        for frame in frames.values():
-            frame.attrs["simulated"] = self.simulated
-        return frames
+        return self.definition.frames()
 
     def replace(self, **changes: Any) -> Self:
         """The same model with some arguments changed. None restores an argument's default."""
-        arguments = {**self._tables, **self._rules, **self._settings, **changes}
-        known = self._keys()
+        arguments, known = self.definition.arguments | changes, _keys(type(self))
         return type(self)(**{key: value for key, value in arguments.items() if value is not None or key not in known})
 
-    def _rules_within(self) -> dict[str, list]:
-        """The rules, for tables that have only the model's years and so no longer show what lay outside them."""
-        layouts = [each.quantity.layout for each in self._design.space.quantities.values()]
-        cut = {name: dimension.cut for layout in layouts for name, dimension in layout.dimensions.items()}
-        if not any(cut.values()):
-            return {}
-        return {
-            name: [kept for rule in rules if (kept := without_labels(rule, cut))] for name, rules in self._rules.items()
-        }
-
-    def _inputs(self) -> list[Table]:
-        values = [rule.value for rules in self._rules.values() for rule in rules if isinstance(rule, Fixed)]
-        return [table for table in (*self._tables.values(), *values) if isinstance(table, Table)]
-
-    def _files(self) -> set[Path]:
-        """The files that the model was read from."""
-        return {path for table in self._inputs() for path in table.paths}
-
-    def _build(self) -> None:
-        super()._build()
-        natural = self._design.space.quantities.get("natural_mortality")
-        if natural is not None and (highest := natural.fixed.max()) > HIGHEST_RATE:
-            cause = f"natural_mortality is {highest:g}, but is an instantaneous annual rate such as 0.25."
-            raise InputError(cause, word="natural_mortality")
-        if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):
-            self._design = dataclasses.replace(self._design, notes=(*notes, *self._design.notes))
-
     def __reduce__(self) -> tuple:
-        return partial(type(self), **self._tables, **self._rules, **self._settings), ()
-
-    def _identity(self) -> Any:
-        return self._written()
-
-    def _written(self) -> dict[str, Any]:
-        rules = {name: [rule._written() for rule in rules] for name, rules in self._rules.items()}
-        return {"model": self.KEY, **self.data, **rules, **self._settings}
-
-
-def year_setting(settings: Mapping[str, Any], name: str) -> int | None:
-    value = settings.get(name)
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= 9999
-    ):
-        raise InputError(f"{name} must be a whole number from 0 to 9999, not {value!r}.", word=name)
-    return None if value is None else int(value)
-
-
-def levels_setting(settings: Mapping[str, Any], name: str) -> tuple[Label, ...] | None:
-    if (given := settings.get(name)) is None:
-        return None
-    levels = tuple(as_label(level) for level in given) if isinstance(given, list) else ()
-    if not levels or len(set(levels)) < len(levels):
-        raise InputError(f"{name} must be a list of different labels, not {given!r}.", word=name)
-    return levels
-
-
-def ages_setting(settings: Mapping[str, Any]) -> tuple[int, ...] | None:
-    if (levels := levels_setting(settings, "ages")) is None:
-        return None
-    ages = (*levels[:-1], as_label(str(levels[-1]).removesuffix("+")))
-    if not isinstance(ages[0], int) or ages[0] < 0 or ages != tuple(range(ages[0], ages[0] + len(ages))):
-        raise InputError(f"ages must list every age in order, such as [2, 3, 4, 5], not {list(levels)}.", word="ages")
-    return tuple(range(ages[0], ages[0] + len(ages)))
-
-
-def span(name: str, columns: list[tuple[Table, str]], first: int | None = None, last: int | None = None) -> Dimension:
-    """Every year or age from the first to the last, which by default are those in the tables' columns."""
-    values = [(table, table.whole(column)) for table, column in columns]
-    seen, bounded = np.concatenate([column for _, column in values]), last is not None
-    first, last = int(seen.min()) if first is None else first, int(seen.max()) if last is None else last
-    if not ((seen >= first) & (seen <= last)).any():
-        raise InputError(
-            f"no data lie in the {name}s from {first} to {last}; they run from {seen.min()} to {seen.max()}."
-        )
-    most = MOST_YEARS if name == "year" else MOST_AGES
-    if last - first >= most:
-        cause = f"the {name}s would run from {first} to {last}, and the limit is {most} of them."
-        stray = first if np.median(seen) - first > last - np.median(seen) else last
-        for table, column in values:
-            table.refuse(column == stray, f"with {name} {stray}, {cause}")
-        raise InputError(cause)
-    gaps = np.flatnonzero(np.diff(present := np.unique(seen[(seen >= first) & (seen <= last)])) > _LONGEST_GAP)
-    for gap in gaps[:1] if name == "year" and not bounded else ():
-        stray = present[gap + (np.median(seen) <= present[gap])]
-        for table, column in values:
-            table.refuse(
-                column == stray,
-                f"year {stray} is over {_LONGEST_GAP} years from any other. If it is no slip, give last_year.",
-            )
-    outside = frozenset(range(min(first, seen.min()), first)) | frozenset(range(last + 1, seen.max() + 1))
-    return Dimension(name, tuple(range(first, last + 1)), cut=outside)
+        return partial(type(self), **self.definition.arguments), ()

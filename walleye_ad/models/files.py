@@ -9,32 +9,33 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ..design.outcome import begin_compiling_tables
+from ..engine.programs.collector import collector_paused
 from ..errors import InputError, refuse_unknown
-from ..inference import fit, posterior
-from ..inference.fit import Fit, restored
-from ..inference.model import AbstractModel
-from ..inference.posterior import Posterior
-from ..inference.results import begin_compiling_tables
 from ..io.archive import read_archive
 from ..io.cells import number
 from ..io.files import PathLike
 from ..io.reading import read
 from ..io.text import read_text
-from .builtin import BuiltInModel
+from ..results.fit import Fit
+from ..results.posterior import Posterior
+from ..results.saving import FIT_FORMAT, POSTERIOR_FORMAT, restored
+from .base import AbstractModel
+from .builtin import KINDS, BuiltInModel, takes_rules
 
-# Each model's name in a file, and its public name. Only the one that a file asks for is imported.
-MODELS = {
-    "sca": "SCA",
-    "state_space": "StateSpace",
-    "brownie": "Brownie",
-    "integrated": "Integrated",
-    "tag_shedding": "TagShedding",
-    "tag_reporting": "TagReporting",
-    "tag_distribution": "TagDistribution",
-    "capture_histories": "CaptureHistories",
-    "mixed": "MixedModel",
-    "stock_recruitment": "StockRecruitment",
-}
+# Each model's name in a file, which is also that of its folder. Only the one that a file asks for is imported.
+MODELS = (
+    "sca",
+    "state_space",
+    "brownie",
+    "integrated",
+    "tag_shedding",
+    "tag_reporting",
+    "tag_distribution",
+    "capture_histories",
+    "mixed",
+    "stock_recruitment",
+)
 
 _FILE_NAME = re.compile(r"""["'][^"'\n]*\.(csv|tsv|txt|xlsx|xlsm|parquet|toml|zip)["']""", re.IGNORECASE)
 _TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
@@ -43,8 +44,11 @@ _TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
 def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     if "model" not in content:
         raise InputError(f'it must say which model it is, as in model = "sca". The choices are {", ".join(MODELS)}.')
-    refuse_unknown([content["model"]], MODELS, "model")
-    return getattr(import_module("..", __package__), MODELS[content["model"]])
+    refuse_unknown([key := content["model"]], dict.fromkeys((*MODELS, *KINDS)), "model")
+    if key not in KINDS:
+        with collector_paused():
+            import_module(f".{key}.model", __package__)
+    return KINDS[key]
 
 
 def _beside(value: Any, folder: Path, name: str) -> Any:
@@ -65,7 +69,7 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
     return {
-        key: _beside(value, folder, key) if key in model.TABLES or model._takes_rules(key) else value
+        key: _beside(value, folder, key) if key in model.TABLES or takes_rules(model, key) else value
         for key, value in content.items()
         if key != "model"
     }
@@ -121,19 +125,19 @@ def load(path: PathLike) -> BuiltInModel:
 def fit_file(path: Path, out: Path) -> Fit:
     """Fit a model file for the command line, once sure that its results can go in `out`."""
     model = load(path)
-    for name in (*model._design.space.quantities, *model._design.derived):
-        if (out / f"{name}.csv").resolve() in model._files():
+    for name in (*model.definition.design.space.quantities, *model.definition.design.derived):
+        if (out / f"{name}.csv").resolve() in model.definition.files():
             raise InputError(
                 f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out."
             )
     out.mkdir(parents=True, exist_ok=True)
-    begin_compiling_tables(model._design)
+    begin_compiling_tables(model.definition.design)
     with faults_in(path):
         return model.fit()
 
 
 def _rebuilt(saved: Mapping[str, Any]) -> AbstractModel:
-    if saved["model"] not in MODELS:
+    if saved["model"] == "custom":
         raise InputError("a saved fit holds no code, so give the wa.Model again: wa.load_fit(path, model=model).")
     return _class_of(saved)(**{key: value for key, value in saved.items() if key != "model"})
 
@@ -144,12 +148,11 @@ def load_fit(path: PathLike, *, model: AbstractModel | None = None) -> Fit:
     All of its results are in the file. So is a built-in model, but a `wa.Model`'s function is not: pass it as
     `model` to simulate or derive from the fit.
     """
-    return restored(read_archive(path, fit.FORMAT, fit.VERSION), model or _rebuilt)
+    return restored(Fit, read_archive(path, *FIT_FORMAT), model or _rebuilt)
 
 
-def load_posterior(path: PathLike, *, model: AbstractModel | None = None) -> Posterior:
+def load_posterior(path: PathLike, *, model: AbstractModel | None = None) -> Posterior[Fit]:
     """Open the draws saved by `posterior.save`. Those of a `wa.Model` need it again, as `model`."""
-    content = read_archive(path, posterior.FORMAT, posterior.VERSION)
-    return Posterior(
-        restored(content["fit"], model or _rebuilt), content["method"], tuple(content["notes"]), content["record"]
-    )
+    content = read_archive(path, *POSTERIOR_FORMAT)
+    fit = restored(Fit, content["fit"], model or _rebuilt)
+    return Posterior(fit, content["method"], tuple(content["notes"]), content["record"])

@@ -1,19 +1,17 @@
 """What models of one flat table share: any column that is not a count is a dimension for rules."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..engine.problem import AbstractKernel, Problem
+from ..design.definition import Arguments, some
+from ..engine.padding import CellMaps, Padding
+from ..engine.problem import AbstractKernel, Observed
 from ..errors import InputError
-from ..inference.design import Design, Source
-from ..inference.model import Rules, some
 from ..io.table import FirstRow, Table
 from ..labels import RESERVED, Dimension, as_label, in_order
-from ..parameters.resolve import Quantity, resolve
-from ..parameters.space import Guess, build_space
-from .builtin import BuiltInModel
+from .tabular import TabularDefinition
 
 Axis = list[tuple[Dimension, np.ndarray]]
 
@@ -44,44 +42,45 @@ def row_axis(table: Table) -> Axis:
     ]
 
 
-class RowModel(BuiltInModel):
-    """A model whose data are the first of its `TABLES`."""
+class RowKernel(AbstractKernel):
+    """A kernel whose arrays, quantities and observations all have the table's rows as their last axis."""
+
+    UNOBSERVED: ClassVar[float] = np.nan  # what a spare row observes
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
+        rows = pad.rows("row", next(iter(observed.values())).shape[-1])
+        return rows(self), rows.cells(pad.estimable(cells)), rows(observed, fill=self.UNOBSERVED)
+
+
+class RowDefinition(TabularDefinition):
+    """A model whose data are the first of its tables."""
 
     @property
-    def _table(self) -> Table:
-        if self.TABLES[0] not in self._tables:
-            raise InputError(f"this model needs a table of {self.TABLES[0]}.")
-        if not len(table := self._tables[self.TABLES[0]]):
+    def table(self) -> Table:
+        if self.kind.tables[0] not in self.tables:
+            raise InputError(f"this model needs a table of {self.kind.tables[0]}.")
+        if not len(table := self.tables[self.kind.tables[0]]):
             raise table.fault("it has no rows.")
         return table
 
-    def _years(self) -> Sequence[int]:
-        return np.unique(self._table.whole("year")).tolist() if "year" in self._table else ()
+    def years(self) -> Sequence[int]:
+        return np.unique(self.table.whole("year")).tolist() if "year" in self.table else ()
 
-    def _peeled(self, year: int) -> Self:
-        return self._without(None, {"year": [later for later in self._years() if later > year]})
+    def peeling(self, year: int) -> Arguments:
+        return self.leaving_out(None, {"year": [later for later in self.years() if later > year]})
 
-    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
-        return self.replace(**{self.TABLES[0]: self._table.subset(~some(self._table.matching(where), where))})
+    def leaving_out(self, source: str | None, where: Mapping[str, Sequence]) -> Arguments:
+        return dict(**{self.kind.tables[0]: self.table.subset(~some(self.table.matching(where), where))})
 
-    def _with_counts(self, source: Self, counts: Mapping[str, np.ndarray]) -> Self:
-        table = source._table
+    def taking_counts(self, source: Self, counts: Mapping[str, np.ndarray]) -> Arguments:
+        table = source.table
         for name, values in counts.items():
             table = table.with_column(name, np.round(values).astype(np.int64))
-        return self.replace(**{self.TABLES[0]: table}, simulated=True)
+        return dict(**{self.kind.tables[0]: table}, simulated=True)
 
-
-def assembled(
-    quantities: Iterable[Quantity],
-    rules: Rules,
-    guesses: Mapping[str, Guess],
-    room: int,
-    kernel: AbstractKernel,
-    data: tuple[str, Any, Source],
-) -> Design:
-    """The design of a model with one source of data, whose kernel takes every quantity at its whole shape."""
-    resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
-    space, (name, observed, source) = build_space(resolved.values(), guesses, rules, room), data
-    cells = {key: space.cells(key).widened(each.quantity.layout.shape) for key, each in resolved.items()}
-    notes = tuple(note for each in resolved.values() for note in each.notes)
-    return Design(Problem(space.mapping(cells), kernel, {name: observed}), space, {}, {name: source}, notes)
+    def taking_draws(self, source: Self, drawn: Mapping[str, Any]) -> Arguments:
+        """Each source of data is the column of its name."""
+        table = source.table
+        for name, values in drawn.items():
+            table = table.with_column(name, values)
+        return {self.kind.tables[0]: table, "simulated": True}

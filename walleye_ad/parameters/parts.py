@@ -11,7 +11,7 @@ from ..labels import distinct
 from .forms import Curves, Effects, Lookup, Series
 from .links import Link
 from .resolve import Quantity, Resolved, axis_of, clock, resolve, sharing
-from .rules import FORMS, Estimate, Rule
+from .rules import FORMS, Estimate, Rule, dimensions_of, form_of
 
 _PARTS = {  # a link of None is that of the quantity itself
     "mean": (None, "{}: mean on the scale of estimation"),
@@ -77,23 +77,23 @@ class Formed:
 
 
 def formed(resolved: Resolved) -> list[Formed]:
-    return [Formed(resolved, rule, members) for rule, members in resolved.by_rule if rule._form]
+    return [Formed(resolved, rule, members) for rule, members in resolved.by_rule if form_of(rule)]
 
 
 def resolve_parts(groups: Sequence[Formed], rules: Mapping[str, Sequence[Rule]]) -> list[Resolved]:
     """The parts that one quantity's rules call for."""
     found = []
     for part, (link, caption) in _PARTS.items():
-        if users := [group for group in groups if part in FORMS[group.rule._form]]:
+        if users := [group for group in groups if part in FORMS[form_of(group.rule)]]:
             parent, name = users[0].parent, f"{users[0].name}_{part}"
             layout = parent.quantity.layout.only(np.isin(parent.slot, np.concatenate([g.members for g in users])))
             scale, given = parent.quantity.link if link is None else link, rules.get(name, ())
-            if any(isinstance(rule, Estimate) and rule._form for rule in given):
+            if any(isinstance(rule, Estimate) and form_of(rule) for rule in given):
                 raise InputError(f"{name} cannot itself be a random effect or a curve.", word=name)
             quantity = Quantity(
                 name, caption.format(parent.quantity.caption), layout, scale, variance=part in ("sd", "correlation")
             )
-            whole = any(not rule._dimensions for rule in given)
+            whole = any(not dimensions_of(rule) for rule in given)
             defaults = [] if whole else [_default(group.rule, part, parent.quantity) for group in users]
             found.append(resolve(quantity, given, defaults))
     return found
@@ -131,7 +131,7 @@ class Assembly:
         self._known = {part: np.full(size, harmless.get(part, 0.0)) for part in _PARTS}
 
     def add(self, group: Formed) -> None:
-        at, form = self._entries[group.name].start + group.members, group.rule._form
+        at, form = self._entries[group.name].start + group.members, form_of(group.rule)
         series, along = group.places()
         self.kinds[at] = form
         if group.rule.curve:

@@ -1,7 +1,6 @@
 """Priors. Each is a density of the natural value, carried to the scale of estimation before the mode is taken."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
 from types import ModuleType
@@ -15,7 +14,7 @@ from .links import Link
 
 
 @dataclass(frozen=True)
-class Prior(ABC):
+class Prior:
     """A family with two numbers."""
 
     key: ClassVar[str]  # its name in a model file
@@ -28,16 +27,6 @@ class Prior(ABC):
                 kind = "finite" if name == "mean" else "positive"
                 raise InputError(f"the {name} of a {self.key} prior must be a {kind} number, not {value!r}.")
 
-    @property
-    @abstractmethod
-    def _coefficients(self) -> dict[str, Any]:
-        """The fields of `Priors` that are not 0 for this density."""
-
-    @property
-    @abstractmethod
-    def _moments(self) -> tuple[float, float]:
-        """A typical value and a rough standard deviation, on the natural scale."""
-
 
 @dataclass(frozen=True)
 class LogNormal(Prior):
@@ -47,14 +36,6 @@ class LogNormal(Prior):
     sd: float
     key = "lognormal"
     support = (0.0, math.inf)
-
-    @property
-    def _coefficients(self) -> dict[str, Any]:
-        return Normal(math.log(self.median), self.sd)._coefficients | {"logged": True, "powers": [[-1], [0], [0]]}
-
-    @property
-    def _moments(self) -> tuple[float, float]:
-        return self.median, self.median * self.sd
 
 
 @dataclass(frozen=True)
@@ -66,14 +47,6 @@ class Normal(Prior):
     key = "normal"
     support = (-math.inf, math.inf)
 
-    @property
-    def _coefficients(self) -> dict[str, Any]:
-        return {"constant": -math.log(self.sd * math.sqrt(2 * math.pi)), "centre": self.mean, "weight": 1 / self.sd}
-
-    @property
-    def _moments(self) -> tuple[float, float]:
-        return self.mean, self.sd
-
 
 @dataclass(frozen=True)
 class Beta(Prior):
@@ -84,15 +57,31 @@ class Beta(Prior):
     key = "beta"
     support = (0.0, 1.0)
 
-    @property
-    def _coefficients(self) -> dict[str, Any]:
-        constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
-        return {"constant": constant, "powers": [[self.a - 1], [self.b - 1], [0]]}
 
-    @property
-    def _moments(self) -> tuple[float, float]:
-        mean = self.a / (self.a + self.b)
-        return mean, math.sqrt(mean * (1 - mean) / (self.a + self.b + 1))
+def _coefficients(prior: Prior) -> dict[str, Any]:
+    """The fields of `Priors` that are not 0 for this density."""
+    match prior:
+        case LogNormal(median, sd):
+            return _coefficients(Normal(math.log(median), sd)) | {"logged": True, "powers": [[-1], [0], [0]]}
+        case Normal(mean, sd):
+            return {"constant": -math.log(sd * math.sqrt(2 * math.pi)), "centre": mean, "weight": 1 / sd}
+        case Beta(a, b):
+            constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+            return {"constant": constant, "powers": [[a - 1], [b - 1], [0]]}
+    raise TypeError(prior)
+
+
+def moments_of(prior: Prior) -> tuple[float, float]:
+    """A typical value and a rough standard deviation, on the natural scale."""
+    match prior:
+        case LogNormal(median, sd):
+            return median, median * sd
+        case Normal(mean, sd):
+            return mean, sd
+        case Beta(a, b):
+            mean = a / (a + b)
+            return mean, math.sqrt(mean * (1 - mean) / (a + b + 1))
+    raise TypeError(prior)
 
 
 # The slope of each link's natural value v, as powers of v, 1 - v and 1 + v.
@@ -121,7 +110,7 @@ class Priors(NamedTuple):
 
     def with_prior(self, entries: np.ndarray, prior: Prior, link: Link) -> "Priors":
         changed = Priors(*(each.copy() for each in self))
-        for name, value in (prior._coefficients | {"used": True}).items():
+        for name, value in (_coefficients(prior) | {"used": True}).items():
             getattr(changed, name)[..., entries] = value
         changed.powers[:, entries] += np.array(_JACOBIANS[link])[:, None]
         return changed

@@ -12,7 +12,8 @@ from ..io.table import Table
 from ..labels import Layout, combine, distinct, spans
 from .carried import Carrying, carrying
 from .links import Link
-from .rules import Estimate, Fixed, Rule, is_error, rule_place
+from .priors import moments_of
+from .rules import Estimate, Fixed, Rule, dimensions_of, form_of, is_error, rule_place
 
 _ROUNDING = 1e-6  # how far fixed shares may miss a sum of 1
 
@@ -58,7 +59,9 @@ class Resolved:
 
     def filled(self, guess: np.ndarray | float) -> np.ndarray:
         """The known values, with starting values, prior centres or else `guess` for the others."""
-        given = [rule.start if rule.start is not None else rule.prior and rule.prior._moments[0] for rule in self.rules]
+        given = [
+            rule.start if rule.start is not None else rule.prior and moments_of(rule.prior)[0] for rule in self.rules
+        ]
         values = np.array([*given, None], float)[self.slot]
         usable = (values > self.quantity.link.support[0]) & (values < self.quantity.link.support[1])
         known = np.array([*(isinstance(rule, Carrying) for rule in self.rules), True])[self.slot]
@@ -113,7 +116,7 @@ def _check_form(rule: Estimate, quantity: Quantity, place: str) -> None:
 
 def _named(rule: Rule, quantity: Quantity) -> list[str]:
     blocked = isinstance(rule, Estimate) and rule.blocks
-    return [*rule._dimensions, *([clock(quantity.layout)] if blocked else []), *quantity.share_axes]
+    return [*dimensions_of(rule), *([clock(quantity.layout)] if blocked else []), *quantity.share_axes]
 
 
 def _check(rule: Rule, quantity: Quantity, place: str) -> None:
@@ -126,7 +129,7 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
         if not isinstance(rule.value, Table) and not low - quantity.slack <= rule.value <= high:
             raise InputError(f"{place}: the value is {rule.value:g}, but must be {link.range}.")
         return
-    if rule._form:
+    if form_of(rule):
         _check_form(rule, quantity, place)
     for name in rule.groups:
         if name not in (*rule.by, *quantity.share_axes):

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -84,19 +84,6 @@ class Fixed:
             raise InputError(f"value must be a number, a DataFrame or a file name, not {self.value!r}.")
         object.__setattr__(self, "where", _where(self.where))
 
-    @property
-    def _dimensions(self) -> list[str]:
-        """The dimensions that the rule names."""
-        columns = self.value.columns if isinstance(self.value, Table) else ()
-        return [*self.where, *(column for column in columns if column != "value" and not is_error(column))]
-
-    def _written(self) -> dict[str, Any]:
-        """The rule as a model file gives it."""
-        return {
-            "value": self.value.frame() if isinstance(self.value, Table) else self.value,
-            "where": self.where,
-        }
-
 
 @dataclass(frozen=True)
 class Estimate:
@@ -161,36 +148,45 @@ class Estimate:
     def _check_form(self) -> None:
         refuse_unknown([] if self.random is None else [self.random], PROCESSES, "kind of random effect")
         refuse_unknown([] if self.curve is None else [self.curve], CURVES, "curve")
-        if not isinstance(self.zero_sum, bool) or (self.zero_sum and (self._form or self.bounds)):
+        if not isinstance(self.zero_sum, bool) or (self.zero_sum and (form_of(self) or self.bounds)):
             raise InputError("zero_sum is true or false, and goes with no bounds, random or curve.", word="zero_sum")
         if self.random and self.curve:
             raise InputError("a rule gives random effects or a curve, not both.")
-        if self.along is not None and not (self._form and isinstance(self.along, str)):
+        if self.along is not None and not (form_of(self) and isinstance(self.along, str)):
             raise InputError("along names one dimension, and goes with random or curve.", word="along")
         if self.random and not (self.by or self.blocks):
             raise InputError('random effects need the dimensions that they vary by, as in by = ["year"].')
-        for key in ("prior", "start", "bounds") if self._form else ():
+        for key in ("prior", "start", "bounds") if form_of(self) else ():
             if getattr(self, key) is not None:
-                parts = " or ".join(f"_{part}" for part in FORMS[self._form])
-                raise InputError(f"{key} does not go with {self._form!r}. Give it to the quantity's {parts}.", word=key)
-
-    @property
-    def _form(self) -> str:
-        """The kind of random effect or curve, or ""."""
-        return self.random or self.curve or ""
-
-    @property
-    def _dimensions(self) -> list[str]:
-        """The dimensions that the rule names. Blocks name the year without saying so."""
-        return [*self.where, *self.by, *self.groups, *([self.along or "age"] if self.curve else [])]
-
-    def _written(self) -> dict[str, Any]:
-        """The rule as a model file gives it."""
-        return asdict(self) | {"prior": self.prior and {self.prior.key: asdict(self.prior)}}
+                parts = " or ".join(f"_{part}" for part in FORMS[form_of(self)])
+                raise InputError(
+                    f"{key} does not go with {form_of(self)!r}. Give it to the quantity's {parts}.", word=key
+                )
 
 
 Rule = Fixed | Estimate
-RulesLike = Any  # a number, a table, a rule, a rule's keys in a dict, or a list of these
+Rules = Mapping[str, tuple[Rule, ...]]  # by quantity
+RulesLike = Annotated[Any, "rules"]  # a number, a table, a rule, a rule's keys in a dict, or a list of these
+
+
+def form_of(rule: Rule) -> str:
+    """The kind of random effect or curve, or ""."""
+    return (rule.random or rule.curve or "") if isinstance(rule, Estimate) else ""
+
+
+def dimensions_of(rule: Rule) -> list[str]:
+    """The dimensions that a rule names. Blocks name the year without saying so."""
+    if isinstance(rule, Estimate):
+        return [*rule.where, *rule.by, *rule.groups, *([rule.along or "age"] if rule.curve else [])]
+    columns = rule.value.columns if isinstance(rule.value, Table) else ()
+    return [*rule.where, *(column for column in columns if column != "value" and not is_error(column))]
+
+
+def as_written(rule: Rule) -> dict[str, Any]:
+    """A rule as a model file gives it."""
+    if isinstance(rule, Estimate):
+        return asdict(rule) | {"prior": rule.prior and {rule.prior.key: asdict(rule.prior)}}
+    return {"value": rule.value.frame() if isinstance(rule.value, Table) else rule.value, "where": rule.where}
 
 
 def without_labels(rule: Rule, cut: Mapping[str, frozenset]) -> Rule | None:

@@ -12,9 +12,9 @@ from .forms import Carried, Curves, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
 from .parts import Assembly, Formed, formed, resolve_parts
-from .priors import Normal, Priors
+from .priors import Normal, Priors, moments_of
 from .resolve import Quantity, Resolved, resolve
-from .rules import Estimate, Rule
+from .rules import Estimate, Rule, form_of
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
 _PADDED_WITH_ZEROS = ("link", "start", "phase", "information", "free", "latent", "restricted", "endless")
@@ -102,7 +102,7 @@ class ParameterSpace:
     def is_formed(self, name: str) -> bool:
         """Whether any of a quantity's cells are random effects, points on a curve, sum to 0, or carry errors."""
         return any(
-            rule._form or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
+            form_of(rule) or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
         )
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
@@ -237,11 +237,11 @@ def build_space(
     resolved: Iterable[Resolved],
     guesses: Mapping[str, Guess],
     rules: Mapping[str, Sequence[Rule]] | None = None,
-    room: int = 0,
+    least_length: int = 0,
 ) -> ParameterSpace:
     """Lay the quantities' parameters end to end. A rule's own start wins, then the guess, then the prior.
 
-    `rules` has those for the parts of random effects and curves. The vector is at least `room` long.
+    `rules` has those for the parts of random effects and curves. The vector is padded to `least_length` or more.
     """
     quantities, groups = dict[str, Resolved](), list[Formed]()
     for each in resolved:
@@ -253,7 +253,7 @@ def build_space(
     if errors := error_names(rule for _, rule, _ in carriers):  # type: ignore[misc]
         shifts = Quantity(NAME, "Shift in standard errors", Layout.of(Dimension("error", errors)), Link.IDENTITY)
         quantities[NAME] = resolve(shifts, [Estimate(by="error", prior=Normal(0.0, 1.0))])
-    size = max(room, padded_size(sum(each.size for each in quantities.values())))
+    size = max(least_length, padded_size(sum(each.size for each in quantities.values())))
     link, phase, share_set = np.zeros(size, np.int32), np.zeros(size, int), np.full(size, -1)
     start, information = np.zeros(size), np.zeros(size)
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
@@ -277,7 +277,7 @@ def build_space(
                 lower[at], upper[at] = scale.scaled(np.clip(rule.bounds, *scale.support))
             if rule.prior:
                 priors = (priors or Priors.none(size)).with_prior(at, rule.prior, scale)
-                centre, spread = rule.prior._moments
+                centre, spread = moments_of(rule.prior)
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
     none, carried = np.zeros(size, bool), None
     if errors:

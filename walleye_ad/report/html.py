@@ -1,4 +1,4 @@
-"""A fit as one HTML file, and its summary for a notebook."""
+"""Reports as HTML files, and summaries for a notebook."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .. import __version__
 from ..errors import CAUTION
+from ..io.files import PathLike, write_text
+from ..version import __version__
 from .chart import Chart
 from .svg import to_svg
-from .text import brief_tables, cells, components, headline
+from .text import Summary, cells
 
 if TYPE_CHECKING:
     import jinja2
-
-    from ..inference.fit import Fit
 
 _OPEN_ROWS = 25  # a longer table is folded away
 _MOST_ROWS = 250  # a longer table is left to its CSV file
@@ -42,10 +41,8 @@ def _templates() -> "jinja2.Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(svg=to_svg, cells=cells, components=components)
-    templates.globals.update(
-        caution=CAUTION, headline=headline, version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS
-    )
+    templates.filters.update(svg=to_svg, cells=cells)
+    templates.globals.update(caution=CAUTION, version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS)
     return templates
 
 
@@ -53,43 +50,25 @@ def heading(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def report_html(fit: "Fit", first: Sequence[Section] = (), diagnostics: Sequence[Section] = ()) -> str:
-    """`first` are sections to put straight after the status."""
+@dataclass(frozen=True)
+class Page:
+    """One HTML file. It opens with a fit's summary, or else with some words."""
 
-    def section(name: str) -> Section:
-        table, caption = fit.table(name), fit._results.quantities[name].caption
-        if len(table) > 1:
-            return Section(heading(name), [fit._chart(name)], table)
-        return Section(heading(name), [], table, "" if heading(caption) == heading(name) else f"{caption}.")
+    title: str
+    lead: Summary | str
+    parts: Mapping[str, Sequence[Section]]  # by heading
+    simulated: bool
 
-    def quantities(*kinds: str) -> list[Section]:
-        return [section(name) for kind in kinds for name, its in fit.quantities.items() if its == kind]
+    def html(self) -> str:
+        fit = self.lead if isinstance(self.lead, Summary) else None
+        template = _templates().get_template("report.html")
+        return template.render(title=self.title, simulated=self.simulated, fit=fit, lead=self.lead, parts=self.parts)
 
-    parts = {
-        "Comparison": first,
-        "Estimates": quantities("derived", "estimated"),
-        "Fits to the data": [Section(heading(name), [fit._source_chart(name)]) for name in fit.sources],
-        "Residuals": [Section(heading(name), [fit._residual_chart(name)]) for name in fit.sources],
-        "Diagnostics": diagnostics,
-        "Taken as known": quantities("known"),
-    }
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(title=fit.title, simulated=fit.simulated, fit=fit, parts={k: v for k, v in parts.items() if v})
-    )
+    def write(self, path: PathLike) -> None:
+        write_text(path, self.html())
 
 
-def page_html(title: str, lead: str, parts: Mapping[str, Sequence[Section]], simulated: bool) -> str:
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(title=title, simulated=simulated, fit=None, lead=lead, parts=parts)
-    )
-
-
-def summary_html(fit: "Fit") -> str:
-    short, others = brief_tables(fit)
+def summary_html(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequence[str]) -> str:
     return _templates().get_template("summary.html").render(fit=fit, short=short, others=others)
 
 

@@ -1,16 +1,13 @@
-"""A fit's summary for a terminal."""
+"""Tables and a fit's summary, as text for a terminal."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
 from ..errors import CAUTION
 
-if TYPE_CHECKING:
-    from ..inference.fit import Fit
-
-_MOST_ROWS = 12  # a longer table is only named in a summary
 _DECIMALS = {"log_density", "log_likelihood", "objective", "aic", "aicc", "qaic", "qaicc", "dic", "delta", "weight"}
 SIMULATED = "Simulated data"
 
@@ -38,39 +35,28 @@ def wrapped(text: str) -> str:
     return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def headline(fit: "Fit") -> dict[str, str]:
-    return {
-        "Parameters": str(fit.n_parameters),
-        "Log-likelihood": f"{fit.log_likelihood:,.3f}",
-        "AIC": f"{fit.aic:,.3f}",
-        "Objective": f"{fit.objective:,.3f}",
-        "Largest gradient": f"{fit.max_gradient:.2g}",
-    }
+class Summary(NamedTuple):
+    """What opens every account of a fit."""
+
+    title: str
+    simulated: bool
+    converged: bool
+    status: str
+    notes: tuple[str, ...]
+    headline: dict[str, str]
+    components: pd.DataFrame
 
 
-def components(fit: "Fit") -> pd.DataFrame:
-    """Without their shares if they differ in sign, as those then say nothing."""
-    table = fit.components
-    return table.drop(columns="share") if (table["share"] < 0).any() else table
-
-
-def brief_tables(fit: "Fit") -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """The estimated quantities that are short enough to show, and the names of the other results."""
-    tables = {name: fit.table(name) for name, kind in fit.quantities.items() if kind == "estimated"}
-    short = {name: rows for name, table in tables.items() if len(rows := table[table["se"] != 0]) <= _MOST_ROWS}
-    return short, [name for name, kind in fit.quantities.items() if kind != "known" and name not in short]
-
-
-def summary_text(fit: "Fit") -> str:
-    short, others = brief_tables(fit)
+def summary_text(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequence[str]) -> str:
+    """`short` are tables to show, and `others` the names of more."""
     parts = [
         "\n".join([
             fit.title + (f" ({SIMULATED.lower()})" if fit.simulated else ""),
             wrapped(f"Status: {fit.status}"),
-            "   ".join(f"{name} {value}" for name, value in headline(fit).items()),
+            "   ".join(f"{name} {value}" for name, value in fit.headline.items()),
             *(wrapped(note if note.startswith(CAUTION) else f"Note: {note}") for note in fit.notes),
         ]),
-        table_text(components(fit)),
+        table_text(fit.components),
         *(f"{name}\n{table_text(table)}" for name, table in short.items()),
     ]  # fmt: skip
     return "\n\n".join(parts + ([wrapped(f"More with fit.table(name): {', '.join(others)}")] if others else []))

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit
 from ..io.files import PathLike
 from ..models.files import faults_in, from_content, load, load_fit, read_toml, with_paths
+from ..results.fit import Fit
 from .results import StudyResults
 from .runners import connected
 from .store import Store

@@ -5,14 +5,15 @@ from collections.abc import Iterable
 
 import jax
 
+from ..design.design import Design
 from ..engine.batch.batching import Batching, Method, Pilot, fly_pilot, solve_all, solve_each
 from ..engine.programs.program import shape_of
-from ..engine.task import Solution
+from ..engine.solution import Solution
 from ..errors import InputError
-from ..inference.design import Design
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel
 from ..io.digest import digest
+from ..models.base import AbstractModel
+from ..results.estimates import summarised
+from ..results.fit import Fit
 
 _FEW = 16  # fewer models alike than this would not repay a pilot, or programs tuned for their shape
 _PILOTS = 3  # how many to try
@@ -54,7 +55,7 @@ def fit_all(
     for number, model in enumerate(given):
         if not isinstance(model, AbstractModel):
             raise InputError(f"item {number} of models is a {type(model).__name__}, not a model.")
-        problem, space = model._design.problem, model._design.space
+        problem, space = model.definition.design.problem, model.definition.design.space
         slots = [cells.slot for cells in problem.parameters.cells.values()]
         alike[
             shape_of(problem),
@@ -64,8 +65,10 @@ def fit_all(
     solutions: dict[int, Solution] = {}
     for numbers in alike.values():
         if batching.vectorised or len(numbers) >= _FEW:
-            designs = [given[number]._design for number in numbers]
+            designs = [given[number].definition.design for number in numbers]
             solutions |= zip(numbers, solve_all(designs, _pilot(designs), errors, batching), strict=True)
     rest = [number for number in range(len(given)) if number not in solutions]
-    solutions |= zip(rest, solve_each([given[number]._design for number in rest], errors, batching), strict=True)
-    return [model._as_fit(solutions[number], errors) for number, model in enumerate(given)]
+    solutions |= zip(
+        rest, solve_each([given[number].definition.design for number in rest], errors, batching), strict=True
+    )
+    return [summarised(Fit, model, solutions[number], errors) for number, model in enumerate(given)]

@@ -13,7 +13,8 @@ from ..errors import InputError, counted, refuse_unknown
 from ..io.files import PathLike, csv_text, write_text
 from ..report import plots
 from ..report.chart import Chart
-from ..report.html import Section, page_html
+from ..report.drawing import figure
+from ..report.html import Page, Section
 from .scenario import STATISTICS
 from .statistics import Statistic, interquartile_range, quantile, rate
 from .store import Store
@@ -164,13 +165,11 @@ class StudyResults:
 
         `x` is the factor or dimension to run along; by default the first factor. `by` and `where` are as for `summary`.
         """
-        from ..report.figure import to_figure
-
         refuse_unknown([statistic], CAPTIONS, "statistic")
         if statistic == "convergence_rate":
-            return to_figure(self._chart(self.convergence(), statistic, x), True)
+            return figure(self._chart(self.convergence(), statistic, x), True)
         chart = self._chart(self.summary(str(quantity), by=by, where=where), statistic, x)
-        return to_figure(replace(chart, note=f"The quantity is {quantity}. {chart.note}"), True)
+        return figure(replace(chart, note=f"The quantity is {quantity}. {chart.note}"), True)
 
     def _totals(self) -> dict[str, Any]:
         counts = self.convergence()
@@ -185,19 +184,20 @@ class StudyResults:
 
     def write(self, folder: PathLike) -> None:
         """Write `summary.json`, `convergence.csv`, `summary_<quantity>.csv` and `report.html`."""
-        self._write(Path(folder), "Simulation study", {})
-
-    def _write(self, folder: Path, title: str, first: Mapping[str, Sequence[Section]]) -> None:
-        """`first` are parts to open the report."""
+        folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        convergence = self.convergence()
-        write_text(folder / "convergence.csv", csv_text(convergence))
-        parts = {
-            **first,
-            "Convergence": [Section("By scenario", [self._chart(convergence, "convergence_rate")], convergence)],
-        }
+        write_text(folder / "convergence.csv", csv_text(self.convergence()))
         for name in self.quantities:
             write_text(folder / f"summary_{name}.csv", csv_text(self.summary(name)))
+        self.page.write(folder / "report.html")
+        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+
+    @property
+    def page(self) -> Page:
+        """What `report.html` is made from. It is the library's own, and may change."""
+        convergence = self.convergence()
+        parts = {"Convergence": [Section("By scenario", [self._chart(convergence, "convergence_rate")], convergence)]}
+        for name in self.quantities:
             means = self.summary(name, by=[])
             charts = [
                 self._chart(means, each)
@@ -205,8 +205,7 @@ class StudyResults:
                 if means[each].notna().any()
             ]
             parts[name.replace("_", " ").capitalize()] = [Section("Means over its cells", charts, means)]
-        write_text(folder / "report.html", page_html(title, repr(self), parts, True))
-        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+        return Page("Simulation study", repr(self), parts, True)
 
     def __repr__(self) -> str:
         totals = self._totals()

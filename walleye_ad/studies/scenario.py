@@ -9,21 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..design.design import Design
 from ..engine.batch.batching import Batching, Pilot, fly_pilot, solve_all
 from ..engine.fitting import fit_one
 from ..engine.problem import Problem
 from ..engine.programs.options import Tier
 from ..engine.programs.program import on_device, program, shape_of
-from ..engine.task import Solution
+from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.delta import derived_cells, ruled_cells
-from ..inference.design import Design
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel
-from ..inference.status import status
 from ..io.digest import digest
 from ..labels import Layout
+from ..models.base import AbstractModel
 from ..parameters.carried import NAME as CARRIED
+from ..results.delta import derived_cells, ruled_cells
+from ..results.fit import Fit
+from ..results.status import status
 from .runners import PILOT
 from .truth import ProcessError, Truth, perturbed, truth_of
 
@@ -68,10 +68,6 @@ class Scenario:
     estimating: AbstractModel
     settings: Settings
 
-    @property
-    def models(self) -> tuple[Any, Any]:
-        return self.generating, self.estimating
-
     @cached_property
     def truth(self) -> Truth:
         return truth_of(self.generating, self.settings.process_error)
@@ -88,7 +84,7 @@ class Scenario:
 
     def with_data(self, drawn: Mapping[str, Any]) -> AbstractModel:
         """The estimating model, with drawn data in its tables."""
-        return self.estimating._receiving(self.truth.model, drawn)
+        return self.estimating.replace(**self.estimating.definition.taking_draws(self.truth.model.definition, drawn))
 
     @cached_property
     def template(self) -> AbstractModel:
@@ -97,14 +93,14 @@ class Scenario:
     @cached_property
     def _direct(self) -> bool:
         """Whether drawn arrays can go straight into the template. The pilot's must come out as through its tables."""
-        problem = self.template._design.problem
+        problem = self.template.definition.design.problem
         wanted, found = problem.observed, self.draw(PILOT, problem)[0]
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=False)
         return shape_of(found) == shape_of(wanted) and all(np.allclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs)
 
     @cached_property
     def _pilot(self) -> Pilot | None:
-        return fly_pilot(self.template._design) if self._direct else None
+        return fly_pilot(self.template.definition.design) if self._direct else None
 
     def _layout(self, design: Design, name: str) -> Layout:
         return design.derived[name].layout if name in design.derived else design.space.quantities[name].layout
@@ -112,13 +108,13 @@ class Scenario:
     @cached_property
     def _matches(self) -> dict[str, pd.DataFrame]:
         """For each quantity, the cells compared: labels, and the flat index of each in the estimate and the truth."""
-        ours, true = self.template._design, self.truth.design
+        ours, true = self.template.definition.design, self.truth.design
         estimated = [name for name, each in ours.space.quantities.items() if each.size]
         both = [
             name for name in (*ours.space.quantities, *ours.derived) if name in (*true.space.quantities, *true.derived)
         ]
         names = self.settings.quantities or [
-            n for n in estimated if n in both and n not in (*self.template._truth_by_default(), CARRIED)
+            n for n in estimated if n in both and n not in (*self.template.definition.truth_by_default(), CARRIED)
         ]
         refuse_unknown(names, both, "quantity", "quantities")
         matches = {}
@@ -191,23 +187,23 @@ class Scenario:
             "status": status(solution, design.space, self.settings.errors),
             "objective": solution.objective,
             "max_gradient": solution.max_gradient,
-            "on_boundary": int(np.count_nonzero(solution.side)),
+            "on_boundary": int(np.count_nonzero(solution.active_bounds)),
             **dict(zip(STATISTICS, np.concatenate(columns, axis=1), strict=True)),
         }
 
     def _through_tables(self, drawn: Mapping[str, Any]) -> Design | str:
         """A replicate's own design, or why it has none."""
         try:
-            design = self.with_data(drawn)._design
+            design = self.with_data(drawn).definition.design
         except InputError as error:
             return str(error)
         every = range(len(design.space.start))
-        same = design.space.names(every) == self.template._design.space.names(every)
+        same = design.space.names(every) == self.template.definition.design.space.names(every)
         return design if same else "these data give the model other parameters than the scenario's first draw did."
 
     def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:
         """A record for each replicate. It depends on the seed, the scenario and its number, and on nothing else."""
-        template, errors, pilot = self.template._design, self.settings.errors, self._pilot
+        template, errors, pilot = self.template.definition.design, self.settings.errors, self._pilot
         problem = template.problem if self._direct else None
         if batching.vectorised:
             together = _draw_many(self._inputs, problem, np.array(replicates, np.uint32))

@@ -11,10 +11,10 @@ import pandas as pd
 
 from ..engine.batch.batching import Batching, Method
 from ..errors import InputError, refuse_unknown, whole_number
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel
 from ..io.digest import digest
 from ..io.files import PathLike
+from ..models.base import AbstractModel
+from ..results.fit import Fit
 from .results import RESERVED, StudyResults
 from .runners import PILOT, Work
 from .scenario import Scenario, Settings
@@ -93,7 +93,7 @@ class Study:
                 fitted = true.model if fitted is None and isinstance(true, Fit) else fitted
                 if not isinstance(true, Generating) or not isinstance(fitted, AbstractModel):
                     raise InputError("a study needs a generating model and an estimating model, or else a fit.")
-                if not fitted._takes_data_of(true.model if isinstance(true, Fit) else true):
+                if not fitted.definition.takes_data_of((true.model if isinstance(true, Fit) else true).definition):
                     raise InputError("the generating and estimating models must be of one kind, to share their data.")
             self._scenarios.append(Scenario(labels, true, fitted, self._settings))
 
@@ -104,10 +104,11 @@ class Study:
 
     def model(self, replicate: int, **levels: Any) -> Any:
         """The estimating model with one replicate's data, to look at that fit by itself."""
-        scenario = self._find(levels)
+        scenario = self.scenario(levels)
         return scenario.with_data(scenario.draw(whole_number(replicate, "replicate"))[0])
 
-    def _find(self, levels: Mapping[str, Any]) -> Scenario:
+    def scenario(self, levels: Mapping[str, Any]) -> Scenario:
+        """The models and settings of the scenario with these levels. They are the library's own, and may change."""
         refuse_unknown(levels, self._scenarios[0].labels, "factor")
         for scenario in self._scenarios:
             if scenario.labels == levels:
@@ -120,7 +121,9 @@ class Study:
         def of(model: Generating) -> Any:
             # Rounded, so that the same fit made on another machine is the same truth.
             return (
-                [of(model.model), model._solution.theta.round(6) + 0.0] if isinstance(model, Fit) else model._identity()
+                [of(model.model), model.results.solution.theta.round(6) + 0.0]
+                if isinstance(model, Fit)
+                else model.definition.identity()
             )
 
         parts = asdict(self._settings) | {

@@ -15,14 +15,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from ..engine.curvature.covariance import examine, standard_errors
+from ..engine.curvature.covariance import factorise, standard_errors
 from ..engine.fitting import objective_of
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import program
 from ..engine.threads import plain_blas
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit
-from ..inference.model import means_by_parameter
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import Layout, distinct
@@ -33,6 +31,8 @@ from ..parameters.links import Link
 from ..parameters.mapping import CellMap, ParameterMap
 from ..parameters.resolve import Quantity, covered_cells, resolve
 from ..parameters.rules import Fixed, RulesLike, as_rules
+from ..results.fit import Fit
+from ..results.starts import means_by_parameter
 from .truth import truth_of
 
 
@@ -85,10 +85,10 @@ class TagDesign:
         given = truth.model if estimating is None else estimating
         if not isinstance(truth.model, Brownie) or not isinstance(given, Brownie):
             raise InputError("a tagging design needs Brownie models.")
-        data = truth.model._data
-        releases = truth.model._tables["releases"]
-        model = given.replace(releases=releases, recoveries=None, **truth.model._ranges())
-        self._design, space = model._design, model._design.space
+        data = truth.model.definition.data
+        releases = truth.model.definition.tables["releases"]
+        model = given.replace(releases=releases, recoveries=None, **truth.model.definition.ranges())
+        self._design, space = model.definition.design, model.definition.design.space
         if space.integrated.any() or any(map(space.is_formed, space.quantities)):
             raise InputError(
                 "a design is worked out for plain rules, with no random effects, curves or carried errors."
@@ -161,8 +161,8 @@ class TagDesign:
         """
         table, slopes = self._target(quantity, where)
         count = slopes.shape[1]
-        curvature = examine(self._information(self._numbers(releases)), np.ones(count, bool), np.ones(count))
-        se = standard_errors(curvature.spread @ slopes.T, curvature.flat @ slopes.T)
+        curvature = factorise(self._information(self._numbers(releases)), np.ones(count, bool), np.ones(count))
+        se = standard_errors(curvature.covariance_factor @ slopes.T, curvature.null_space @ slopes.T)
         return table.assign(se=se, cv=se / table["truth"])
 
     def cost(self, releases: TableLike | None = None) -> float:

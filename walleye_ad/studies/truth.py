@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ..design.design import Design
 from ..errors import InputError, refuse_unknown
-from ..inference.delta import at_limits
-from ..inference.design import Design
-from ..inference.fit import Fit
-from ..inference.model import AbstractModel, Rules
 from ..labels import distinct
+from ..models.base import AbstractModel
 from ..parameters.links import Link
-from ..parameters.rules import Estimate
+from ..parameters.rules import Estimate, Rules
+from ..results.delta import at_limits
+from ..results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,12 @@ def _nominal(source: AbstractModel | Fit) -> tuple[Rules, Truth]:
     if isinstance(source, Fit):
         if not source.converged:
             raise InputError(f"the generating fit cannot stand for the truth: {source.status}")
-        design = source._live.design
-        theta = np.where(design.space.endless, source._solution.theta, at_limits(design.space, source._solution))
-        return source.model._rules, Truth(source.model, design, theta, {})
-    rules, design = source._truth({})
+        design = source.results.design
+        theta = np.where(
+            design.space.endless, source.results.solution.theta, at_limits(design.space, source.results.solution)
+        )
+        return source.model.definition.rules, Truth(source.model, design, theta, {})
+    rules, design = source.definition.truth({})
     return rules, Truth(source, design, design.space.start, {})
 
 
@@ -88,7 +90,7 @@ def truth_of(source: AbstractModel | Fit, process_error: Mapping[str, ProcessErr
             raise InputError(f"process_error: {name} is made of shares, which cannot have it.", word=name)
         carriers[name] = (Estimate(by=[*resolved.layout.dimensions, *error.by]),)
 
-    design = nominal.model._assemble({**rules, **carriers})
+    design = nominal.model.definition.assemble({**rules, **carriers})
     space, noise = design.space, {}
     theta = np.zeros(len(space.start))
     for name, entries in space.entries.items():

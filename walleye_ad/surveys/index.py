@@ -10,12 +10,13 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from ..errors import InputError, counted, listing, refuse_unknown
-from ..inference.fit import Fit, check_level
 from ..io.table import TableLike, column_name
 from ..models.mixed.formula import read_survey
 from ..models.mixed.model import MixedModel
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.estimates import check_level
+from ..results.fit import Fit
 from .reference import linear_predictor, reference_rows
 from .selection import select_terms
 
@@ -141,12 +142,12 @@ def standardise(
     refuse_unknown(by, sorted(survey.variables), "variable of the fixed terms", "by")
     models = _parts(formula, survey.table, method, presence, simulated)
     for model, name in product(models.values(), by):
-        if name not in model._data.categorical & model._data.variables:
+        if name not in model.definition.data.categorical & model.definition.data.variables:
             raise InputError(
                 f"an index by {name} needs it as a factor among the fixed terms of {model.formula}: write C({name})."
             )
-    described = [survey, *(model._data for model in models.values())]
-    whole = [survey, *([models["presence"]._data] if "presence" in models else [])]
+    described = [survey, *(model.definition.data for model in models.values())]
+    whole = [survey, *([models["presence"].definition.data] if "presence" in models else [])]
     sets = pd.DataFrame({name: each.frame[name] for each in whole for name in sorted(each.variables)})
     counts = sets[by].assign(catch=survey.response, effort=np.exp(survey.offset), positive=survey.response > 0)
     table = counts.groupby(by, as_index=False).agg(
@@ -154,7 +155,7 @@ def standardise(
     )
     nominal = table.pop("catch") / table.pop("effort")
     factors = frozenset().union(*(each.categorical for each in described))
-    rows = reference_rows(table[by], sets, models["amount"]._data.frame, factors, at or {})
+    rows = reference_rows(table[by], sets, models["amount"].definition.data.frame, factors, at or {})
     selections = {part: select_terms(model, by) for part, model in models.items()} if select else {}
     fits = {part: (select and selections[part].fit) or model.fit() for part, model in models.items()}
     table = table.assign(**_estimates(fits, rows, by, method, correction, level))
@@ -162,7 +163,7 @@ def standardise(
     empty = (table["positive"] == 0) & ~(table["estimate"] > 1e-9 * table["estimate"].max()) | (table["estimate"] == 0)
     table.loc[empty, ["estimate", "se", "lower", "upper", "log_se"]] = [0.0, np.nan, np.nan, np.nan, np.nan]
     table = table.assign(nominal=nominal, ratio=nominal / table["estimate"].replace(0, np.nan))
-    used = frozenset().union(*(fit.model._data.variables for fit in fits.values()))  # type: ignore[attr-defined]
+    used = frozenset().union(*(fit.model.definition.data.variables for fit in fits.values()))
     held = {name: rows[name].unique() for name in rows if name not in by and name in used}
     words = [
         f"{name} {listing(f'{v:.4g}' if isinstance(v, float) else v for v in values)}" for name, values in held.items()

@@ -10,8 +10,8 @@ from ..errors import InputError, whole_number
 from ..io.reading import read_table
 from ..io.table import TableLike, column_name, column_names
 from ..labels import distinct
-from ..report.analysis import Analysis
 from ..report.chart import INK, Axis, Chart, Mark, Panel, palette
+from ..results.analysis import Analysis
 
 
 def _variance(family: str, mean: np.ndarray, dispersion: float) -> np.ndarray:

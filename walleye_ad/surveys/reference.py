@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit
 from ..models.mixed.model import MixedModel
 from ..models.mixed.start import null_space
+from ..results.fit import Fit
 
 
 def reference_rows(
@@ -41,14 +41,14 @@ def reference_rows(
 def linear_predictor(fit: Fit, rows: pd.DataFrame, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Its value and standard error, with random effects and offsets at 0. NaN where the data cannot determine it."""
     assert isinstance(fit.model, MixedModel)
-    data = fit.model._data
+    data = fit.model.definition.data
     known = np.all([rows[name].isin(data.frame[name]) for name in by], axis=0)
-    space, solution = fit._live.design.space, fit._solution
+    space, solution = fit.results.design.space, fit.results.solution
     slot, found = space.cells("coefficient").widened((len(data.columns),)).slot, np.full((2, len(rows)), np.nan)
     matrix = data.rows_for(rows[known])
     found[0, known] = matrix @ solution.theta[slot]
-    if solution.spread is not None:
-        spread = solution.spread
+    if solution.covariance_factor is not None:
+        spread = solution.covariance_factor
         if space.restricted.any():  # as lme4 does, and so the paper, take the variances as known
             spread = spread[~spread[:, space.free & ~space.integrated].any(axis=1)]
         found[1, known] = np.linalg.norm(spread[:, slot] @ matrix.T, axis=0)

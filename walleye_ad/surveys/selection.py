@@ -7,14 +7,15 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ..design.definition import lengthened
 from ..errors import InputError, listing, refuse_unknown
-from ..inference.comparison import aicc_penalty
-from ..inference.fit import Fit
 from ..models.mixed.formula import Group, read_regression
 from ..models.mixed.model import MixedModel
 from ..parameters.rules import Fixed
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.comparison import aicc_penalty
+from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 
 _MOST_TERMS = 10
@@ -23,14 +24,14 @@ Choice = tuple[tuple[str, ...], tuple[Group, ...]]
 
 class _Search:
     def __init__(self, model: MixedModel) -> None:
-        self.model, self.data, self.steps = model, model._data, list[dict]()
+        self.model, self.data, self.steps = model, model.definition.data, list[dict]()
         self.restricted = model.family == "gaussian"
 
     def written(self, choice: Choice, reml: bool) -> MixedModel:
         gone = {f"{group.name}_sd": None for group in self.data.groups if group not in choice[1]}
         return self.model.replace(formula=self.data.written(*choice), reml=reml, **gone)
 
-    def _alike(self, choice: Choice, reml: bool, room: int) -> MixedModel:
+    def _alike(self, choice: Choice, reml: bool, length: int) -> MixedModel:
         """The whole model with the other terms at 0, which needs no new compilation, unless their coding differs."""
         data, (terms, groups) = self.data, choice
         columns = [data.columns[column] for term in terms for column in data.terms[term]]
@@ -39,12 +40,12 @@ class _Search:
         dropped = [column for column in data.columns if column not in columns]
         changes = {f"{group.name}_sd": 0.0 for group in data.groups if group not in groups}
         zeros = [Fixed(0.0, where={"term": dropped})] if dropped else None
-        return self.model.replace(reml=reml, coefficient=zeros, **changes)._with_room(room)
+        return lengthened(self.model.replace(reml=reml, coefficient=zeros, **changes), length)
 
     def scores(self, stage: str, choices: Sequence[Choice], reml: bool) -> np.ndarray:
         """AICc, or infinity for a fit that fails."""
-        room = len(self.model._design.space.start)
-        fits = fit_all([self._alike(choice, reml, room) for choice in choices], errors=False)
+        length = len(self.model.definition.design.space.start)
+        fits = fit_all([self._alike(choice, reml, length) for choice in choices], errors=False)
         scores = np.array([self._aicc(fit) for fit in fits])
         for choice, fit, score in zip(choices, fits, scores, strict=True):
             facts = {"K": fit.n_parameters, "log_likelihood": fit.log_likelihood, "aicc": score}
@@ -99,11 +100,11 @@ def select_terms(model: MixedModel, keep: str | Sequence[str] = "year", *, thres
         keep: The columns of the trend of interest. Fixed terms made of these alone always stay.
         threshold: How much a random term must cost in AICc to be dropped. One of variance 0 costs just over 2.
     """
-    if not isinstance(model, MixedModel) or "coefficient" in model._rules:
+    if not isinstance(model, MixedModel) or "coefficient" in model.definition.rules:
         raise InputError("select_terms needs a wa.MixedModel that has no rules for its coefficients.")
     if not isinstance(threshold, Real) or np.isnan(threshold):
         raise InputError(f"threshold must be a number, not {threshold!r}.")
-    search, data, trend = _Search(model), model._data, [keep] if isinstance(keep, str) else list(keep)
+    search, data, trend = _Search(model), model.definition.data, [keep] if isinstance(keep, str) else list(keep)
     refuse_unknown(trend, sorted(data.variables), "variable of the fixed terms", "keep")
     always = tuple(term for term, used in data.uses.items() if used <= set(trend))
     subsets, groups = search.subsets(always), search.random_terms(threshold)

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, refuse_unknown
-from ..inference.fit import Fit
 from ..models.sca.model import SCA
 from ..parameters.rules import Estimate, RulesLike
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 
 Where = Mapping[str, Any]

@@ -12,7 +12,7 @@ from ..io.reading import read_table
 from ..io.table import FirstRow, Table, TableLike, column_names
 from ..labels import as_label
 from ..report import overlays
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
 
 
 class Matched(NamedTuple):

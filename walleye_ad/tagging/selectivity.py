@@ -6,13 +6,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import whole_number
-from ..inference.delta import Cells
-from ..inference.fit import Fit
 from ..io.table import TableLike
 from ..models.mixed.model import MixedModel
 from ..parameters.links import Link
 from ..report import plots
-from ..report.analysis import Analysis
+from ..results.analysis import Analysis
+from ..results.delta import Cells
+from ..results.fit import Fit
 from .age_length import length_classes
 from .records import labels_of, matched
 
@@ -39,7 +39,7 @@ def _relative(cells: pd.DataFrame, least: int, simulated: bool) -> tuple[pd.Data
         f"returned ~ {terms} + offset(log(released))", used.assign(size=size), "poisson", simulated=simulated
     )
     fit, released = model.fit(), np.bincount(size, used["released"])
-    logs, spread = fit._solution.theta[: len(lengths)], fit._solution.spread
+    logs, spread = fit.results.solution.theta[: len(lengths)], fit.results.solution.covariance_factor
     top = int(np.where(released >= min(least, released.max()), logs, -np.inf).argmax())
     errors = np.nan if spread is None else np.linalg.norm(spread[:, : len(lengths)] - spread[:, [top]], axis=0)
     estimate = np.exp(logs - logs[top])

@@ -11,12 +11,13 @@ import numpy as np
 
 from ...errors import InputError, refuse_unknown
 from ...parameters.space import ParameterSpace
-from ..curvature.covariance import examine
+from ..curvature.covariance import factorise
 from ..fitting import fit_one, objective_of
 from ..search.minimise import Point
 from ..search.objective import Objective
+from ..solution import Solution
 from ..solve import GRADIENT_LIMIT, MAX_STEPS, solve
-from ..task import Solution, Task
+from ..task import Task
 from ..threads import cores, plain_blas
 from .vectorised import search_together
 
@@ -63,13 +64,13 @@ class Pilot:
     """What one fit learnt that speeds up others of the same parameters."""
 
     shift: np.ndarray  # from the start that its data suggested to its optimum
-    metric: np.ndarray
+    inverse_hessian: np.ndarray
     information: np.ndarray  # as its data suggested
 
     def advice(self, space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
-        """A start and a metric, each adjusted by what another fit's own data suggest."""
+        """A start and an inverse Hessian, each adjusted by what another fit's own data suggest."""
         scale = np.sqrt((self.information + 1) / (space.information + 1))
-        return space.inside(space.start + self.shift), self.metric * scale[:, None] * scale
+        return space.inside(space.start + self.shift), self.inverse_hessian * scale[:, None] * scale
 
 
 @plain_blas()
@@ -79,7 +80,7 @@ def fly_pilot(task: Task) -> Pilot | None:
     space = objective.space
     objective.begin_compiling(hessian=True)
     point = objective.minimise(space.start, space.free, GRADIENT_LIMIT, MAX_STEPS)
-    if not point.largest < GRADIENT_LIMIT:
+    if not point.max_gradient < GRADIENT_LIMIT:
         return None
     hessian = np.zeros((len(space.free),) * 2)
     hessian[np.ix_(space.free, space.free)] = objective.hessian(point.theta, space.free)
@@ -89,11 +90,15 @@ def fly_pilot(task: Task) -> Pilot | None:
     damped = (hessian + np.diag(0.1 * objective.linked))[np.ix_(known, known)]
     if not np.isfinite(damped).all():
         return None
-    curvature = examine(damped, known, 1e-4 / objective.magnitude(point.theta) ** 2)
-    if len(curvature.flat) or len(curvature.falling):
+    curvature = factorise(damped, known, 1e-4 / objective.magnitude(point.theta) ** 2)
+    if len(curvature.null_space) or len(curvature.negative_curvature):
         return None
-    metric = np.where(np.outer(known, known), curvature.spread.T @ curvature.spread, objective.first_metric)
-    return Pilot(np.where(known, point.theta - space.start, 0.0), metric, space.information)
+    inverse_hessian = np.where(
+        np.outer(known, known),
+        curvature.covariance_factor.T @ curvature.covariance_factor,
+        objective.first_inverse_hessian,
+    )
+    return Pilot(np.where(known, point.theta - space.start, 0.0), inverse_hessian, space.information)
 
 
 @plain_blas()
@@ -104,7 +109,7 @@ def solve_all(tasks: Sequence[Task], pilot: Pilot | None, errors: bool, batching
         objective = objective_of(task, batched=True)
         if pilot is None:
             return objective, objective.space.start
-        start, objective.metric = pilot.advice(objective.space)
+        start, objective.inverse_hessian = pilot.advice(objective.space)
         return objective, start
 
     def one(task: Task, begun: tuple[Objective, np.ndarray] | None, searched: Point | None) -> Solution:

@@ -15,7 +15,7 @@ from ...errors import InputError
 from ..evaluator import block_width, numbers_in
 from ..programs.options import Tier
 from ..programs.program import Static, program, shape_of
-from ..search.minimise import Point, Search, minimise
+from ..search.minimise import Point, Search, Traceable, minimise
 from ..search.objective import Objective
 from ..solve import MAX_STEPS, stages
 
@@ -28,22 +28,22 @@ def _whole_fit(problem: Any, search: Search, width: int) -> tuple[Point, Any]:
     def phase(point: Point, stage: tuple[Any, Any]) -> tuple[Point, None]:
         left = search.max_steps - point.steps
         found = minimise(
-            problem.descend,
+            problem.value_and_gradient,
             search._replace(start=point.theta, free=stage[0], tolerance=stage[1], max_steps=left, mode=point.mode),
         )
         return found._replace(steps=point.steps + found.steps), None
 
     size = len(search.start)
-    nothing = Point(search.start, jnp.zeros(()), jnp.zeros(size), jnp.zeros(()), jnp.zeros((), int), search.mode)
+    nothing = Point(search.start, np.float64(0), np.zeros(size), np.float64(0), 0, search.mode)
     point = jax.lax.scan(phase, nothing, (search.free, search.tolerance))[0]
     if not width:
         return point, None
-    products = jax.vmap(partial(problem.curvature, point.theta, point.mode))
+    products = jax.vmap(partial(problem.hessian_product, point.theta, point.mode))
     return point, jax.lax.map(products, jnp.eye(size).reshape(-1, width, size)).reshape(size, size)
 
 
 @program(tier=Tier.TUNED, accelerated=True)
-def whole_fits(problems: Any, searches: Search, mesh: Static[Mesh], width: Static[int]) -> tuple[Point, Any]:
+def whole_fits(problems: Traceable, searches: Search, mesh: Static[Mesh], width: Static[int]) -> tuple[Point, Any]:
     # With shard_map each device has its own loop, and waits only for its own slowest fit.
     split, together = PartitionSpec("fits"), jax.vmap(partial(_whole_fit, width=width.value))
     return jax.shard_map(together, mesh=mesh.value, in_specs=split, out_specs=split, check_vma=False)(
@@ -51,7 +51,7 @@ def whole_fits(problems: Any, searches: Search, mesh: Static[Mesh], width: Stati
     )
 
 
-def plan(problem: Any, search: Search, count: int, errors: bool, limit: float) -> tuple[int, int]:
+def plan(problem: Traceable, search: Search, count: int, errors: bool, limit: float) -> tuple[int, int]:
     """How many fits each device takes at once within `limit` bytes, and the width of their Hessians' blocks."""
     size, numbers = len(search.start), numbers_in(problem) * getattr(problem, "probes", 1) + numbers_in(search.mode)
     width = min(block_width(numbers, size), 4) if errors else 0
@@ -64,12 +64,12 @@ def plan(problem: Any, search: Search, count: int, errors: bool, limit: float) -
     return int(2 ** min(np.floor(np.log2(limit / each)), np.ceil(np.log2(wanted)))), width
 
 
-def in_phases(objective: Objective, start: np.ndarray, errors: bool) -> tuple[Any, Search]:
+def in_phases(objective: Objective, start: np.ndarray, errors: bool) -> tuple[Traceable, Search]:
     free, tolerance = map(np.array, zip(*stages(objective.space, errors), strict=True))
     return objective.traceable(objective.search(start, free, tolerance, MAX_STEPS))
 
 
-def stacked(fits: Sequence[tuple[Any, Search]]) -> tuple[Any, Search]:
+def stacked(fits: Sequence[tuple[Traceable, Search]]) -> tuple[Traceable, Search]:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
 
 

@@ -7,6 +7,7 @@ derivatives with respect to the parameters, which follow from the same direction
 """
 
 import math
+from dataclasses import dataclass
 
 import equinox as eqx
 import jax
@@ -14,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..evaluator import Evaluator
 from ..problem import Problem, Vector
 from ..programs.options import Tier
 from ..programs.program import program
-from ..task import ByYear
 from ..threads import in_blocks
 
 States = Float[Array, "state year"]
@@ -85,37 +86,51 @@ def _curvatures(problem: Problem, theta: Vector, directions: Float[Array, "direc
     return jax.vmap(lambda d: jax.jvp(jax.grad(lagrangian, has_aux=True), (variables,), (d,))[1])(directions)
 
 
-def begin_compiling(problem: Problem, theta: np.ndarray, structure: ByYear, most: int) -> None:
-    _curvatures.begin(problem, theta, np.zeros((min(most, _WIDEST), len(theta) + structure.states * structure.years)))
+@dataclass(frozen=True, eq=False)
+class ByYear:
+    """The structure of a model whose years meet only through a state, which its kernel reports."""
 
+    states: int
+    years: int
+    year_of: np.ndarray  # the one year that each parameter acts in, or -1 if it acts in several
 
-def hessian(problem: Problem, theta: np.ndarray, free: np.ndarray, structure: ByYear, most: int) -> np.ndarray:
-    size, years, year_of = structure
-    count, entries = int(free.sum()), np.flatnonzero(free)
-    year = year_of[entries]
-    shared, local = np.flatnonzero(year < 0), np.flatnonzero(year >= 0)
-    local = local[np.argsort(year[local], kind="stable")]
-    # A direction for each state, for the first, second... local parameter of every year, and for each shared one.
-    direction = np.empty(count, int)
-    direction[local] = size + np.arange(len(local)) - np.searchsorted(year[local], year[local])
-    direction[shared] = direction[local].max(initial=size - 1) + 1 + np.arange(len(shared))
-    directions = np.zeros((direction.max(initial=size - 1) + 1, len(theta) + size * years))
-    directions[direction, entries] = 1
-    directions[:size, len(theta) :] = np.tile(np.eye(size), years)
-    curved, handed = in_blocks(_curvatures.given(problem, theta), directions, min(most, _WIDEST))
+    def begin_compiling(self, evaluator: Evaluator, theta: np.ndarray) -> None:
+        directions = np.zeros((min(evaluator.width, _WIDEST), len(theta) + self.states * self.years))
+        _curvatures.begin(evaluator.problem, theta, directions)
 
-    acts = (year[:, None] < 0) | (year[:, None] == np.arange(years))  # parameter, year
-    of_states = curved[:, len(theta) :].reshape(-1, years, size)
-    direct = curved[:, entries][direction]
-    direct[local] *= year[local, None] == year
-    direct[np.ix_(local, shared)] = direct[np.ix_(shared, local)].T
+    def hessian(self, evaluator: Evaluator, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """With L the Lagrangian, p the parameters, s the states and J = ds/dp, the reduced Hessian is
 
-    slopes = np.zeros((years, size, count))  # of the states, with respect to the parameters
-    pushes = (handed[direction] * acts[:, :, None]).transpose(1, 2, 0)
-    for y in range(years - 1):
-        slopes[y + 1] = handed[:size, y].T @ slopes[y] + pushes[y]
-    mixed = (of_states[direction] * acts[:, :, None]).transpose(1, 2, 0) + of_states[:size].transpose(
-        1, 0, 2
-    ) @ slopes / 2
-    through = slopes.reshape(years * size, count).T @ mixed.reshape(years * size, count)
-    return direct + through + through.T
+        L_pp + J' L_sp + L_ps J + J' L_ss J        (Nocedal and Wright 2006, section 12.5)
+        """
+        size, years = self.states, self.years
+        count, entries = int(free.sum()), np.flatnonzero(free)
+        year = self.year_of[entries]
+        shared, local = np.flatnonzero(year < 0), np.flatnonzero(year >= 0)
+        local = local[np.argsort(year[local], kind="stable")]
+        # A direction for each state, for the first, second... local parameter of every year, and for each shared one.
+        direction = np.empty(count, int)
+        direction[local] = size + np.arange(len(local)) - np.searchsorted(year[local], year[local])
+        direction[shared] = direction[local].max(initial=size - 1) + 1 + np.arange(len(shared))
+        directions = np.zeros((direction.max(initial=size - 1) + 1, len(theta) + size * years))
+        directions[direction, entries] = 1
+        directions[:size, len(theta) :] = np.tile(np.eye(size), years)
+        curved, handed = in_blocks(
+            _curvatures.given(evaluator.problem, theta), directions, min(evaluator.width, _WIDEST)
+        )
+
+        acts = (year[:, None] < 0) | (year[:, None] == np.arange(years))  # parameter, year
+        of_states = curved[:, len(theta) :].reshape(-1, years, size)
+        direct = curved[:, entries][direction]
+        direct[local] *= year[local, None] == year
+        direct[np.ix_(local, shared)] = direct[np.ix_(shared, local)].T
+
+        slopes = np.zeros((years, size, count))  # of the states, with respect to the parameters
+        pushes = (handed[direction] * acts[:, :, None]).transpose(1, 2, 0)
+        for y in range(years - 1):
+            slopes[y + 1] = handed[:size, y].T @ slopes[y] + pushes[y]
+        with_parameters = (of_states[direction] * acts[:, :, None]).transpose(1, 2, 0)
+        among_states = of_states[:size].transpose(1, 0, 2)
+        mixed = with_parameters + among_states @ slopes / 2
+        through = slopes.reshape(years * size, count).T @ mixed.reshape(years * size, count)
+        return direct + through + through.T

@@ -13,27 +13,29 @@ _LEAK = 1e-4  # the change along a flat direction, in standard errors, that make
 
 
 class Curvature(NamedTuple):
-    """Directions in parameter space, one to a row. The covariance is `spread.T @ spread`."""
+    """Directions in parameter space, one to a row. The covariance is `covariance_factor.T @ covariance_factor`."""
 
-    spread: np.ndarray  # each one standard error long
-    flat: np.ndarray  # the objective does not change along these
-    falling: np.ndarray  # it curves downwards along these, so the point is no minimum
-    clear: bool  # whether it is positive definite by a wide margin
+    covariance_factor: np.ndarray  # each one standard error long
+    null_space: np.ndarray  # the objective does not change along these
+    negative_curvature: np.ndarray  # it curves downwards along these, so the point is no minimum
+    well_conditioned: bool  # whether it is positive definite by a wide margin
 
     def newton_step(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
         """A step downhill, and its length in standard errors."""
-        slopes, tilts = self.spread @ gradient, self.falling @ gradient
+        slopes, tilts = self.covariance_factor @ gradient, self.negative_curvature @ gradient
         lengths = np.concatenate([slopes, np.where(tilts < 0, -1, 1) * np.maximum(np.abs(tilts), 1.0)])
-        return -(lengths @ np.concatenate([self.spread, self.falling])), float(np.linalg.norm(lengths))
+        return -(lengths @ np.concatenate([self.covariance_factor, self.negative_curvature])), float(
+            np.linalg.norm(lengths)
+        )
 
 
-def standard_errors(spread: np.ndarray, flat: np.ndarray) -> np.ndarray:
+def standard_errors(covariance_factor: np.ndarray, null_space: np.ndarray) -> np.ndarray:
     """Errors from changes along each kind of direction (axis 0). NaN where a flat direction matters."""
-    errors = np.sqrt(np.square(spread).sum(axis=0))
-    return np.where(np.sqrt(np.square(flat).sum(axis=0)) > _LEAK * errors, np.nan, errors)
+    errors = np.sqrt(np.square(covariance_factor).sum(axis=0))
+    return np.where(np.sqrt(np.square(null_space).sum(axis=0)) > _LEAK * errors, np.nan, errors)
 
 
-def examine(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curvature:
+def factorise(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curvature:
     """Factor the free parameters' Hessian. A second derivative far under `least` is taken for rounding error."""
 
     def embedded(rows: np.ndarray) -> np.ndarray:
@@ -51,6 +53,6 @@ def examine(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curvatu
         if np.square(inverse).sum(axis=0).max() < _INFLATION:
             return Curvature(embedded(inverse), none, none, True)
     values, vectors = np.linalg.eigh(scaled)
-    flat = np.abs(values) <= _FLAT
-    rows = vectors.T / np.sqrt(np.where(flat, 1.0, np.abs(values)))[:, None]
-    return Curvature(embedded(rows[values > _FLAT]), embedded(rows[flat]), embedded(rows[values < -_FLAT]), False)
+    null_space = np.abs(values) <= _FLAT
+    rows = vectors.T / np.sqrt(np.where(null_space, 1.0, np.abs(values)))[:, None]
+    return Curvature(embedded(rows[values > _FLAT]), embedded(rows[null_space]), embedded(rows[values < -_FLAT]), False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ...parameters.mapping import ParameterMap
 from ...parameters.space import ParameterSpace
@@ -12,7 +13,7 @@ from ..evaluator import Evaluator
 from ..padding import Padding, padded_map
 from ..problem import Problem, Vector
 from ..programs.program import Program, program
-from ..task import Solution
+from ..solution import Solution
 from ..threads import in_blocks, plain_blas, side_by_side
 from .covariance import standard_errors
 
@@ -29,23 +30,31 @@ class Propagated(NamedTuple):
     wrong: np.ndarray  # where the derivatives disagree with differences
 
 
-def with_changes(function: Callable[[Vector], Any], theta: Vector, directions: Any) -> tuple[Any, Any]:
+def with_changes(
+    function: Callable[[Vector], Any], theta: Vector, directions: Float[Array, "direction parameter"]
+) -> tuple[Any, Any]:
     """Inside a program: a function's value, and its changes along each direction."""
     return jax.vmap(lambda direction: jax.jvp(function, (theta,), (direction,)), out_axes=(None, 0))(directions)
 
 
 @program()
-def derived_changes(problem: Problem, theta: Vector, directions: Any) -> tuple[Any, Any]:
+def derived_changes(
+    problem: Problem, theta: Vector, directions: Float[Array, "direction parameter"]
+) -> tuple[dict[str, Array], dict[str, Array]]:
     return with_changes(lambda at: problem.predict(at).derived, theta, directions)
 
 
 @program()
-def natural_changes(parameters: ParameterMap, theta: Vector, directions: Any) -> tuple[Any, Any]:
+def natural_changes(
+    parameters: ParameterMap, theta: Vector, directions: Float[Array, "direction parameter"]
+) -> tuple[Vector, Array]:
     return with_changes(parameters.natural, theta, directions)
 
 
 @program()
-def realised_changes(parameters: ParameterMap, theta: Vector, directions: Any) -> tuple[Any, Any]:
+def realised_changes(
+    parameters: ParameterMap, theta: Vector, directions: Float[Array, "direction parameter"]
+) -> tuple[Vector, Array]:
     return with_changes(parameters.realised, theta, directions)
 
 
@@ -69,15 +78,15 @@ def begin_compiling_derived(evaluator: Evaluator, theta: np.ndarray) -> None:
 def propagated(
     changes: Changes, width: int, space: ParameterSpace, solution: Solution, conditional: Iterable[np.ndarray]
 ) -> dict[str, Propagated]:
-    """The arrays that `changes` gives, with errors. `conditional` are blocks of the directions that `spread` lacks."""
+    """The arrays that `changes` gives, with errors. `conditional` are the rows that the covariance factor lacks."""
     theta = solution.theta
     # Along the first probe every parameter moves, so a cell that does not is known. The second is for the check.
     random, probes = np.random.default_rng(0), np.zeros((width, len(theta)))
     probes[0] = (solution.free | space.latent) * random.uniform(0.5, 1.5, len(theta))
-    if solution.own_spread is not None:
-        probes[1] = random.normal(size=len(solution.own_spread)) @ solution.own_spread
+    if solution.marginal_factor is not None:
+        probes[1] = random.normal(size=len(solution.marginal_factor)) @ solution.marginal_factor
     values, probed = changes(theta, probes)
-    if solution.spread is None or solution.flat is None:
+    if solution.covariance_factor is None or solution.null_space is None:
         return {
             name: Propagated(value, np.where(probed[name][0] == 0, 0.0, np.nan), np.zeros(value.shape, bool))
             for name, value in values.items()
@@ -92,7 +101,7 @@ def propagated(
             sums = {name: sums.get(name, 0.0) + solution.inflation * total for name, total in squares(block).items()}
         return {name: np.sqrt(sums.get(name, np.zeros(value.shape)))[None] for name, value in values.items()}
 
-    spread, flat = lengths(solution.spread, conditional), lengths(solution.flat)
+    covariance_factor, flat = lengths(solution.covariance_factor, conditional), lengths(solution.null_space)
     h = 1e-4 / max(1.0, np.abs(probes[1] / space.magnitude(theta)).max())
     ahead, behind = side_by_side(lambda step: changes(theta + step * probes[1], probes)[0], (h, -h))
     found = {}
@@ -100,9 +109,9 @@ def propagated(
         if name.endswith(OWN_VARIANCE):
             continue
         own = solution.inflation * values.get(name + OWN_VARIANCE, 0.0)
-        se = np.sqrt(standard_errors(spread[name], flat[name]) ** 2 + own)
+        se = np.sqrt(standard_errors(covariance_factor[name], flat[name]) ** 2 + own)
         with np.errstate(invalid="ignore"):
             miss = np.abs((ahead[name] - behind[name]) / (2 * h) - probed[name][1])
-        wrong = miss > 1e-3 * spread[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)
+        wrong = miss > 1e-3 * covariance_factor[name][0] + 1e-12 * np.abs(value) / h + 1e-6 * np.abs(value)
         found[name] = Propagated(value, np.where(wrong | ((se == 0) & (probed[name][0] != 0)), np.nan, se), wrong)
     return found

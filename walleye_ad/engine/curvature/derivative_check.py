@@ -58,7 +58,7 @@ def check_derivatives(
     point: Point,
     free: np.ndarray,
     hessian: np.ndarray | None = None,
-    spread: np.ndarray | None = None,
+    covariance_factor: np.ndarray | None = None,
 ) -> Verdict | None:
     """What is wrong with the gradient at `point`, and with the Hessian if given; None if nothing is."""
     space, theta = objective.space, point.theta
@@ -77,8 +77,12 @@ def check_derivatives(
     random = np.random.default_rng(0)
     weights = random.choice([-1, 1], (2, len(theta))) * random.uniform(0.5, 1.5, (2, len(theta)))
     directions = list(scale * weights / np.sqrt(tried.sum()))
-    if spread is not None and len(spread):  # these reach the weakly known combinations, which set the variances
-        directions.append(tried * (random.normal(size=len(spread)) @ spread) / np.sqrt(len(spread)))
+    if covariance_factor is not None and len(
+        covariance_factor
+    ):  # these reach the weakly known combinations, which set the variances
+        directions.append(
+            tried * (random.normal(size=len(covariance_factor)) @ covariance_factor) / np.sqrt(len(covariance_factor))
+        )
     faults = {wrong(direction) for direction in directions} - {""}
     lopsided = np.zeros(len(theta), bool)
     if hessian is not None:

@@ -55,7 +55,7 @@ class Factor(NamedTuple):
     def half_log_determinant(self) -> Float[Array, ""]:
         return jnp.log(jnp.diagonal(self.corner)).sum() - jnp.log(jnp.diagonal(self.inverse, 0, 1, 2)).sum()
 
-    def _forward_band(self, right: Float[Array, "band column"]) -> Float[Array, "band column"]:
+    def forward_band(self, right: Float[Array, "band column"]) -> Float[Array, "band column"]:
         parts = right.reshape(*self.inverse.shape[:2], right.shape[1])
         if self.below is None:
             return _times(self.inverse, parts).reshape(right.shape)
@@ -88,7 +88,7 @@ class Factor(NamedTuple):
         return jnp.concatenate([parts.reshape(band, right.shape[1]), border])
 
     def solve(self, right: Float[Array, " size"]) -> Float[Array, " size"]:
-        band = self._forward_band(right[: len(self.edge), None])
+        band = self.forward_band(right[: len(self.edge), None])
         border = self._corner(right[len(self.edge) :, None] - self.edge.T @ band, 0)
         return self.backward(jnp.concatenate([band, border]))[:, 0]
 
@@ -130,7 +130,7 @@ class Arrow(NamedTuple):
         band = Factor(inverse, below, self.edge, self.corner)
         if not len(self.corner):
             return band
-        edge = band._forward_band(self.edge)
+        edge = band.forward_band(self.edge)
         return band._replace(edge=edge, corner=jnp.linalg.cholesky(self.corner - edge.T @ edge))
 
 

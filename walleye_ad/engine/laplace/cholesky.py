@@ -107,10 +107,10 @@ class Factor:
 class Cholesky:
     """Factors matrices of one pattern, each in turn."""
 
-    def __init__(self, pattern: sparse.csc_array, kept: dict[str, Any]) -> None:
-        """`pattern` is the upper triangle. What follows from it alone is shared through `kept`."""
+    def __init__(self, pattern: sparse.csc_array, symbolic: dict[str, Any]) -> None:
+        """`pattern` is the upper triangle. What follows from it alone is shared through `symbolic`."""
         self._row, self._column = pattern.indices, np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
-        self.diagonal, self._kept = self._row == self._column, kept
+        self.diagonal, self._symbolic = self._row == self._column, symbolic
         self._matrix = sparse.csc_matrix((1.0 * self.diagonal, pattern.indices, pattern.indptr), shape=pattern.shape)
         self.solver = qdldl.Solver(self._matrix, upper=True)
         self._pattern, _, self.order = self.solver.factors()
@@ -128,9 +128,9 @@ class Cholesky:
 
     @property
     def supernodes(self) -> Supernodes:
-        if "supernodes" not in self._kept:
-            self._kept["supernodes"] = Supernodes(self._pattern)
-        return self._kept["supernodes"]
+        if "supernodes" not in self._symbolic:
+            self._symbolic["supernodes"] = Supernodes(self._pattern)
+        return self._symbolic["supernodes"]
 
     @cached_property
     def places(self) -> np.ndarray:

@@ -19,7 +19,7 @@ def along(function: Any, at: Array, direction: Array) -> tuple[Any, Any]:
     return jax.jvp(function, (at,), (jnp.broadcast_to(direction, at.shape),))
 
 
-def _products_and_pull(term: Smooth, at: Array, probes: Array, weights: Array) -> tuple[Array, Array]:
+def _products_and_trace_gradient(term: Smooth, at: Array, probes: Array, weights: Array) -> tuple[Array, Array]:
     def one(probe: Array, weight: Array) -> tuple[Array, Array]:
         return along(lambda at: hessian_product(term, at, probe), at, weight)
 
@@ -30,10 +30,12 @@ def _products_and_pull(term: Smooth, at: Array, probes: Array, weights: Array) -
 @program(barriers=Tier.QUICK)
 def third(term: Smooth, at: Array, probes: Array, weights: Array) -> Array:
     """The gradient of t."""
-    return _products_and_pull(term, at, probes, weights)[1]
+    return _products_and_trace_gradient(term, at, probes, weights)[1]
 
 
 @program(barriers=Tier.QUICK)
 def fourth(term: Smooth, at: Array, probes: Array, weights: Array, directions: Array) -> tuple[Array, Array]:
     """Along each direction: the change in H times each probe, and in the gradient of t."""
-    return jax.vmap(lambda d: along(lambda at: _products_and_pull(term, at, probes, weights), at, d)[1])(directions)
+    return jax.vmap(lambda d: along(lambda at: _products_and_trace_gradient(term, at, probes, weights), at, d)[1])(
+        directions
+    )

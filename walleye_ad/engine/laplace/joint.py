@@ -17,9 +17,9 @@ class Joint(ABC):
 
     centred = False  # whether its effects are in their own units, and so not standardised as the model's are
 
-    def __init__(self, inner: np.ndarray, kept: dict[str, Any]) -> None:
-        """`inner` are the effects' entries, in order. `kept` holds what follows from the pattern alone."""
-        self.inner, self.kept = inner, kept
+    def __init__(self, inner: np.ndarray, symbolic: dict[str, Any]) -> None:
+        """`inner` are the effects' entries, in order. `symbolic` holds what follows from the pattern alone."""
+        self.inner, self.symbolic = inner, symbolic
 
     @property
     @abstractmethod
@@ -58,11 +58,11 @@ class Joint(ABC):
         """f'' times each direction."""
 
     @abstractmethod
-    def pull(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def trace_gradient(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of weights . entries."""
 
     @abstractmethod
     def changes(
         self, point: np.ndarray, weights: np.ndarray, held: np.ndarray, directions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Along each direction: the change in the entries, and in f' + pull - f'' held."""
+        """Along each direction: the change in the entries, and in f' + trace_gradient - f'' held."""

@@ -34,9 +34,9 @@ class Mode(NamedTuple):
 class Product(NamedTuple):
     """A sparse matrix, by its entries."""
 
-    row: Any
-    column: Any
-    value: Any
+    row: Int[np.ndarray, " entry"]
+    column: Int[np.ndarray, " entry"]
+    value: Float[np.ndarray, " entry"]
 
     def times(self, vector: Array, rows: int) -> Array:
         return jnp.zeros(rows).at[self.row].add(self.value * vector[self.column])
@@ -126,8 +126,10 @@ class Marginal(eqx.Module):
         return factor
 
     def _gradient(self, theta: Vector, effects: Inner) -> tuple[Vector, tuple[Array, Factor]]:
-        (value, factor), (direct, pull) = jax.value_and_grad(self._laplace, (0, 1), has_aux=True)(theta, effects)
-        carried = factor.solve(pull)
+        (value, factor), (direct, trace_gradient) = jax.value_and_grad(self._laplace, (0, 1), has_aux=True)(
+            theta, effects
+        )
+        carried = factor.solve(trace_gradient)
         return direct - jax.vjp(lambda theta: self._slope(theta, effects), theta)[1](carried)[0], (value, factor)
 
     def _mode(self, theta: Vector, start: Mode) -> tuple[Inner, Array]:
@@ -138,12 +140,12 @@ class Marginal(eqx.Module):
         effects, found = self._mode(theta, mode)
         return jnp.where(found, self._laplace(theta, effects)[0], jnp.nan)
 
-    def descend(self, theta: Vector, mode: Mode) -> tuple[Array, Vector, Mode]:
+    def value_and_gradient(self, theta: Vector, mode: Mode) -> tuple[Array, Vector, Mode]:
         effects, found = self._mode(theta, mode)
         gradient, (value, factor) = self._gradient(theta, effects)
         return jnp.where(found, value, jnp.nan), gradient, Mode(effects, factor)
 
-    def curvature(self, theta: Vector, mode: Mode, direction: Vector) -> Vector:
+    def hessian_product(self, theta: Vector, mode: Mode, direction: Vector) -> Vector:
         """The Hessian times a direction. `mode` must be that at `theta`."""
         following = -mode.factor.solve(jax.jvp(lambda at: self._slope(at, mode.effects), (theta,), (direction,))[1])
         return jax.jvp(self._gradient, (theta, mode.effects), (direction, following), has_aux=True)[1]
@@ -199,11 +201,11 @@ def _places(entries: np.ndarray, size: int) -> np.ndarray:
 
 def as_marginal(task: Task, joint: Joint) -> Marginal:
     space, by_rows = task.space, isinstance(joint, RowJoint)
-    if "ordering" not in joint.kept:
+    if "ordering" not in joint.symbolic:
         pattern, each = (joint.pattern + joint.pattern.T).tocsr(), 0 if by_rows else 30 * numbers_in(task.problem)
         families = [np.isin(joint.inner, family) for family in space.integrated_families]
-        joint.kept["ordering"] = order(pattern, families, each, space.sole_level("year")[joint.inner])
-    ordering, size = joint.kept["ordering"], len(space.start)
+        joint.symbolic["ordering"] = order(pattern, families, each, space.sole_level("year")[joint.inner])
+    ordering, size = joint.symbolic["ordering"], len(space.start)
     entry = np.full(ordering.shape.size, -1, np.int32)
     entry[ordering.position] = joint.inner
     rows = _row_hessian(joint, ordering) if isinstance(joint, RowJoint) else None

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from ..flow import Flow
+import numpy as np
+
+from ..flow import Effects, Flow
 from ..search.bfgs import rounding
 
 _MOST_STEPS = 300
@@ -20,15 +22,15 @@ class Factored(Protocol):
 
 
 class _Newton(NamedTuple):
-    effects: Any
-    value: Any
-    gradient: Any
+    effects: Effects
+    value: float
+    gradient: Effects
     factor: Factored
-    fresh: Any  # whether the factor was formed at these effects
-    step: Any
-    length: Any
-    taken: Any
-    done: Any
+    fresh: np.bool_  # whether the factor was formed at these effects
+    step: Effects
+    length: float
+    taken: int
+    done: np.bool_
 
 
 def positive_factor(with_added: Callable[[Any], Factored], diagonal: Any, nothing: Factored, flow: Flow) -> Factored:
@@ -36,10 +38,10 @@ def positive_factor(with_added: Callable[[Any], Factored], diagonal: Any, nothin
     xp = flow.xp
     sizes = xp.abs(diagonal) + 1e-6
 
-    def attempt(tried: tuple[Any, Factored]) -> tuple[Any, Factored]:
+    def attempt(tried: tuple[float, Factored]) -> tuple[float, Factored]:
         return xp.maximum(10 * tried[0], 1e-3), with_added(tried[0] * sizes)
 
-    def failed(tried: tuple[Any, Factored]) -> Any:
+    def failed(tried: tuple[float, Factored]) -> bool:
         return ~xp.isfinite(tried[1].half_log_determinant()) & (tried[0] < 1e6)
 
     return flow.while_loop(failed, attempt, (xp.array(0.0), nothing))[1]
@@ -52,7 +54,11 @@ def find_mode(
     flow: Flow,
     gain: float = 10.0,
 ) -> tuple[Any, Any]:
-    """The mode, and whether it was found. A factor is kept while each step is shorter, squared, by this `gain`."""
+    """The mode, and whether it was found. A factor is kept while each step is shorter, squared, by this `gain`.
+
+    This is TMB's inner problem: u <- u - H^-1 g, halved twice at a time until it meets Armijo's condition (Nocedal and
+    Wright 2006, section 3.1). Its distance from the mode is measured by the Newton decrement, g' H^-1 g.
+    """
     xp, select = flow.xp, flow.select
 
     def advance(last: _Newton) -> _Newton:
@@ -68,7 +74,7 @@ def find_mode(
         done = accept & ((left < _EXACT) | ((left < _FOUND) & ~gaining & (last.fresh | (left < 1e-19))))
         refresh = ~done & select(accept, ~gaining, ~last.fresh)
 
-        def afresh() -> tuple[Factored, Any]:
+        def afresh() -> tuple[Factored, Effects]:
             factor = factor_at(effects)
             return factor, -factor.solve(gradient)
 
@@ -77,7 +83,7 @@ def find_mode(
         fresh = refresh | (last.fresh & ~accept)
         return _Newton(effects, value, gradient, factor, fresh, step, length, last.taken + 1, done)
 
-    def going(last: _Newton) -> Any:
+    def going(last: _Newton) -> np.bool_:
         alive = (xp.isfinite(last.value) & (last.length > 1e-12)) | (last.taken == 0)
         return alive & ~last.done & (last.taken < _MOST_STEPS)
 

@@ -22,15 +22,16 @@ from ...errors import InputError
 from ..flow import HOST
 from ..programs.options import Tier
 from ..programs.program import Static, shape_of
-from ..search.minimise import Point, Search, compiled_search
+from ..search.minimise import Optimiser, Point, Search, compiled_search
 from ..search.objective import Objective, compiled_values, in_full
-from ..task import Solution, Task
+from ..solution import Solution
+from ..task import Task
 from ..threads import plain_blas
 from ..triangular import lower_inverse
 from .cholesky import Cholesky, Factor
 from .joint import Joint
 from .marginal import Marginal, Mode, as_marginal
-from .mode import find_mode, positive_factor
+from .mode import Factored, find_mode, positive_factor
 from .rows import as_rows
 from .rowwise import RowJoint
 from .whole import WholeJoint
@@ -38,7 +39,7 @@ from .yearly import MOST_VARIABLES, YearlyJoint
 
 _CHEAP = 1e6  # multiplications
 _CLOSE = 1e-18  # the squared distance, in standard deviations, that may be left to the mode
-_MOST_SPREAD = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
+_MOST_IN_FACTOR = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
 
 
 class _NoFactor:
@@ -75,12 +76,12 @@ class Laplace(Objective):
         self.task, self._outer, self._inner = task, whole.outer, np.flatnonzero(whole.integrated)
         self.joint = _joint_of(task, tier)
         self._batched, self.mode = batched, whole.start[self._inner]
-        self._factor: Any = _NoFactor()  # the latest
+        self._factor: Factored = _NoFactor()  # the latest
         self._traced_factor: Any = None  # and that of a compiled search
 
     @cached_property
     def _cholesky(self) -> Cholesky:
-        return Cholesky(self.joint.pattern, self.joint.kept)
+        return Cholesky(self.joint.pattern, self.joint.symbolic)
 
     @cached_property
     def marginal(self) -> Marginal:
@@ -90,9 +91,9 @@ class Laplace(Objective):
     @property
     def _is_cheap(self) -> bool:
         """Whether a factor costs less than a call from Python."""
-        if "work" not in self.joint.kept:
-            self.joint.kept["work"] = self._cholesky.work
-        return self.joint.kept["work"] < _CHEAP
+        if "work" not in self.joint.symbolic:
+            self.joint.symbolic["work"] = self._cholesky.work
+        return self.joint.symbolic["work"] < _CHEAP
 
     @cached_property
     def _searches_compiled(self) -> bool:
@@ -117,7 +118,7 @@ class Laplace(Objective):
         theta[: len(self._outer)] = whole[self._outer]
         return theta
 
-    def _search(self, search: Search, optimiser: Any) -> Point:
+    def _search(self, search: Search, optimiser: Optimiser) -> Point:
         if optimiser is None and not self._searches_compiled:
             return super()._search(search, None)
         point = compiled_search(*self.traceable(search), Static(optimiser))
@@ -164,7 +165,7 @@ class Laplace(Objective):
             value, gradient = joint.value_and_gradient(point)
             return value, gradient[inner]
 
-        def factor_at(effects: np.ndarray) -> Any:
+        def factor_at(effects: np.ndarray) -> Factored:
             point[inner] = effects
             entries = joint.entries(point)
 
@@ -177,16 +178,16 @@ class Laplace(Objective):
 
         cheap = isinstance(joint, RowJoint) and self._is_cheap
         effects = point[inner]
-        factor: Any = _NoFactor() if cheap or joint.centred else self._factor
+        factor: Factored = _NoFactor() if cheap or joint.centred else self._factor
         for _ in range(2):  # an old factor can be far too stiff, as when an sd has grown, and end the search early
             effects, found = find_mode(value_and_gradient, factor_at, (effects, factor), HOST, 1e6 if cheap else 10.0)
             value, gradient = value_and_gradient(effects)
-            factor = self._factored(joint.entries(point))
+            factor = fresh = self._factored(joint.entries(point))
             if not found or not gradient @ factor.solve(gradient) > _CLOSE:
                 break
         volume = factor.half_log_determinant() - len(inner) * math.log(2 * math.pi) / 2
         with np.errstate(all="ignore"):
-            return _AtMode(point, effects / scales[inner], np.float64(value + volume if found else np.nan), factor)
+            return _AtMode(point, effects / scales[inner], np.float64(value + volume if found else np.nan), fresh)
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         if self._searches_compiled:
@@ -198,18 +199,20 @@ class Laplace(Objective):
         """What each stored entry counts for in half a trace."""
         return np.where(self._cholesky.diagonal, 0.5, 1.0)
 
-    def _pulled(self, at: _AtMode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _log_determinant_terms(self, at: _AtMode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights of H's entries in t; t'; and z."""
         weights = self._halves * at.factor.inverse()
-        pull = self.joint.pull(at.point, weights)
-        return weights, pull, self._whole(0.0, at.factor.solve(pull[self._inner]))
+        trace_gradient = self.joint.trace_gradient(at.point, weights)
+        return weights, trace_gradient, self._whole(0.0, at.factor.solve(trace_gradient[self._inner]))
 
-    def descend(self, theta: np.ndarray, mode: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    def value_and_gradient(self, theta: np.ndarray, mode: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         at = self._at_mode(theta, mode)
         if not np.isfinite(at.value):
             return at.value, np.full(len(theta), np.nan), at.effects
-        _, pull, z = self._pulled(at)
-        gradient = self.joint.value_and_gradient(at.point)[1] + pull - self.joint.products(at.point, z[None])[0]
+        _, trace_gradient, z = self._log_determinant_terms(at)
+        gradient = (
+            self.joint.value_and_gradient(at.point)[1] + trace_gradient - self.joint.products(at.point, z[None])[0]
+        )
         return at.value, self._own(gradient), at.effects
 
     def _following(self, at: _AtMode, directions: np.ndarray) -> np.ndarray:
@@ -224,7 +227,7 @@ class Laplace(Objective):
         at = self._at_mode(theta, self.mode)
         if not (np.isfinite(at.value) and free.any()):
             return np.full((free.sum(), free.sum()), np.nan)
-        (weights, _, z), directions = self._pulled(at), self._following(at, np.eye(len(theta))[free])
+        (weights, _, z), directions = self._log_determinant_terms(at), self._following(at, np.eye(len(theta))[free])
         entries, rest = self.joint.changes(at.point, weights, z, directions)
         return rest @ directions.T + (self._halves * at.factor.inverse_changes(entries)) @ entries.T
 
@@ -243,7 +246,7 @@ class Laplace(Objective):
     def _border(self) -> np.ndarray:
         """The effects whose covariance with all others is kept. Of the rest, only the variances are."""
         border, clique = self.task.space.entangled[self._inner], self._cholesky.last_clique
-        if len(clique) == len(border) or 2 < len(clique) <= _MOST_SPREAD / len(self.task.space.start):
+        if len(clique) == len(border) or 2 < len(clique) <= _MOST_IN_FACTOR / len(self.task.space.start):
             border[clique] = True
         return border
 
@@ -253,42 +256,51 @@ class Laplace(Objective):
         space, nobody = self.task.space, np.zeros(0, int)
         if not np.isfinite(solution.objective):  # the search for the effects may have ended anywhere
             free, gradient = space.free & ~space.latent, np.zeros(len(space.start))
-            changes: dict[str, Any] = {"theta": space.start, "free": free, "side": space.endless, "gradient": gradient}
+            changes: dict[str, Any] = {
+                "theta": space.start,
+                "free": free,
+                "active_bounds": space.endless,
+                "gradient": gradient,
+            }
             return replace(solution, failure="effects", concerned=nobody, **changes)
         at = self._at_mode(solution.theta, self.mode)
         found = replace(
             solution,
             theta=self._whole(solution.theta, at.effects, space.start),
             free=(self._whole(solution.free, 0.0) != 0) | space.restricted | (space.endless != 0),
-            side=self._whole(solution.side, 0.0).astype(int) + space.endless,
+            active_bounds=self._whole(solution.active_bounds, 0.0).astype(int) + space.endless,
             gradient=self._whole(solution.gradient, 0.0),
             concerned=self._outer[solution.concerned],
-            spread=None,
-            flat=None,
+            covariance_factor=None,
+            null_space=None,
         )
         if not self._has_its_pattern(at):
             return replace(found, failure="structure", concerned=nobody)
-        if solution.spread is None or solution.flat is None:
+        if solution.covariance_factor is None or solution.null_space is None:
             return found
         border = self._border()
         units = np.flatnonzero(border)[:, None] == np.arange(len(border))
         covariances = np.reshape([at.factor.solve(1.0 * unit) for unit in units], units.shape)
         own = lower_inverse(np.linalg.cholesky(covariances[:, border])) @ covariances
-        spread = np.vstack([self._following(at, solution.spread), self._whole(0.0, own)])
-        spread, flat = (
-            self.joint.standardised(at.point, each) for each in (spread, self._following(at, solution.flat))
+        covariance_factor = np.vstack([self._following(at, solution.covariance_factor), self._whole(0.0, own)])
+        covariance_factor, null_space = (
+            self.joint.standardised(at.point, each)
+            for each in (covariance_factor, self._following(at, solution.null_space))
         )
         if border.all():
-            return replace(found, spread=spread, flat=flat)
+            return replace(found, covariance_factor=covariance_factor, null_space=null_space)
         errors = np.sqrt(self._given(at, border).inverse()[self._cholesky.diagonal]) * ~border
         return replace(
-            found, spread=spread, flat=flat, conditional=self._whole(0.0, errors) / self.joint.scales(at.point)
+            found,
+            covariance_factor=covariance_factor,
+            null_space=null_space,
+            conditional_se=self._whole(0.0, errors) / self.joint.scales(at.point),
         )
 
     def conditional_directions(self, solution: Solution, width: int) -> Iterator[np.ndarray]:
-        """Blocks of the directions, each a standard error long, that a whole solution's `spread` leaves out."""
-        assert solution.conditional is not None
-        at, rest = self._at_mode(self.starting_at(solution.theta), self.mode), solution.conditional[self._inner] > 0
+        """Blocks of the directions, each a standard error long, that a whole solution's covariance factor lacks."""
+        assert solution.conditional_se is not None
+        at, rest = self._at_mode(self.starting_at(solution.theta), self.mode), solution.conditional_se[self._inner] > 0
         factor, effects = self._given(at, ~rest), np.flatnonzero(rest)
         for first in range(0, len(effects), width):
             chosen, units = effects[first : first + width], np.zeros((width, len(rest)))

@@ -119,7 +119,7 @@ class _Term:
 
 
 @lru_cache(maxsize=4)
-def _kept_for(inputs: bytes) -> dict[str, Any]:
+def _symbolic_for(inputs: bytes) -> dict[str, Any]:
     """Models whose rows have the same inputs, such as replicates, share all that follows from those."""
     return {}
 
@@ -135,15 +135,15 @@ class RowJoint(Joint):
         inner, matrices = np.flatnonzero(task.space.integrated), [each.inputs.matrix for each in terms]
         parts = [np.array([(each.length, *each.inputs.matrix.shape) for each in terms]), inner]
         parts += [part for each in matrices for part in (each.indptr, each.indices, each.data)]
-        super().__init__(inner, _kept_for(hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()))
+        super().__init__(inner, _symbolic_for(hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()))
         self.centred = task.space.effects is not None
         self._last: tuple[np.ndarray, list[list[np.ndarray]]] | None = None
 
     @cached_property
     def assembly(self) -> Assembly:
-        if "assembly" not in self.kept:
-            self.kept["assembly"] = assembled(self.rows, self.inner)
-        return self.kept["assembly"]
+        if "assembly" not in self.symbolic:
+            self.symbolic["assembly"] = assembled(self.rows, self.inner)
+        return self.symbolic["assembly"]
 
     @property
     def pattern(self) -> sparse.csc_array:
@@ -206,7 +206,7 @@ class RowJoint(Joint):
     def _higher(self, program: Program, point: np.ndarray, weights: np.ndarray) -> list[list[np.ndarray]]:
         return self._run(program, self._inputs(point), self._by_term(weights @ self.assembly.summing, 2))
 
-    def pull(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def trace_gradient(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.assembly.scatter @ _flat(each for (each,) in self._higher(third, point, weights))
 
     def changes(
@@ -214,6 +214,9 @@ class RowJoint(Joint):
     ) -> tuple[np.ndarray, np.ndarray]:
         thirds, pulls = zip(*self._higher(fourth, point, weights), strict=True)
         each = zip(self._second(point), thirds, pulls, self._by_term(self.assembly.gather @ held, 1), strict=True)
-        whole = [hessian + pull - np.einsum("ijkr,jr->ikr", cube, by) for (*_, hessian), cube, pull, by in each]
+        whole = [
+            hessian + trace_gradient - np.einsum("ijkr,jr->ikr", cube, by)
+            for (*_, hessian), cube, trace_gradient, by in each
+        ]
         entries = self._applied(self.assembly.summing, list(thirds), directions)
         return entries, self._applied(self.assembly.scatter, whole, directions)

@@ -34,11 +34,11 @@ class WholeJoint(Joint):
         size: int,
         families: list[np.ndarray],
         generic: Callable[[], np.ndarray],
-        kept: dict[str, Any],
+        symbolic: dict[str, Any],
         tier: Tier | None,
     ) -> None:
         """`function` takes vectors of this size, to which shorter ones are padded. Its effects are in `families`."""
-        super().__init__(np.concatenate(families), kept)
+        super().__init__(np.concatenate(families), symbolic)
         self._function, self._size, self._families, self._generic, self._tier = function, size, families, generic, tier
         self._most = block_width(numbers_in(function), size)
         self._width = min(_PRODUCTS, self._most)
@@ -48,7 +48,7 @@ class WholeJoint(Joint):
     def of(cls, task: Task, tier: Tier | None) -> "WholeJoint":
         problem = Evaluator(task.problem, any_rules=False).problem  # as fourth derivatives magnify any idle part
         size, families = len(problem.parameters.link), task.space.integrated_families
-        return cls(problem, size, families, lambda: generic_point(task), task.kept, tier)
+        return cls(problem, size, families, lambda: generic_point(task), task.symbolic, tier)
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         longer = np.zeros((*rows.shape[:-1], self._size))
@@ -67,14 +67,14 @@ class WholeJoint(Joint):
 
     @cached_property
     def _structure(self) -> tuple[sparse.csc_array, Colouring]:
-        if "colouring" not in self.kept:
+        if "colouring" not in self.symbolic:
             point, inner = self._generic(), self.inner
             found = find_pattern(
                 lambda rows: self.products(self._padded(point), self._embedded(rows))[:, inner], len(inner)
             )
             families = [np.isin(inner, each) for each in self._families]
-            self.kept["colouring"] = sparse.triu(found, format="csc"), coloured(found, families)
-        return self.kept["colouring"]
+            self.symbolic["colouring"] = sparse.triu(found, format="csc"), coloured(found, families)
+        return self.symbolic["colouring"]
 
     @property
     def pattern(self) -> sparse.csc_array:
@@ -140,7 +140,7 @@ class WholeJoint(Joint):
         both[0, : len(probes)], both[1][self._where] = probes, weights
         return np.split(both, blocks, axis=1)
 
-    def pull(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def trace_gradient(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         parts = side_by_side(lambda block: self._run(third, point, *block), self._blocks(self._probes, weights))
         return np.sum(list(parts), axis=0)[: len(point)]
 
@@ -151,8 +151,8 @@ class WholeJoint(Joint):
 
         def one(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             parts = [self._run(fourth, point, *block, direction[None]) for block in blocks]
-            products, pull = np.vstack([part[0][0] for part in parts]), sum(part[1][0] for part in parts)
-            return products[self._where], (pull - products[last])[: len(point)]
+            products, trace_gradient = np.vstack([part[0][0] for part in parts]), sum(part[1][0] for part in parts)
+            return products[self._where], (trace_gradient - products[last])[: len(point)]
 
         entries, rest = map(np.array, zip(*side_by_side(one, list(directions)), strict=True))
         return entries, self.products(point, directions) + rest

@@ -45,7 +45,7 @@ class _Linearised(NamedTuple):
 class YearlyJoint(Joint):
     def __init__(self, task: Task, tier: Tier | None) -> None:
         self._plain, self._evaluator = WholeJoint.of(task, tier), Evaluator(task.problem, any_rules=False, tier=tier)
-        super().__init__(self._plain.inner, task.kept.setdefault("dense", {}))
+        super().__init__(self._plain.inner, task.symbolic.setdefault("dense", {}))
         problem, self._length = self._evaluator.problem, len(task.space.start)
         lagrangian = Lagrangian(problem)
         self._first, self._size = len(problem.parameters.link), lagrangian.size
@@ -54,7 +54,7 @@ class YearlyJoint(Joint):
             self._size,
             [*task.space.integrated_families, np.arange(self._first, self._size)],
             lambda: self._evaluator.run(_extended, generic_point(task)) + 1e-3 * (np.arange(self._size) >= self._first),
-            task.kept.setdefault(f"lagrangian {self._first} {self._size}", {}),
+            task.symbolic.setdefault(f"lagrangian {self._first} {self._size}", {}),
             tier,
         )
         self._last: _Linearised | None = None
@@ -99,7 +99,7 @@ class YearlyJoint(Joint):
         """C times the part of each row that is over v, as a direction of the Lagrangian's variables."""
         return np.hstack([np.zeros((len(rows), self._first)), rows[:, self._first :] @ at.inverse])
 
-    def _lifted(self, at: _Linearised, directions: np.ndarray) -> np.ndarray:
+    def _extended(self, at: _Linearised, directions: np.ndarray) -> np.ndarray:
         """Z times each."""
         lifted = -self._of_states(at, self._sparse.products(at.extended, directions))
         lifted[:, : self._length] = directions
@@ -114,7 +114,7 @@ class YearlyJoint(Joint):
 
     def products(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
         at = self._at(point)
-        return self._sparse.products(at.extended, self._lifted(at, directions))[:, : self._length]
+        return self._sparse.products(at.extended, self._extended(at, directions))[:, : self._length]
 
     def _weighted(self, at: _Linearised, weights: np.ndarray) -> np.ndarray:
         """W Z', where W is the symmetric matrix for which tr(W H) is weights . entries."""
@@ -127,10 +127,12 @@ class YearlyJoint(Joint):
         row, column = self._sparse.pairs
         return matrix[row, column] + (row != column) * matrix[column, row]
 
-    def pull(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def trace_gradient(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         at = self._at(point)
-        pull = self._sparse.pull(at.extended, self._as_weights(at.following @ self._weighted(at, weights)))
-        return self._restricted(at, pull[None])[0]
+        trace_gradient = self._sparse.trace_gradient(
+            at.extended, self._as_weights(at.following @ self._weighted(at, weights))
+        )
+        return self._restricted(at, trace_gradient[None])[0]
 
     def changes(
         self, point: np.ndarray, weights: np.ndarray, held: np.ndarray, directions: np.ndarray
@@ -138,12 +140,12 @@ class YearlyJoint(Joint):
         at, effects = self._at(point), len(self.inner)
         weighted = self._weighted(at, weights)
         own = self._as_weights(at.following @ weighted)
-        held = self._lifted(at, held[None]) + self._of_states(at, self._sparse.pull(at.extended, own)[None])
-        changed, rest = self._sparse.changes(at.extended, own, held[0], self._lifted(at, directions))
+        held = self._extended(at, held[None]) + self._of_states(at, self._sparse.trace_gradient(at.extended, own)[None])
+        changed, rest = self._sparse.changes(at.extended, own, held[0], self._extended(at, directions))
         entries = np.empty((len(directions), len(weights)))
         for number, change in enumerate(changed):
             pushes = self._matrix(change) @ at.following
             entries[number] = (at.following.T @ pushes)[self.pairs]
             turned = np.vstack([np.zeros((effects, effects)), -at.inverse @ pushes[effects:]])  # the change in Z
-            rest[number] += self._sparse.pull(at.extended, self._as_weights(2 * turned @ weighted))
+            rest[number] += self._sparse.trace_gradient(at.extended, self._as_weights(2 * turned @ weighted))
         return entries, self._restricted(at, rest)

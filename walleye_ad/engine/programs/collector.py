@@ -35,5 +35,5 @@ def _leave_the_heap() -> None:
         return
     files = [each for each in gc.get_objects() if type(each) is io.FileIO]
     if not any(not each.closed and each.writable() and each.fileno() > 2 for each in files):
-        sys._modules_at_exit = list(sys.modules.values())  # type: ignore[attr-defined]  # so their variables are cleared
+        vars(sys)["_modules_at_exit"] = list(sys.modules.values())  # so that their variables are cleared
         gc.freeze()

@@ -19,7 +19,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from ... import IMPORTED_AT
+from ...version import IMPORTED_AT
 from ..threads import cores
 
 _PACKAGE = Path(__file__).parents[2]
@@ -94,7 +94,7 @@ def processor() -> str:
     """Machines that share a home folder must not share machine code."""
     words = [platform.system(), platform.machine(), os.environ.get("PROCESSOR_IDENTIFIER", "")]
     with suppress(AttributeError):  # NumPy's own probe, which is the only one on macOS and Windows
-        words += [name for name, has in np._core._multiarray_umath.__cpu_features__.items() if has]  # type: ignore[attr-defined]
+        words += [name for name, has in np._core._multiarray_umath.__cpu_features__.items() if has]  # type: ignore[attr-defined]  # noqa: SLF001
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in iter(lines.readline, "\n"):  # the first core
             if not line:

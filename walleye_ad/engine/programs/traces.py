@@ -54,9 +54,9 @@ class _Reader:
 
     def words(self, part: Any, order: int = 0) -> Any:
         if isinstance(part, Jaxpr):
-            return self._jaxpr(part, order), self.words(getattr(part, "consts", ()))
+            return self.jaxpr_words(part, order), self.words(getattr(part, "consts", ()))
         if isinstance(part, ClosedJaxpr):
-            return self._jaxpr(part.jaxpr, order), self.words(part.consts)
+            return self.jaxpr_words(part.jaxpr, order), self.words(part.consts)
         if isinstance(part, tuple | list):
             return [self.words(each, order) for each in part]
         if hasattr(part, "__array__") and not isinstance(part, type):
@@ -69,7 +69,7 @@ class _Reader:
             return type(part).__name__
         return text
 
-    def _jaxpr(self, jaxpr: Jaxpr, order: int) -> str:
+    def jaxpr_words(self, jaxpr: Jaxpr, order: int) -> str:
         numbers: dict[Any, int] = {}
 
         def named(variables: Any) -> list[Any]:
@@ -126,7 +126,7 @@ class Trace:
     def of(cls, function: Callable, closed: ClosedJaxpr, results: Any, *related: ClosedJaxpr) -> "Trace":
         """`related` are traces of any more of the user's code that programs will hold."""
         reader = _Reader()
-        computation = digest(reader._jaxpr(closed.jaxpr, 0), reader.words(related))
+        computation = digest(reader.jaxpr_words(closed.jaxpr, 0), reader.words(related))
         return cls(computation, results, function if reader.opaque else None, _plain_checkpoints(closed.jaxpr))
 
     def replay(self, captured: list[Any], *arguments: Any) -> Any:

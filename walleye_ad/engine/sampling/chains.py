@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.mcmc import nuts, random_walk
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...parameters.space import ParameterSpace, padded_size
+from ..flow import Values
 from ..problem import Problem, Vector
 from ..programs.options import Tier
 from ..programs.program import Static, program
-from ..task import Solution
+from ..solution import Solution
 from ..threads import cores
 
 _CHUNK = 25  # draws between reports of progress
@@ -28,11 +29,11 @@ MOST_DOUBLINGS = 10
 class Frame(NamedTuple):
     """A linear map from a chain's position, followed by one that keeps each entry within its bounds."""
 
-    centre: Any
-    rows: Any
-    diagonal: Any  # for effects that are too many for `rows`, or None
-    used: Any  # the other coordinates are padding, and standard normal
-    bounds: tuple[Any, Any] | None
+    centre: Values
+    rows: Float[np.ndarray, "coordinate parameter"]
+    diagonal: Values | None  # for effects that are too many for `rows`
+    used: Bool[np.ndarray, " coordinate"]  # the other coordinates are padding, and standard normal
+    bounds: tuple[Values, Values] | None
 
     def theta(self, position: Float[Array, " coordinate"]) -> tuple[Vector, Array]:
         """The parameter vector, and the log of the Jacobian, by which priors stay flat on the scale of estimation."""
@@ -51,14 +52,14 @@ class Frame(NamedTuple):
 
 
 def frame_of(space: ParameterSpace, solution: Solution) -> Frame:
-    assert solution.spread is not None
-    size, edges = len(solution.theta), np.flatnonzero(solution.side)
+    assert solution.covariance_factor is not None
+    size, edges = len(solution.theta), np.flatnonzero(solution.active_bounds)
     lower, upper = (
         np.where(solution.free, limit, end) for limit, end in ((space.lower, -np.inf), (space.upper, np.inf))
     )
     # From a bound, the density falls by the gradient there.
     rows = np.vstack(
-        [solution.spread, (edges[:, None] == np.arange(size)) / np.maximum(np.abs(solution.gradient), 1.0)]
+        [solution.covariance_factor, (edges[:, None] == np.arange(size)) / np.maximum(np.abs(solution.gradient), 1.0)]
     )
     centre, below, above = solution.theta.copy(), np.isfinite(lower), np.isfinite(upper)
     for entry in np.flatnonzero(below | above):
@@ -67,12 +68,12 @@ def frame_of(space: ParameterSpace, solution: Solution) -> Frame:
         gaps = np.array([1, -1]) * (np.clip(centre[entry], low + margin, high - margin) - np.array([low, high]))
         centre[entry] = np.log(gaps[0] / gaps[1] if below[entry] and above[entry] else gaps.min())
         rows[:, entry] *= min((1 / gaps).sum(), _WIDEST / error) * (1 if below[entry] else -1)
-    count = size if solution.conditional is None else padded_size(len(rows))
+    count = size if solution.conditional_se is None else padded_size(len(rows))
     used = np.arange(count) < len(rows)
-    if solution.conditional is not None:
-        used = np.concatenate([used, solution.conditional > 0])
+    if solution.conditional_se is not None:
+        used = np.concatenate([used, solution.conditional_se > 0])
     bounds = (lower, upper) if (below | above).any() else None
-    return Frame(centre, np.pad(rows, ((0, count - len(rows)), (0, 0))), solution.conditional, used, bounds)
+    return Frame(centre, np.pad(rows, ((0, count - len(rows)), (0, 0))), solution.conditional_se, used, bounds)
 
 
 class Plan(NamedTuple):
@@ -84,14 +85,14 @@ class Plan(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    state: Any
+    state: Any  # this and the next are blackjax's, which has no types
     tuning: Any  # of the step size
-    variances: Any
+    variances: Float[np.ndarray, " coordinate"]
 
 
 @program(tier=Tier.TUNED, serial=True)
 def advance(
-    problem: Problem, frame: Frame, chain: _Chain, stream: Any, numbers: Any, target: Any, sampler: Static[str]
+    problem: Problem, frame: Frame, chain: _Chain, stream: Array, numbers: Array, target: Array, sampler: Static[str]
 ) -> tuple[_Chain, dict[str, Array]]:
     """Up to `_CHUNK` draws. `numbers` are the first one's, how many, the thinning, and whether to tune."""
     (first, count, thin, tuning), method = numbers, sampler.value
@@ -140,7 +141,7 @@ def advance(
 
 
 class _Start(NamedTuple):
-    position: Any
+    position: Float[np.ndarray, " coordinate"]
 
 
 def _tuning(step: float) -> Any:

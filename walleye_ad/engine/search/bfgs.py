@@ -8,71 +8,76 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
 
-from ..flow import HOST, TRACED, Flow
-from ..problem import Vector
+from ..flow import HOST, TRACED, Flow, Matrix, Values
 
 
-def rounding(value: Any) -> Any:
+def rounding(value: float) -> float:
     """A difference in the objective that may be no more than rounding error."""
     return 1e-13 * (1 + abs(value))
 
 
 class State(NamedTuple):
-    base: Vector  # the last accepted point
-    value: Array
-    gradient: Vector
-    descent: Vector  # minus metric @ gradient
-    length: Array  # the trial point is base + length * descent
-    metric: Any  # the inverse Hessian; or with `room`, the corrections to the first guess and how many there are
-    # The last correction to the metric. Applied one update late, it compiles to a loop four times as fast.
-    pending: tuple[Array, Vector, Vector]
-    rescale: Array
+    base: Values  # the last accepted point
+    value: float
+    gradient: Values
+    descent: Values  # minus inverse_hessian @ gradient
+    length: float  # the trial point is base + length * descent
+    inverse_hessian: Any  # a matrix; or with `history`, the corrections to the first guess and how many there are
+    # The last correction to that. Applied one update late, it compiles to a loop four times as fast.
+    pending: tuple[float, Values, Values]
+    rescale: np.bool_
 
 
 class BFGS(NamedTuple):
     """It has the `init` and `update` of an optax optimiser."""
 
-    metric: Float[Array, "parameter parameter"]  # a first guess at the inverse Hessian
-    longest: Vector  # each parameter's longest step
-    rescale: Bool[Array, ""]  # whether the first step is to set the size of that guess
-    # With room for this many updates, the guess is only read, and its corrections are kept beside it in its own
+    inverse_hessian: Matrix  # a first guess
+    longest: Values  # each parameter's longest step
+    rescale: np.bool_  # whether the first step is to set the size of that guess
+    # With a history of this many updates, the guess is only read, and its corrections are kept beside it in its own
     # precision. For many parameters that is much the faster, but it allows no rescaling.
-    room: int = 0
+    history: int = 0
     flow: Flow = TRACED
 
-    def init(self, params: Vector) -> State:
+    def init(self, params: Values) -> State:
         xp = self.flow.xp
-        zeros, metric = xp.zeros_like(params), self.metric
-        corrections = xp.zeros((2 * self.room, len(params)), metric.dtype), xp.array(0)
+        zeros, inverse_hessian = xp.zeros_like(params), self.inverse_hessian
+        corrections = xp.zeros((2 * self.history, len(params)), inverse_hessian.dtype), xp.array(0)
         nothing = xp.array(1.0), zeros, zeros
-        first = corrections if self.room else metric
+        first = corrections if self.history else inverse_hessian
         return State(params, xp.array(xp.inf), zeros, zeros, xp.array(0.0), first, nothing, self.rescale)
 
-    def _shortened(self, state: State, value: Array, slope: Array) -> Array:
+    def _shortened(self, state: State, value: float, slope: float) -> float:
         """The minimum of the parabola along the line, kept between a tenth and a half of the failed step."""
         xp, excess = self.flow.xp, value - state.value - slope
         return state.length * xp.minimum(xp.maximum(self.flow.select(excess > 0, -slope / (2 * excess), 0.0), 0.1), 0.5)
 
-    def _corrected(self, state: State, gradient: Vector) -> tuple[Any, Vector]:
-        """The metric with its pending correction, and its product with the gradient."""
+    def _corrected(self, state: State, gradient: Values) -> tuple[Any, Values]:
+        """The inverse Hessian with its pending correction, and its product with the gradient."""
         factor, left, right = state.pending
-        if self.room:
-            rows, count = state.metric
+        if self.history:
+            rows, count = state.inverse_hessian
             rows = jax.lax.dynamic_update_slice(rows, jnp.stack([left, right]).astype(rows.dtype), (2 * count, 0))
             narrow = gradient.astype(rows.dtype)
             crossed = (rows @ narrow).reshape(-1, 2)[:, ::-1].ravel()
-            return (rows, count + 1), (self.metric @ narrow).astype(float) + (crossed @ rows).astype(float)
+            return (rows, count + 1), (self.inverse_hessian @ narrow).astype(float) + (crossed @ rows).astype(float)
         if self.flow is HOST:  # NumPy fuses nothing, so the same sum is left to BLAS
             pair = self.flow.xp.array([left, right])
             current = pair.T @ pair[::-1].copy()
-            current += state.metric if factor == 1 else factor * state.metric
+            current += state.inverse_hessian if factor == 1 else factor * state.inverse_hessian
         else:
-            current = factor * state.metric + left[:, None] * right[None] + right[:, None] * left[None]
+            current = factor * state.inverse_hessian + left[:, None] * right[None] + right[:, None] * left[None]
         return current, current @ gradient
 
-    def update(self, gradient: Vector, state: State, params: Vector, *, value: Array, **_: Any) -> tuple[Vector, State]:
+    def update(self, gradient: Values, state: State, params: Values, *, value: float, **_: Any) -> tuple[Values, State]:
+        """Accept or shorten the last step s, and with y the change in the gradient and r = 1 / (y s), update H:
+
+            H <- (I - r s y') H (I - r y s') + r s s'        (Nocedal and Wright, equation 6.17)
+
+        That is the rank-two correction s o' + o s', with o = r ((1 + r y H y) s / 2 - H y), which is `other` here.
+        """
         xp, select = self.flow.xp, self.flow.select
         step, zeros = state.length * state.descent, xp.zeros_like(gradient)
         before, after = state.gradient @ step, gradient @ step
@@ -82,7 +87,7 @@ class BFGS(NamedTuple):
         learn = accept & (before < 0)
         gradient = select(accept, gradient, state.gradient)
 
-        # Powell's damping keeps the metric positive definite, and lengthens steps where curvature is negative.
+        # Powell's damping keeps it positive definite, and lengthens steps where the curvature is negative.
         curvature, believed = after - before, -state.length * before
         mix = select(curvature < 0.1 * believed, 0.9 * believed / (believed - curvature), 1.0)
         current, pulled = self._corrected(state, gradient)

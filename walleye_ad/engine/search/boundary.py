@@ -19,9 +19,9 @@ _INWARDS = np.arange(2.0, 74, 2)  # the steps back in at which to look for somet
 _NEARLY_LEVEL = 0.01  # the most that the objective still changes on the way to a limit
 
 
-class Edges(NamedTuple):
+class ActiveSet(NamedTuple):
     theta: np.ndarray
-    side: np.ndarray  # -1 on a lower boundary, 1 on an upper one, else 0
+    active_bounds: np.ndarray  # -1 on a lower boundary, 1 on an upper one, else 0
     escaped: bool  # whether a better point was found inside, so that the search must go on
 
 
@@ -43,10 +43,10 @@ def _inwards(
     return trials[: len(values)], values
 
 
-def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: np.ndarray) -> Edges:
+def find_active_set(objective: Objective, point: Point, free: np.ndarray, suspects: np.ndarray) -> ActiveSet:
     """Move boundary parameters to their limits. `suspects` are examined however little they have moved."""
     space, theta, value = objective.space, point.theta.copy(), point.value
-    side, escaped = np.zeros(len(theta), int), False
+    active_bounds, escaped = np.zeros(len(theta), int), False
     same = 1e-7 + 10 * rounding(value)
 
     reach = 1e-3 * np.minimum(space.upper - space.lower, 1.0) + 1e-3 * (np.abs(point.gradient) > 1e-3)
@@ -55,34 +55,34 @@ def find_edges(objective: Objective, point: Point, free: np.ndarray, suspects: n
             free & (np.abs(theta - limits) <= reach) & (sign * point.gradient <= 1e-3)
         ).tolist():
             if (at_limit := objective.values(_with(theta, entry, limits[entry]))[0]) <= value + same:
-                theta[entry], side[entry], value = limits[entry], sign, at_limit
+                theta[entry], active_bounds[entry], value = limits[entry], sign, at_limit
 
-    doubtful = free & objective.linked & (side == 0) & (suspects | (np.abs(theta - space.start) > _FAR))
+    doubtful = free & objective.linked & (active_bounds == 0) & (suspects | (np.abs(theta - space.start) > _FAR))
     for entry in np.flatnonzero(doubtful).tolist():
         beyond = [min(theta[entry], space.start[entry] - _TO_LOWER), theta[entry] + _TO_UPPER]
         ends = np.clip(beyond, space.lower[entry], space.upper[entry])
         for sign, end, at_limit in zip((-1, 1), ends, objective.values(_with(theta, entry, ends)), strict=True):
             if abs(at_limit - value) > _NEARLY_LEVEL:
                 continue
-            falling = at_limit < value - 10 * same
-            if not falling:
+            downhill = at_limit < value - 10 * same
+            if not downhill:
                 inside, values = _inwards(objective, theta, entry, sign, value)
                 if values.min() < value - 10 * same:
                     theta[entry], value, escaped = inside[values.argmin()], values.min(), True
                     break
-            if falling or (at_limit <= value + same and values.max() > value + 100 * same):
-                theta[entry], side[entry], value = end, sign, at_limit
+            if downhill or (at_limit <= value + same and values.max() > value + 100 * same):
+                theta[entry], active_bounds[entry], value = end, sign, at_limit
                 break
 
     # One limit can hide another parameter from the data: with no selectivity, any number of recruits fits as well.
-    at_zero = np.flatnonzero((side < 0) & np.isinf(space.lower))
-    for entry in np.flatnonzero(doubtful & (side != 0)).tolist():
+    at_zero = np.flatnonzero((active_bounds < 0) & np.isinf(space.lower))
+    for entry in np.flatnonzero(doubtful & (active_bounds != 0)).tolist():
         if len(others := at_zero[at_zero != entry]):
             exactly = theta.copy()
             exactly[others] -= 200
             if objective.values(_with(exactly, entry, space.start[entry]))[0] > value + 100 * same:
                 continue
-            if _inwards(objective, exactly, entry, side[entry], value)[1].max() <= value + 100 * same:
-                side[entry], theta[entry] = 0, space.start[entry]
+            if _inwards(objective, exactly, entry, active_bounds[entry], value)[1].max() <= value + 100 * same:
+                active_bounds[entry], theta[entry] = 0, space.start[entry]
                 at_zero = others
-    return Edges(theta, side, escaped)
+    return ActiveSet(theta, active_bounds, escaped)

@@ -1,11 +1,11 @@
 """Box limits, met by folding the optimiser's unbounded variable."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..problem import Vector
+from ..flow import Values
 
 
 class Bounds(NamedTuple):
@@ -15,14 +15,14 @@ class Bounds(NamedTuple):
     lost in.
     """
 
-    lower: Any
-    upper: Any
+    lower: Values
+    upper: Values
 
-    def _ends(self, xp: ModuleType) -> tuple[Vector, Vector, Vector]:
+    def _ends(self, xp: ModuleType) -> tuple[Values, Values, Values]:
         margin = 0.05 * xp.minimum(self.upper - self.lower, 1.0)
         return margin, self.lower - margin, self.upper + margin
 
-    def fold(self, u: Vector, xp: ModuleType = jnp) -> tuple[Vector, Vector]:
+    def fold(self, u: Values, xp: ModuleType = jnp) -> tuple[Values, Values]:
         """The parameters, and the slope of each in its variable."""
         margin, low, high = self._ends(xp)
         span = high - low
@@ -35,7 +35,7 @@ class Bounds(NamedTuple):
         slope = 1 - (near_low + near_high) / (2 * margin)
         return u + (near_low**2 - near_high**2) / (4 * margin), xp.where(mirrored, -slope, slope)
 
-    def unfold(self, theta: Vector, xp: ModuleType = jnp) -> Vector:
+    def unfold(self, theta: Values, xp: ModuleType = jnp) -> Values:
         margin, low, high = self._ends(xp)
         above, below = (xp.maximum(gap, 0.0) for gap in (theta - self.lower, self.upper - theta))
         with_upper = xp.where(below < margin, high - 2 * xp.sqrt(margin * xp.minimum(below, margin)), theta)

@@ -2,91 +2,108 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ..flow import HOST, TRACED, Flow
+from ..flow import HOST, TRACED, Flow, Mask, Matrix, Values
 from ..problem import Vector
 from ..programs.options import Tier
 from ..programs.program import Static, program
 from .bfgs import BFGS, rounding
 from .bounds import Bounds
 
-# From the parameters, and the effects at the best point so far: the objective, its gradient, and the effects here.
-Descend = Callable[[Any, Any], tuple[Any, Any, Any]]
+Optimiser = Any  # one of optax, which has no types; or None for BFGS
+# The inner mode: the random effects at the best point so far, in whatever form an objective keeps them, or None.
+InnerMode = Any
+# From the parameters and the last inner mode: the objective, its gradient, and the inner mode here.
+ValueAndGradient = Callable[[Values, InnerMode], tuple[float, Values, InnerMode]]
+
+
+class Traceable(Protocol):
+    """An objective as a tree of arrays, for a compiled program."""
+
+    def value(self, theta: Vector, mode: InnerMode, /) -> Array: ...
+
+    def value_and_gradient(self, theta: Any, mode: InnerMode, /) -> tuple[Any, Any, InnerMode]: ...
+
+    def hessian_product(self, theta: Vector, mode: InnerMode, direction: Vector, /) -> Vector: ...
 
 
 class Search(NamedTuple):
     """Where to start and when to stop."""
 
-    start: Any
-    free: Any
-    metric: Any  # a guess at the inverse Hessian
-    rescale: Any  # whether even its size is a guess
-    longest: Any  # each parameter's longest step
-    tolerance: Any  # for the largest gradient
-    max_steps: Any
-    patience: Any  # give up after this many steps with no progress
+    start: Values
+    free: Mask
+    inverse_hessian: Matrix  # a first guess
+    rescale: np.bool_  # whether even its size is a guess
+    longest: Values  # each parameter's longest step
+    tolerance: Float[np.ndarray, ""]  # for the largest gradient
+    max_steps: np.int64
+    patience: np.int64  # give up after this many steps with no progress
     bounds: Bounds | None
-    mode: Any = None  # where the search for any random effects starts
+    mode: InnerMode = None
 
 
 class Point(NamedTuple):
-    theta: Any
-    value: Any
-    gradient: Any  # of every parameter, held or free
-    largest: Any  # of the free gradients, less any that only push against a bound
-    steps: Any
-    mode: Any = None  # of any random effects
+    theta: Values
+    value: float
+    gradient: Values  # of every parameter, held or free
+    max_gradient: float  # of the free gradients, less any that only push against a bound
+    steps: int
+    mode: InnerMode = None
 
     def on_host(self) -> "Point":
-        arrays = np.array(self.theta), float(self.value), np.array(self.gradient), float(self.largest)
+        arrays = np.array(self.theta), float(self.value), np.array(self.gradient), float(self.max_gradient)
         return Point(*arrays, int(self.steps), self.mode)
 
 
-def _evaluated(descend: Descend, search: Search, theta: Vector, mode: Any, flow: Flow) -> Point:
-    """Its `largest` is NaN if the objective or a free gradient is undefined."""
+def _evaluated(
+    value_and_gradient: ValueAndGradient, search: Search, theta: Values, mode: InnerMode, flow: Flow
+) -> Point:
+    """Its `max_gradient` is NaN if the objective or a free gradient is undefined."""
     xp, bounds = flow.xp, search.bounds
-    value, gradient, mode = descend(theta, mode)
+    value, gradient, mode = value_and_gradient(theta, mode)
     pushes = gradient if bounds is None else xp.clip(gradient, theta - bounds.upper, theta - bounds.lower)
-    largest = xp.max(xp.where(search.free, xp.abs(pushes), 0.0))
+    max_gradient = xp.max(xp.where(search.free, xp.abs(pushes), 0.0))
     usable = xp.isfinite(value) & xp.all(xp.isfinite(gradient) | ~search.free)
-    return Point(theta, value, gradient, flow.select(usable, largest, xp.nan), xp.array(0), mode)
+    return Point(theta, value, gradient, flow.select(usable, max_gradient, xp.nan), xp.array(0), mode)
 
 
-def minimise(descend: Descend, search: Search, optimiser: Any = None, flow: Flow = TRACED) -> Point:
+def minimise(
+    value_and_gradient: ValueAndGradient, search: Search, optimiser: Optimiser = None, flow: Flow = TRACED
+) -> Point:
     """The best point found. With `max_steps` of 0 it is the start, with its value and gradient.
 
     By default the optimiser is BFGS. Any other is an optax one, and must be traced.
     """
     xp, free, bounds = flow.xp, search.free, search.bounds
     if flow is HOST and not search.max_steps:
-        return _evaluated(descend, search, search.start, search.mode, flow)
+        return _evaluated(value_and_gradient, search, search.start, search.mode, flow)
     if optimiser is None:
-        metric = xp.where(free[:, None] & free[None], search.metric, 0.0)
-        optimiser = BFGS(metric, search.longest, search.rescale, flow=flow)
+        inverse_hessian = xp.where(free[:, None] & free[None], search.inverse_hessian, 0.0)
+        optimiser = BFGS(inverse_hessian, search.longest, search.rescale, flow=flow)
     if flow is TRACED:
         optimiser = _as_optax(optimiser)
 
-    def to_theta(u: Vector) -> tuple[Vector, Any]:
+    def to_theta(u: Values) -> tuple[Values, Values | float]:
         theta, slope = (u, 1.0) if bounds is None else bounds.fold(u, xp)
         return xp.where(free, theta, search.start), slope
 
-    def objective(mode: Any, u: Vector) -> Array:
+    def objective(mode: InnerMode, u: Values) -> float:
         """For an optimiser with a line search of its own."""
         theta = to_theta(u)[0]
-        value, gradient, _ = descend(jax.lax.stop_gradient(theta), mode)
+        value, gradient, _ = value_and_gradient(jax.lax.stop_gradient(theta), mode)
         return value + xp.where(free, gradient, 0.0) @ (theta - jax.lax.stop_gradient(theta))
 
     def step(carry: tuple) -> tuple:
         u, state, best, stale = carry
         theta, folding = to_theta(u)
-        here = _evaluated(descend, search, theta, best.mode, flow)
-        usable, slack = ~xp.isnan(here.largest), rounding(here.value)
-        as_good = (here.value <= best.value + slack) & (here.largest < best.largest)
+        here = _evaluated(value_and_gradient, search, theta, best.mode, flow)
+        usable, slack = ~xp.isnan(here.max_gradient), rounding(here.value)
+        as_good = (here.value <= best.value + slack) & (here.max_gradient < best.max_gradient)
         better = usable & ((here.value < best.value - slack) | as_good)
         best = flow.select(better | (best.steps < 0), here, best)._replace(steps=best.steps + 1)
         slope, value = xp.where(free, here.gradient * folding, 0.0), flow.select(usable, here.value, xp.inf)
@@ -95,16 +112,16 @@ def minimise(descend: Descend, search: Search, optimiser: Any = None, flow: Flow
         )
         return u + updates, state, best, flow.select(better, 0, stale + 1)
 
-    def going(carry: tuple) -> Array:
+    def going(carry: tuple) -> bool:
         *_, best, stale = carry
-        return (best.largest >= search.tolerance) & (best.steps < search.max_steps) & (stale < search.patience)
+        return (best.max_gradient >= search.tolerance) & (best.steps < search.max_steps) & (stale < search.patience)
 
     u = search.start if bounds is None else bounds.unfold(search.start, xp)
     nothing = Point(search.start, xp.array(xp.inf), xp.zeros_like(u), xp.array(xp.inf), xp.array(-1), search.mode)
     return flow.while_loop(going, step, (u, optimiser.init(u), nothing, xp.array(0)))[2]
 
 
-def _as_optax(optimiser: Any) -> Any:
+def _as_optax(optimiser: Optimiser) -> Optimiser:
     import optax  # which a single fit, and a kept program, can do without
 
     if isinstance(optimiser, BFGS):
@@ -113,6 +130,6 @@ def _as_optax(optimiser: Any) -> Any:
 
 
 @program(tier=Tier.TUNED, serial=True)
-def compiled_search(problem: Any, search: Search, optimiser: Static[Any]) -> Point:
-    """The whole loop as one program, for anything with a `descend`."""
-    return minimise(problem.descend, search, optimiser.value)
+def compiled_search(problem: Traceable, search: Search, optimiser: Static[Optimiser]) -> Point:
+    """The whole loop as one program."""
+    return minimise(problem.value_and_gradient, search, optimiser.value)

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ from ...parameters.space import ParameterSpace
 from ..flow import HOST
 from ..programs.options import Tier
 from ..programs.program import program
-from ..task import Solution
+from ..solution import Solution
 from .bounds import Bounds
-from .minimise import Point, Search, minimise
+from .minimise import InnerMode, Optimiser, Point, Search, Traceable, minimise
 
 POINTS = 4  # the most that one call of `values` takes
 
@@ -28,8 +27,8 @@ def in_full(points: np.ndarray) -> tuple[np.ndarray, np.int64]:
 
 
 @program(tier=Tier.TUNED)
-def compiled_values(problem: Any, mode: Any, points: Array, count: Array) -> Array:
-    """The objective at the first `count` points, for anything with a `value`."""
+def compiled_values(problem: Traceable, mode: InnerMode, points: Array, count: Array) -> Array:
+    """The objective at the first `count` points."""
 
     def evaluate(point: Array, found: Array) -> Array:
         return found.at[point].set(problem.value(points[point], mode))
@@ -40,11 +39,11 @@ def compiled_values(problem: Any, mode: Any, points: Array, count: Array) -> Arr
 class Objective(ABC):
     """Minus the log-likelihood and log prior, over the parameters of `space`. All its arrays are NumPy's."""
 
-    def __init__(self, space: ParameterSpace, metric: np.ndarray | None) -> None:
-        """`metric` is an inverse Hessian to start each search with, in place of the model's rough guess."""
-        self.space, self.metric = space, metric
+    def __init__(self, space: ParameterSpace, inverse_hessian: np.ndarray | None) -> None:
+        """`inverse_hessian` is an inverse Hessian to start each search with, in place of the model's rough guess."""
+        self.space, self.inverse_hessian = space, inverse_hessian
         self._remembered: tuple[np.ndarray, np.ndarray] | None = None
-        self.mode: Any = None  # of any random effects, at the best point so far
+        self.mode: InnerMode = None
 
     @property
     @abstractmethod
@@ -56,7 +55,7 @@ class Objective(ABC):
         """Have the programs that a fit will need compiled or loaded side by side."""
 
     @abstractmethod
-    def descend(self, theta: np.ndarray, mode: Any) -> tuple[Any, np.ndarray, Any]:
+    def value_and_gradient(self, theta: np.ndarray, mode: InnerMode) -> tuple[float, np.ndarray, InnerMode]:
         """The value and gradient; and the mode of any random effects, which is searched for from `mode`."""
 
     @abstractmethod
@@ -65,12 +64,12 @@ class Objective(ABC):
     @abstractmethod
     def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray: ...
 
-    def _search(self, search: Search, optimiser: Any) -> Point:
-        return minimise(self.descend, search, flow=HOST)
+    def _search(self, search: Search, optimiser: Optimiser) -> Point:
+        return minimise(self.value_and_gradient, search, flow=HOST)
 
     @abstractmethod
-    def traceable(self, search: Search) -> tuple[Any, Search]:
-        """This objective as a tree of arrays with `value`, `descend` and `curvature`, and the search to match."""
+    def traceable(self, search: Search) -> tuple[Traceable, Search]:
+        """This objective as a compiled program takes it, and the search to match."""
 
     def untraced(self, point: Point) -> Point:
         """A point that such a search found, as one of this objective."""
@@ -85,7 +84,7 @@ class Objective(ABC):
         endless = self.space.endless
         if not endless.any():
             return solution
-        return replace(solution, free=solution.free | (endless != 0), side=solution.side + endless)
+        return replace(solution, free=solution.free | (endless != 0), active_bounds=solution.active_bounds + endless)
 
     @property
     def linked(self) -> np.ndarray:
@@ -103,24 +102,24 @@ class Objective(ABC):
         return float(self.values(theta[None])[0])
 
     @cached_property
-    def first_metric(self) -> np.ndarray:
-        if self.metric is not None:
-            return self.metric
+    def first_inverse_hessian(self) -> np.ndarray:
+        if self.inverse_hessian is not None:
+            return self.inverse_hessian
         sizes = np.where(self.linked | (self.space.start == 0), 1.0, np.abs(self.space.start))
         return np.diag(1 / (self.space.information + 1 / sizes**2))
 
-    def search(self, theta: np.ndarray, free: np.ndarray, tolerance: Any, max_steps: int, patience: int = 50) -> Search:
+    def search(
+        self, theta: np.ndarray, free: np.ndarray, tolerance: float | np.ndarray, max_steps: int, patience: int = 50
+    ) -> Search:
         space = self.space
-        guessed = np.bool_(self.metric is None and not space.information[space.free].all())
-        bounds, longest = (
-            Bounds(space.lower, space.upper) if space.bounded else None,
-            np.where(self.linked, 2.0, np.inf),
-        )
+        guessed = np.bool_(self.inverse_hessian is None and not space.information[space.free].all())
+        bounds = Bounds(space.lower, space.upper) if space.bounded else None
+        longest = np.where(self.linked, 2.0, np.inf)
         limits = np.asarray(tolerance, float), np.int64(max_steps), np.int64(patience)
-        return Search(theta, free, self.first_metric, guessed, longest, *limits, bounds, self.mode)
+        return Search(theta, free, self.first_inverse_hessian, guessed, longest, *limits, bounds, self.mode)
 
     def minimise(
-        self, theta: np.ndarray, free: np.ndarray, tolerance: float, max_steps: int, optimiser: Any = None
+        self, theta: np.ndarray, free: np.ndarray, tolerance: float, max_steps: int, optimiser: Optimiser = None
     ) -> Point:
         # Another optimiser may climb for many steps on its way down.
         search = self.search(theta, free, tolerance, max_steps, 50 if optimiser is None else max_steps + 1)

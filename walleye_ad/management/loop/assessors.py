@@ -9,25 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...design.design import Design
 from ...engine.batch.batching import Batching
-from ...engine.curvature.covariance import examine
+from ...engine.curvature.covariance import factorise
 from ...engine.curvature.derivative_check import check_derivatives
 from ...engine.direct import Tuned
+from ...engine.flow import Values
 from ...engine.problem import Problem, Vector
 from ...engine.programs.options import Tier
 from ...engine.programs.program import on_device, program
 from ...engine.search.bfgs import BFGS
-from ...engine.search.minimise import Point, Search, minimise
+from ...engine.search.minimise import Point, Search, Traceable, minimise
 from ...engine.solve import GRADIENT_LIMIT, MAX_STEPS, solve
 from ...errors import InputError
-from ...inference.design import Design
 from ...models.sca.model import SCA
 from ...models.sca.series import SURVEY
 from ...observation import survey_index
+from ...results.starts import start_from
 from ..uncertainty import take
-from .operating import OperatingModel
+from .operating import Conditioning
 
-_ROOM = 32  # the steps of a quick refit, after which it starts afresh from where it has got to
+_HISTORY = 32  # the steps of a quick refit, after which it starts afresh from where it has got to
 _TRIES = 4
 Data = dict[str, np.ndarray]  # each source by replicate, then its own axes, then year
 
@@ -59,12 +61,12 @@ def _until(problem: Problem, observed: dict[str, Any], column: Any) -> Problem:
 
 @program(tier=Tier.TUNED, serial=True)
 def _refit_one(
-    problem: Problem, search: Search, column: Array, observed: dict[str, Any], start: Vector
+    problem: Problem, search: Search, column: Array, observed: dict[str, Any], start: Values
 ) -> tuple[Point, Belief]:
-    problem = _until(problem, observed, column)
-    optimiser = BFGS(search.metric, search.longest, search.rescale, _ROOM)
-    point = minimise(problem.descend, search._replace(start=start), optimiser)
-    return point, _belief.function(problem, point.theta, column)
+    so_far: Traceable = _until(problem, observed, column)
+    optimiser = BFGS(search.inverse_hessian, search.longest, search.rescale, _HISTORY)
+    point = minimise(so_far.value_and_gradient, search._replace(start=start), optimiser)
+    return point, _belief.function(so_far, point.theta, column)
 
 
 @program(tier=Tier.TUNED, accelerated=True)
@@ -80,18 +82,20 @@ class CatchAtAge:
 
     def __init__(self, model: SCA, first: SCA) -> None:
         """`model` has every year, and `first` only those before the loop."""
-        design, self.searches = model._design, dict[int, Search]()
+        design, self.searches = model.definition.design, dict[int, Search]()
         if design.space.integrated.any():
             raise InputError("an assessment with random effects is too slow for a closed loop. Give a model without.")
         self.design, self.space = replace(design, problem=on_device(design.problem)), design.space
         Tuned(self.design).begin_compiling(hessian=True)
-        self.recruit = np.broadcast_to(np.asarray(self.space.cells("recruitment").slot, object), len(model._years()))
-        later = self.recruit[len(first._years()) :]
+        self.recruit = np.broadcast_to(
+            np.asarray(self.space.cells("recruitment").slot, object), len(model.definition.years())
+        )
+        later = self.recruit[len(first.definition.years()) :]
         if len(set(later)) < len(later) or None in later or (later < 0).any():
             raise InputError("the assessment must estimate each new year's recruitment.")
         if not (fit := first.fit(errors=False)).converged:
             raise InputError(f"on the data before the loop, the assessment has {fit.status}")
-        self.start, self.born = model._start_from(fit), self.space.first_level("year")
+        self.start, self.born = start_from(self.space, fit), self.space.first_level("year")
 
     def _design(self, observed: Data, column: int) -> Design:
         free = self.space.free & (self.born < column)
@@ -110,15 +114,15 @@ class CatchAtAge:
 
     def _learn(self, design: Design, start: np.ndarray, column: int) -> None:
         objective, free = Tuned(design), design.space.free
-        metric = objective.first_metric
+        inverse_hessian = objective.first_inverse_hessian
         if (theta := self._thorough(design, start)) is not None:
             hessian = objective.hessian(theta, free) + np.diag(1 / objective.magnitude(theta)[free] ** 2)
             if np.isfinite(hessian).all() and not len(
-                (curvature := examine(hessian, free, np.ones(len(free)))).falling
+                (curvature := factorise(hessian, free, np.ones(len(free)))).negative_curvature
             ):
-                metric = curvature.spread.T @ curvature.spread
-        search = Tuned(design, (metric * np.outer(free, free)).astype(np.float32)).search(
-            start, free, GRADIENT_LIMIT, _ROOM - 1
+                inverse_hessian = curvature.covariance_factor.T @ curvature.covariance_factor
+        search = Tuned(design, (inverse_hessian * np.outer(free, free)).astype(np.float32)).search(
+            start, free, GRADIENT_LIMIT, _HISTORY - 1
         )
         self.searches[column] = on_device(search)
 
@@ -129,7 +133,7 @@ class CatchAtAge:
             for _ in range(_TRIES):
                 point, belief = refit(start)
                 start = point.theta
-                if not (point.largest >= GRADIENT_LIMIT).any():
+                if not (point.max_gradient >= GRADIENT_LIMIT).any():
                     break
             return point, belief
 
@@ -154,7 +158,7 @@ class CatchAtAge:
         if column not in self.searches:
             self._learn(self._design(take(data, 0), column), starts[0], column)
         points, belief = self._quickly(column, data, starts, batching)
-        converged = points.largest < GRADIENT_LIMIT
+        converged = np.asarray(points.max_gradient) < GRADIENT_LIMIT
         if check and converged[0]:
             design = self._design(take(data, 0), column)
             if check_derivatives(Tuned(design), take(points, 0).on_host(), design.space.free):
@@ -175,23 +179,25 @@ class CatchAtAge:
 class SurveyIndex:
     """The mean of the latest indices, turned into fish at the rate that the conditioning assessment found."""
 
-    def __init__(self, operating: OperatingModel, model: SCA) -> None:
-        data, mode, n = model._data, operating._mode, model._data.series.fisheries
-        to_come = (data.measured[name].seen[n:, ..., len(operating._numbers) :] for name in SURVEY)
+    def __init__(self, operating: Conditioning, model: SCA) -> None:
+        data, mode, n = model.definition.data, operating.mode, model.definition.data.series.fisheries
+        to_come = (data.measured[name].seen[n:, ..., len(operating.numbers) :] for name in SURVEY)
         self.going = np.any([each.any(axis=tuple(range(1, each.ndim))) for each in to_come], axis=0)
         if not np.any(self.going):
             raise InputError('assessment="index" needs a survey with an index in the last three years.')
-        vulnerable, numbers = (mode.catchability[n:, None] * mode.selectivity[n:])[:, None], operating._numbers
+        vulnerable, numbers = (mode.catchability[n:, None] * mode.selectivity[n:])[:, None], operating.numbers
         expected = np.asarray(
-            survey_index(jnp.asarray(numbers), operating._mortality, vulnerable, mode.survey_timing[:, None, None])
+            survey_index(
+                jnp.asarray(numbers), jnp.asarray(operating.mortality), vulnerable, mode.survey_timing[:, None, None]
+            )
         )
         expected, numbers = mode.state.spread.by_age(expected), mode.state.spread.by_age(numbers)
         self.shares = expected.sum(axis=1) / expected.sum(axis=(1, 2))[:, None]  # of each survey's index, by age
         per_fish = np.exp(np.log(expected[self.going].sum(axis=2).mean(axis=0) / numbers.sum(axis=1)).mean())
         self.usual = Belief(
             (numbers / numbers.sum(axis=1, keepdims=True)).mean(axis=0) / per_fish,
-            operating._usual.selectivity,
-            operating._usual.natural_mortality,
+            operating.usual.selectivity,
+            operating.usual.natural_mortality,
         )
 
     def assess(

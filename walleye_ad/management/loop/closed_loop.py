@@ -11,7 +11,7 @@ from ...io.files import PathLike
 from ...models.sca.model import SCA
 from ...studies.runners import PILOT, Work
 from .operating import OperatingModel
-from .procedures import Procedure
+from .procedures import Procedure, identity_of
 from .results import LoopResults
 from .trial import Trial
 
@@ -58,21 +58,21 @@ class ClosedLoop:
     def model(self, replicate: int, procedure: str, year: int) -> SCA:
         """The assessment that a procedure made at the start of a year, with that replicate's data, to fit by itself."""
         refuse_unknown([procedure], self._trials, "procedure")
-        first = self._operating._model._years()[-1] + 1
+        first = self._operating.conditioning.model.definition.years()[-1] + 1
         if not first <= whole_number(year, "year") < first + (trial := self._trials[procedure]).years:
             raise InputError(f"year must be from {first} to {first + trial.years - 1}, not {year}.")
         return replace(trial).model(whole_number(replicate, "replicate"), year)
 
     def _identity(self) -> dict[str, str]:
-        operating, usual, rules = self._operating, self._operating._usual, []
+        operating, usual, rules = self._operating, self._operating.conditioning.usual, []
         for name, trial in self._trials.items():
             try:
-                rules.append([name, trial.procedure._identity(usual, trial.years)])
+                rules.append([name, identity_of(trial.procedure, usual, trial.years)])
             except InputError as error:
                 raise InputError(f"the procedure {name!r}: {error}") from None
         parts = self._settings | {
             "replicates": self._replicates,
-            "operating": operating._identity(),
+            "operating": operating.conditioning.identity(),
             "procedures": rules,
         }
         return {name: digest(part) for name, part in parts.items()}
@@ -91,7 +91,7 @@ class ClosedLoop:
 
         A `chunk` goes through the years together: by default 10 replicates, or 256 under "vmap".
         """
-        batching, year = Batching(method, workers), self._operating._model._years()[-1] + 1
+        batching, year = Batching(method, workers), self._operating.conditioning.model.definition.years()[-1] + 1
         size = whole_number(chunk, "chunk") if chunk else 256 if batching.vectorised else 10
         about = self._settings | {
             "procedures": [

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,20 @@ from ...engine.programs.options import Tier
 from ...engine.programs.program import program
 from ...engine.threads import in_blocks
 from ...errors import InputError, amount, counted, listing, refuse_unknown
-from ...inference.fit import Fit
-from ...inference.posterior import Posterior
 from ...labels import as_label, spans
 from ...models.integrated.kernel import IntegratedKernel
 from ...models.integrated.model import Integrated
-from ...models.sca.base import CatchModel
 from ...models.sca.future import LATELY
 from ...models.sca.model import SCA
 from ...models.sca.quantities import UNITS
 from ...population import spawning_output
 from ...population.recruitment import steady_recruits
+from ...results.fit import Fit
+from ...results.posterior import Posterior
 from ..recruits import Curve
 from ..rules import Status
 from ..spread import flat
-from ..state import Reader, assessment_of, known_by_age
+from ..state import Assessment, Reader, assessment_of, known_by_age
 from ..uncertainty import take
 from .dynamics import Settings, Truth
 
@@ -86,19 +85,40 @@ def _truths(reader: Reader, settings: Settings, problem: Problem, facts: dict[st
     return jax.vmap(partial(_truth, reader, settings, problem, facts))(thetas)
 
 
-def _assessed_by(model: CatchModel, assessment: Any) -> SCA:
+def _assessed_by(model: Assessment, assessment: Any) -> SCA:
     if isinstance(model, Integrated) != (assessment is not None):
         raise InputError("assessment must be given for a fit of wa.Integrated, and for no other.")
     chosen = model if assessment is None else assessment
-    if not (isinstance(chosen, SCA) and chosen._data.driven.all()) or {*model._rules, *chosen._rules} & {*UNITS}:
+    if not (isinstance(chosen, SCA) and chosen.definition.data.driven.all()) or {
+        *model.definition.rules,
+        *chosen.definition.rules,
+    } & {*UNITS}:
         raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
     ours, theirs = (
         (d.year.levels, d.age.levels, [*map(d.series.name, range(len(d.series)))], d.active.tolist(), d.driven.tolist())
-        for d in (model._data, chosen._data)
+        for d in (model.definition.data, chosen.definition.data)
     )
     if ours != theirs:
         raise InputError("assessment must have the same years, ages, fisheries and surveys as the integrated model.")
     return chosen
+
+
+class Conditioning(NamedTuple):
+    """What a closed loop takes from an operating model."""
+
+    model: SCA  # whose errors and sample sizes the new data have
+    settings: Settings
+    forecast_sd: float
+    mode: Truth  # the stock at the posterior mode
+    truths: Truth  # one for each draw
+    numbers: np.ndarray  # by past year and cell, at the mode
+    mortality: np.ndarray  # likewise the total mortality
+    usual: Status  # the stock of an average past year
+
+    def identity(self) -> Any:
+        """To single precision, so that the same draws worked on another machine are the same truth."""
+        arrays = jax.tree.leaves((self.truths, self.settings, self.forecast_sd))
+        return [self.model.definition.identity(), *(np.asarray(each, np.float32) for each in arrays)]
 
 
 class OperatingModel:
@@ -148,11 +168,12 @@ class OperatingModel:
         implementation_sd: float = 0.05,
     ) -> None:
         fit, model = assessment_of(source)
-        self._model = _assessed_by(model, assessment)
-        data, n = self._model._data, self._model._data.series.fisheries
+        assessed = _assessed_by(model, assessment)
+        data = assessed.definition.data
+        n = data.series.fisheries
         biology = {"weight_at_age": weight_at_age, "maturity": maturity, "spawning_weight": spawning_weight}
         known = known_by_age(biology | {"spawning_timing": spawning_timing}, data.age, model)
-        if not {"maturity", "weight_at_age"} <= {*known, *model._rules}:
+        if not {"maturity", "weight_at_age"} <= {*known, *model.definition.rules}:
             raise InputError("an operating model needs maturity and weight_at_age, here or in the assessment.")
         if not 0 < data.age.array[0] <= len(data.year) - 5:
             raise InputError("an operating model needs recruits of age 1 or more, and 5 years of them with spawners.")
@@ -177,7 +198,7 @@ class OperatingModel:
         chosen = np.isin(np.arange(len(data.year)), data.year.positions(years, "allocation_years"))
         if not data.active[:n][held][:, chosen].any():
             raise InputError(f"allocation_years: {listing(named)} did not fish in {spans(years)}.")
-        self._settings = Settings(
+        settings = Settings(
             float(quota_share),
             math.inf if most_recruits == math.inf else amount(most_recruits, "most_recruits", zero=False),
             amount(implementation_sd, "implementation_sd"),
@@ -185,39 +206,41 @@ class OperatingModel:
             amount(composition_sd, "composition_sd"),
             held,
             free,
-            model._settings["plus_group"],
+            model.definition.settings["plus_group"],
         )
-        self._forecast_sd = amount(forecast_sd, "forecast_sd")
+        forecast_sd = amount(forecast_sd, "forecast_sd")
 
         facts = {
             "latest": len(data.year) - 1 - data.active[:, ::-1].argmax(axis=1),
             "allocation": chosen,
             "curve": np.array([curve.alpha, curve.beta, curve.sd], float) if curve else np.full(3, np.nan),
         }
-        mode = fit._solution.theta[None]
-        thetas = source._record["theta"].reshape(-1, mode.shape[1]) if isinstance(source, Posterior) else mode
-        reader = Reader(known, 0, len(data.year), 1, self._settings.plus_group)
-        truths = _truths.given(reader, self._settings, fit._live.design.problem, facts)
-        both = in_blocks(truths, np.vstack([mode, thetas]), 64)
-        self._mode, self._truths = take(both, 0), take(both, slice(1, None))
-        numbers, fishing = (fit._live._derived[name].estimate for name in ("abundance", "fishing_mortality"))
-        if isinstance(kernel := fit._live.design.problem.kernel, IntegratedKernel):
+        mode = fit.results.solution.theta[None]
+        thetas = source.record["theta"].reshape(-1, mode.shape[1]) if isinstance(source, Posterior) else mode
+        reader = Reader(known, 0, len(data.year), 1, settings.plus_group)
+        program = _truths.given(reader, settings, fit.results.design.problem, facts)
+        both = in_blocks(program, np.vstack([mode, thetas]), 64)
+        at_mode, truths = take(both, 0), take(both, slice(1, None))
+        numbers, fishing = (fit.results.derived[name].estimate for name in ("abundance", "fishing_mortality"))
+        if isinstance(kernel := fit.results.design.problem.kernel, IntegratedKernel):
             numbers, fishing = flat(numbers), np.array([flat(each) for each in kernel.placed(fishing, len(numbers))])
-        state, self._numbers = self._mode.state, numbers.T[: len(data.year)]  # by year and cell, at the mode
-        self._mortality, usual = state.natural + fishing.sum(axis=0).T[: len(data.year)], self._numbers.mean(axis=0)
+        state, numbers = at_mode.state, numbers.T[: len(data.year)]
+        mortality = state.natural + fishing.sum(axis=0).T[: len(data.year)]
+        usual = numbers.mean(axis=0)
         selectivity, natural = (state.spread.averaged(each, usual) for each in (state.selectivity, state.natural))
-        self._usual = Status(
-            self._model._years()[-1] + 1,
+        status = Status(
+            assessed.definition.years()[-1] + 1,
             state.spread.by_age(usual),
             selectivity / selectivity.max(),
             natural,
             float(quota_share),
         )
+        self.conditioning = Conditioning(assessed, settings, forecast_sd, at_mode, truths, numbers, mortality, status)
         self._basis, self._simulated = model.title, model.simulated
         self.notes = self._cautions(source)
 
     def _cautions(self, source: Posterior | Fit) -> tuple[str, ...]:
-        truths, notes = self._truths, []
+        truths, notes = self.conditioning.truths, []
         if isinstance(source, Posterior) and not source.converged:
             notes.append(f"The chains that it rests on have {source.status}")
         if unbounded := (truths.state.curve[:, 1] <= 0).sum():
@@ -225,15 +248,15 @@ class OperatingModel:
                 f"In {unbounded:,} of {counted(len(truths.sigma), 'stock')}, recruits for each spawner do not fall "
                 "as spawners rise"
             )
-            if self._settings.most_recruits == math.inf:
+            if self.conditioning.settings.most_recruits == math.inf:
                 raise InputError(f"{words}, so the stock would grow without end. Give most_recruits, or a curve.")
             notes.append(f"{words}, so only the cap holds them.")
-        if dying := (truths.unfished == 0).sum():
+        if dying := int((truths.unfished == 0).sum()):
             notes.append(f"{counted(dying, 'stock')} would die out even unfished.")
-        data = self._model._data
+        data = self.conditioning.model.definition.data
         if ended := [data.series.name(n) for n in np.flatnonzero(~data.active[:, -LATELY:].any(axis=1)).tolist()]:
             notes.append(f"With no data in the last {LATELY} years, these have ended: {listing(ended)}.")
-        falling = np.flatnonzero(self._mode.effort_line[1] < 0).tolist()
+        falling = np.flatnonzero(self.conditioning.mode.effort_line[1] < 0).tolist()
         if names := [data.series.name(number) for number in falling]:
             notes.append(f"Effort falls as abundance rises for {listing(names)}, which so does not regulate itself.")
         return tuple(notes)
@@ -246,10 +269,10 @@ class OperatingModel:
     @property
     def stocks(self) -> pd.DataFrame:
         """For each: its Ricker curve, unfished spawning biomass and sigma, and its older fish at the start."""
-        truths = self._truths
+        truths = self.conditioning.truths
         table = pd.DataFrame(truths.state.curve, columns=["alpha", "beta", "sd"]).assign(
-            unfished_spawning_biomass=truths.unfished,
-            sigma=truths.sigma,
+            unfished_spawning_biomass=np.asarray(truths.unfished),
+            sigma=np.asarray(truths.sigma),
             survivors=np.nansum(truths.state.numbers, axis=1),
         )
         table.attrs["simulated"] = self.simulated
@@ -258,16 +281,18 @@ class OperatingModel:
     @property
     def fisheries(self) -> pd.DataFrame:
         """At the mode: each series' share of the quota fleet's F, or else its line of effort against abundance."""
-        series, (intercept, slope, sd) = self._model._data.series, self._mode.effort_line
-        table = pd.DataFrame({"series": map(series.name, range(series.fisheries)), "allocation": self._mode.allocation})
+        series, (intercept, slope, sd) = (
+            self.conditioning.model.definition.data.series,
+            self.conditioning.mode.effort_line,
+        )
+        table = pd.DataFrame(
+            {"series": map(series.name, range(series.fisheries)), "allocation": self.conditioning.mode.allocation}
+        )
         table.attrs["simulated"] = self.simulated
         return table.assign(intercept=intercept, slope=slope, sd=sd)
 
-    def _identity(self) -> Any:
-        """To single precision, so that the same draws worked on another machine are the same truth."""
-        arrays = jax.tree.leaves((self._truths, self._settings, self._forecast_sd))
-        return [self._model._identity(), *(np.asarray(each, np.float32) for each in arrays)]
-
     def __repr__(self) -> str:
         basis = f"{self._basis}{' (simulated data)' * self.simulated}"
-        return " ".join([f"Operating model of {counted(len(self._truths.sigma), 'stock')}, from {basis}.", *self.notes])
+        return " ".join(
+            [f"Operating model of {counted(len(self.conditioning.truths.sigma), 'stock')}, from {basis}.", *self.notes]
+        )

@@ -46,15 +46,16 @@ class Procedure:
         if self.model is not None and not (isinstance(self.model, SCA) and self.assessment == "catch_at_age"):
             raise InputError('model must be a wa.SCA, and goes only with assessment="catch_at_age".')
 
-    def _identity(self, usual: Status, years: int) -> Any:
-        """A function has no text to compare, so the rule is known by what it decides as a stock rises and falls."""
-        catches, status = [], usual
-        for size in np.exp(2.5 * np.sin(0.7 * np.arange(max(200, years)))):
-            status = replace(status if status.year < usual.year + years else usual, numbers=usual.numbers * size)
-            catches.append(status.catch(decision := decide(self.rule, status)))
-            status = replace(status, year=status.year + self.every, previous=status, decided=decision)
-        model = None if self.model is None else self.model._identity()
-        return [np.array(catches, np.float32), self.assessment, self.every, self.interim, model]
+
+def identity_of(procedure: Procedure, usual: Status, years: int) -> Any:
+    """A function has no text to compare, so the rule is known by what it decides as a stock rises and falls."""
+    catches, status = [], usual
+    for size in np.exp(2.5 * np.sin(0.7 * np.arange(max(200, years)))):
+        status = replace(status if status.year < usual.year + years else usual, numbers=usual.numbers * size)
+        catches.append(status.catch(decision := decide(procedure.rule, status)))
+        status = replace(status, year=status.year + procedure.every, previous=status, decided=decision)
+    model = None if procedure.model is None else procedure.model.definition.identity()
+    return [np.array(catches, np.float32), procedure.assessment, procedure.every, procedure.interim, model]
 
 
 def berger_procedures(*, total: bool = False) -> dict[str, Procedure]:

@@ -1,7 +1,7 @@
 """What a closed loop found."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,9 @@ from ...errors import InputError, counted, refuse_unknown
 from ...io.files import PathLike, csv_text, write_text
 from ...report import overlays
 from ...report.chart import COLOURS, Axis, Chart, Mark, Panel, palette
-from ...report.html import Section, page_html
+from ...report.drawing import figure
+from ...report.html import Page, Section
+from ...results.estimates import marked
 from ...studies.store import Store
 from .measures import MEASURES, TRAJECTORIES, measured
 
@@ -22,17 +24,6 @@ if TYPE_CHECKING:
 
 _QUANTILES = {"q10": 0.1, "q25": 0.25, "median": 0.5, "q75": 0.75, "q90": 0.9}
 _TRADE_OFFS = (("harvest", "low_abundance"), ("harvest_cv", "low_abundance"), ("harvest", "sport_catch_rate"))
-
-
-def _marked(frame: pd.DataFrame) -> pd.DataFrame:
-    frame.attrs["simulated"] = True
-    return frame
-
-
-def _figure(chart: Chart) -> "Figure":
-    from ...report.figure import to_figure
-
-    return to_figure(chart, True)
 
 
 class LoopResults:
@@ -77,7 +68,7 @@ class LoopResults:
 
     def performance(self) -> pd.DataFrame:
         """For each procedure and replicate: the nine measures, the mean shortfall, and the count of assessments."""
-        return _marked(self._performance.copy())
+        return marked(True, self._performance.copy())
 
     def summary(self) -> pd.DataFrame:
         """For each procedure and measure, over replicates: the mean with its Monte Carlo error, and quantiles."""
@@ -86,26 +77,20 @@ class LoopResults:
         )["value"]
         table = values.agg(n="count", mean="mean", mean_mc_se="sem")
         table = table.assign(**{name: values.quantile(share) for name, share in _QUANTILES.items()}).reset_index()
-        return _marked(
+        return marked(
+            True,
             table.sort_values(
                 "procedure", key=lambda names: names.map(self.procedures.index), kind="stable", ignore_index=True
-            )
+            ),
         )
-
-    def _wide(self, statistic: str, procedures: Sequence[str] | None) -> pd.DataFrame:
-        refuse_unknown([statistic], ["mean", "median"], "statistic")
-        table = self.summary().pivot(index="procedure", columns="measure", values=statistic)
-        refuse_unknown(procedures or (), table.index, "procedure")
-        names = procedures or [name for name in self.procedures if name in table.index]
-        return table.loc[list(names), list(MEASURES)].rename_axis(columns=None)
 
     def ranks(self, procedures: Sequence[str] | None = None, *, statistic: str = "mean") -> pd.DataFrame:
         """Some procedures, or all, in order by each measure's "mean" or "median". The best is 1, and ties share."""
-        table = self._wide(statistic, procedures)
+        table = by_procedure(self, statistic, procedures)
         ranks = {
             name: table[name].rank(method="min", ascending=not each.more_is_better) for name, each in MEASURES.items()
         }
-        return _marked(pd.DataFrame(ranks).astype("Int64").reset_index())
+        return marked(True, pd.DataFrame(ranks).astype("Int64").reset_index())
 
     def trajectories(self, procedure: str) -> pd.DataFrame:
         """A row for each replicate and year. `failed` marks an assessment that did not converge."""
@@ -114,7 +99,7 @@ class LoopResults:
             raise InputError(f"no replicate of {procedure!r} has finished.")
         years = np.arange(self._about["years"]) + self._about["first_year"]
         labels = {"replicate": paths["replicate"].repeat(len(years)), "year": np.tile(years, len(paths["replicate"]))}
-        return _marked(pd.DataFrame(labels | {name: paths[name].ravel() for name in (*TRAJECTORIES, "failed")}))
+        return marked(True, pd.DataFrame(labels | {name: paths[name].ravel() for name in (*TRAJECTORIES, "failed")}))
 
     def _spread(self, measure: str) -> Chart:
         refuse_unknown([measure], MEASURES, "measure")
@@ -124,9 +109,10 @@ class LoopResults:
             rows["procedure"].tolist(), rows["median"], MEASURES[measure].caption, rows[["q10", "q90"]], note
         )
 
-    def _trade_off(self, x: str, y: str) -> Chart:
+    def trade_off_chart(self, x: str, y: str) -> Chart:
+        """What `plot_trade_off` draws. It is the library's own, and may change."""
         refuse_unknown([x, y], MEASURES, "measure")
-        means, schemes = self._wide("mean", None), list(dict.fromkeys(self._schemes.values()))
+        means, schemes = by_procedure(self, "mean", None), list(dict.fromkeys(self._schemes.values()))
         numbers, marks, legend = means.index.map(self.procedures.index).to_numpy() + 1, [], []
         for (kind, every), colour in zip(schemes, palette(len(schemes)), strict=True):
             rows = np.array([self._schemes[name] == (kind, every) for name in means.index])
@@ -162,15 +148,15 @@ class LoopResults:
 
     def plot(self, measure: str = "harvest") -> "Figure":
         """One measure's spread over replicates, for each procedure."""
-        return _figure(self._spread(measure))
+        return figure(self._spread(measure), True)
 
     def plot_trade_off(self, x: str = "harvest", y: str = "low_abundance") -> "Figure":
         """The mean of one measure against another's, with a point for each procedure."""
-        return _figure(self._trade_off(x, y))
+        return figure(self.trade_off_chart(x, y), True)
 
     def plot_trajectories(self, quantity: str = "abundance", procedures: Sequence[str] | None = None) -> "Figure":
         """A column of `trajectories` through the years, with a panel for each procedure."""
-        return _figure(self._over_time(quantity, procedures))
+        return figure(self._over_time(quantity, procedures), True)
 
     def _totals(self) -> dict[str, Any]:
         table = self._performance
@@ -185,9 +171,7 @@ class LoopResults:
 
     def write(self, folder: PathLike) -> None:
         """Write `performance.csv`, `performance_summary.csv`, `ranks.csv`, `summary.json` and `report.html`."""
-        self._write(Path(folder), "Closed-loop evaluation", {})
-
-    def _write(self, folder: Path, title: str, more: Mapping[str, Sequence[Section]]) -> None:
+        folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         for name, table in (
             ("performance", self._performance),
@@ -195,24 +179,28 @@ class LoopResults:
             ("ranks", self.ranks()),
         ):
             write_text(folder / f"{name}.csv", csv_text(table))
+        self.page.write(folder / "report.html")
+        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+
+    @property
+    def page(self) -> Page:
+        """What `report.html` is made from. It is the library's own, and may change."""
         units = (
             "The two low measures are percentages of years, and the limit on abundance is "
             f"{self._about['limit']:,.0f} fish."
         )
         parts = {
             "Performance": [
-                Section("Means over replicates", table=self._wide("mean", None).reset_index(), text=units),
+                Section("Means over replicates", table=by_procedure(self, "mean", None).reset_index(), text=units),
                 Section("Ranks", table=self.ranks(), text="The best mean is 1."),
             ],
-            **more,
-            "Trade-offs": [Section("", [self._trade_off(*pair) for pair in _TRADE_OFFS])],
+            "Trade-offs": [Section("", [self.trade_off_chart(*pair) for pair in _TRADE_OFFS])],
             "Each measure": [Section(each.caption, [self._spread(name)]) for name, each in MEASURES.items()],
             "Through the years": [
                 Section(TRAJECTORIES[name], [self._over_time(name, None)]) for name in ("abundance", "harvest")
             ],
         }
-        write_text(folder / "report.html", page_html(title, repr(self), parts, True))
-        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+        return Page("Closed-loop evaluation", repr(self), parts, True)
 
     def __repr__(self) -> str:
         totals = self._totals()
@@ -230,6 +218,15 @@ class LoopResults:
             *[f"In {counted(short, 'replicate')} some quota was too large to take."] * bool(short),
             *totals["notes"],
         ])  # fmt: skip
+
+
+def by_procedure(results: LoopResults, statistic: str, procedures: Sequence[str] | None) -> pd.DataFrame:
+    """A row for each procedure, and a column for each measure."""
+    refuse_unknown([statistic], ["mean", "median"], "statistic")
+    table = results.summary().pivot(index="procedure", columns="measure", values=statistic)
+    refuse_unknown(procedures or (), table.index, "procedure")
+    names = procedures or [name for name in results.procedures if name in table.index]
+    return table.loc[list(names), list(MEASURES)].rename_axis(columns=None)
 
 
 def load_results(folder: PathLike) -> LoopResults:

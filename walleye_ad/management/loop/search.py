@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...errors import InputError, amount, refuse_unknown
 from ...io.files import PathLike
-from ...report.analysis import Analysis
 from ...report.text import number
+from ...results.analysis import Analysis
 from ...studies.study import combinations
 from .closed_loop import ClosedLoop
 from .measures import MEASURES
@@ -85,7 +85,7 @@ def search_rule(
     tried = run(range(len(grid)), "search", seed)
     candidates = pd.DataFrame(grid).join(_means(tried, [gain, risk]))
     candidates["within_risk"] = candidates[risk] <= most_risk
-    tables, charts = {"candidates": candidates}, {"candidates": tried._trade_off(gain, risk)}
+    tables, charts = {"candidates": candidates}, {"candidates": tried.trade_off_chart(gain, risk)}
     best, confirmed = None, False
     finding = (
         f"None of {len(grid)} candidates keeps {risk} to {most_risk:g}; the least is {candidates[risk].min():.3g}."

@@ -51,14 +51,14 @@ class Trial:
     @cached_property
     def _world(self) -> SCA:
         """The model whose errors, sample sizes and gaps the new data have."""
-        return with_future(self.operating._model, self.years, self.procedure.every)
+        return with_future(self.operating.conditioning.model, self.years, self.procedure.every)
 
     @cached_property
     def _model(self) -> SCA:
         if (own := self.procedure.model) is None:
             return self._world
         model, world = with_future(own, self.years, self.procedure.every), self._world
-        ours, theirs = (each._design for each in (model, world))
+        ours, theirs = model.definition.design, world.definition.design
         if shape_of(ours.problem.observed) != shape_of(theirs.problem.observed) or not all(
             source.layout.frame().equals(theirs.sources[name].layout.frame()) for name, source in ours.sources.items()
         ):
@@ -68,14 +68,14 @@ class Trial:
     @cached_property
     def _assessor(self) -> CatchAtAge | SurveyIndex:
         if self.procedure.assessment == "index":
-            return SurveyIndex(self.operating, self._model)
-        return CatchAtAge(self._model, self.procedure.model or self.operating._model)
+            return SurveyIndex(self.operating.conditioning, self._model)
+        return CatchAtAge(self._model, self.procedure.model or self.operating.conditioning.model)
 
     @cached_property
     def _sampling(self) -> list[tuple]:
         """For each new year: the kernel and the pattern of data, with that year alone."""
-        kernel: Any = self._world._design.problem.kernel
-        yearly = {"errors": kernel.errors, "oldest": kernel.oldest}, self._model._design.problem.observed
+        kernel: Any = self._world.definition.design.problem.kernel
+        yearly = {"errors": kernel.errors, "oldest": kernel.oldest}, self._model.definition.design.problem.observed
         alone = (take(yearly, np.s_[..., [column]]) for column in range(-self.years, 0))
         return [on_device((replace(kernel, spawned=None, **parts), pattern)) for parts, pattern in alone]
 
@@ -91,15 +91,13 @@ class Trial:
     @plain_blas()
     def follow(self, replicates: Sequence[int], batching: Batching) -> tuple[dict[str, np.ndarray], Data]:
         """Each replicate's record, and its data, with the years last."""
-        operating, procedure, count = self.operating, self.procedure, len(replicates)
-        order, pilot = (
-            np.random.default_rng(self.seed).permutation(len(operating._truths.sigma)),
-            replicates[0] == PILOT,
-        )
+        operating, procedure, count = self.operating.conditioning, self.procedure, len(replicates)
+        order = np.random.default_rng(self.seed).permutation(len(operating.truths.sigma))
+        pilot = replicates[0] == PILOT
         truth = (
-            take(operating._mode, None) if pilot else take(operating._truths, order[np.array(replicates) % len(order)])
+            take(operating.mode, None) if pilot else take(operating.truths, order[np.array(replicates) % len(order)])
         )
-        observed, first = self._model._design.problem.observed, len(operating._numbers)
+        observed, first = self._model.definition.design.problem.observed, len(operating.numbers)
         past = np.arange(first + self.years) < first
         data = {name: np.repeat(np.where(past, each, np.nan)[None], count, axis=0) for name, each in observed.items()}
         noise = {
@@ -109,22 +107,23 @@ class Trial:
             },
             "data": {name: self._noise(replicates, name, each.shape[:-1]) for name, each in observed.items()},
         }
-        numbers, spawners, ages = truth.state.numbers, list(truth.state.spawners.T), self._world._data.age.array
-        spread = truth.state.spread
-        settings, truth = on_device((operating._settings, truth))
-        forecasts, records, memory = np.zeros((count, self.years)), list[dict[str, np.ndarray]](), None
-        quota, kept, selectivity = (
-            np.zeros(count),
-            np.zeros(count),
-            np.tile(operating._usual.selectivity, (count, 1)),
+        numbers, spawners, ages = (
+            truth.state.numbers,
+            list(truth.state.spawners.T),
+            self._world.definition.data.age.array,
         )
+        spread = truth.state.spread
+        settings, truth = on_device((operating.settings, truth))
+        forecasts, records, memory = np.zeros((count, self.years)), list[dict[str, np.ndarray]](), None
+        quota, kept = np.zeros(count), np.zeros(count)
+        selectivity = np.tile(operating.usual.selectivity, (count, 1))
         before: list[tuple[Status | None, Decision | None]] = [(None, None)] * count
 
         for step in range(self.years):
-            errors, year = take(noise, step), self._world._years()[first + step]
+            errors, year = take(noise, step), self._world.definition.years()[first + step]
             recruits = _recruited(settings, truth, spawners[-ages[0]], errors["process"]["recruits"])
             numbers = spread.recruited(numbers, recruits)
-            forecasts[:, step] = recruits * np.exp(operating._forecast_sd * errors["process"]["forecast"])
+            forecasts[:, step] = recruits * np.exp(operating.forecast_sd * errors["process"]["forecast"])
             believed, converged = np.full(count, np.nan), np.zeros(count, bool)
             if due := step % procedure.every == 0:
                 last = step + procedure.every >= self.years
@@ -134,7 +133,7 @@ class Trial:
                 for row in np.flatnonzero(converged).tolist():  # where it failed, the last quota stands
                     if belief.fishing[row].any():
                         selectivity[row] = belief.fishing[row] / belief.fishing[row].max()
-                    believes, natural, share = belief.numbers[row], belief.natural[row], operating._settings.quota_share
+                    believes, natural, share = belief.numbers[row], belief.natural[row], operating.settings.quota_share
                     status = Status(year, believes, selectivity[row].copy(), natural, share, *before[row])
                     before[row] = status, (decision := decide(procedure.rule, status))
                     believed[row], quota[row] = status.abundance, status.catch(decision)
@@ -160,4 +159,5 @@ class Trial:
         if "effort" in data:  # a year with no effort is a closure
             for name in data.keys() & {"catch", "effort"}:
                 data[name] = np.where(np.isnan(data["effort"]), 0.0, data[name])
-        return self._model._receiving(self._model, data).replace(last_year=year - 1)
+        definition = self._model.definition
+        return self._model.replace(**definition.taking_draws(definition, data)).replace(last_year=year - 1)

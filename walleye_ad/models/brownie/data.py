@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...design.definition import some
 from ...errors import CAUTION, InputError, counted, suggestion
-from ...inference.model import some
 from ...io.table import FirstRow, Table
 from ...labels import RESERVED, Dimension, Layout, distinct, in_order, spans
-from ..builtin import ages_setting, levels_setting, span, year_setting
+from ..settings import ages_setting, levels_setting, span, year_setting
 
 OWN = {
     "release_year": "year",

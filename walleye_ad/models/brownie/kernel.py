@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...engine.padding import CellMaps, Padding
-from ...engine.problem import AbstractKernel, Prediction
+from ...engine.problem import AbstractKernel, Observed, Prediction
 from ...likelihood import AbstractDistribution
 from ...likelihood.tag_returns import TagReturns, tally
 from ...likelihood.tag_variants import ClumpedReturns, ConditionalReturns
@@ -35,7 +35,7 @@ class BrownieKernel(AbstractKernel):
     likelihood: str = eqx.field(static=True)
     moves_first: bool = eqx.field(static=True)
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         cohorts, derived = self.cohorts, {}
         first: tuple = None, None
         if "survival" in values:
@@ -63,7 +63,7 @@ class BrownieKernel(AbstractKernel):
             returns = ClumpedReturns(whole, values["dispersion"]) if clumped else ConditionalReturns(whole)
         return Prediction({"recoveries": returns}, derived, {})
 
-    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         axes, counts, found = TagAxes.of(self.cohorts, pad), observed["recoveries"], {}
         fleets, regions, _, ages, years = counts.by_capture.shape
         for name, each in pad.estimable(cells, but=["effort", "catch_mortality"]).items():
@@ -76,7 +76,7 @@ class BrownieKernel(AbstractKernel):
                 found[name] = axes.groups(axes.years(each, year), year - 2)
         return replace(self, cohorts=axes.padded(self.cohorts)), found, {"recoveries": axes.counts(counts)}
 
-    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+    def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
         returns = drawn["recoveries"].returns
         same = returns.shape == observed["recoveries"].returns.shape
         return {"recoveries": tally(returns, self.cohorts)} if same else None

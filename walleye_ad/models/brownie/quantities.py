@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
-from ...inference.model import Rules
 from ...io.table import Table
 from ...labels import Dimension, Layout, distinct
 from ...observation.tags import TagCohorts
 from ...parameters.links import Link
 from ...parameters.mapping import CellMap
 from ...parameters.resolve import Quantity, Resolved, resolve
-from ...parameters.rules import Estimate, Fixed
+from ...parameters.rules import Estimate, Fixed, Rules, dimensions_of
 from ...parameters.space import ParameterSpace
 from .data import OWN, TagData
 
@@ -49,7 +48,7 @@ class Rates:
     def __init__(self, data: TagData, rules: Rules, effort: Table | None, likelihood: str, moves_first: bool) -> None:
         self._data, self._rules = data, rules
         named = {
-            name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in rule._dimensions
+            name for quantity in (*_LIFE, *_CAPTURE) for rule in rules.get(quantity, ()) for name in dimensions_of(rule)
         }
         self._marks = [name for name in data.marks if name in named or name not in OWN]
         leaders, self.group = _grouped(data, self._marks)

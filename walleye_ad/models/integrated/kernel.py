@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...engine.padding import CellMaps, Padding
-from ...engine.problem import AbstractKernel, Prediction
+from ...engine.problem import AbstractKernel, Observed, Prediction
 from ...likelihood import Multinomial
 from ...likelihood.base import Weighted, count_times_log
 from ...likelihood.tag_returns import TagReturns, tally
@@ -118,7 +118,7 @@ class IntegratedKernel(AbstractKernel):
         return shares.reshape(len(values["initial_abundance"]), -1, shares.shape[-1])
 
     def _stock(
-        self, values: dict[str, Array], year: Year, effort: Array, observed: dict[str, Any]
+        self, values: dict[str, Array], year: Year, effort: Array, observed: Observed
     ) -> tuple[Prediction, Array]:
         """With the numbers in spring, before they move."""
         catches, homes, n = self.catches, np.array(self.homes), self.catches.fisheries
@@ -154,7 +154,7 @@ class IntegratedKernel(AbstractKernel):
         data = catches.distributions(seen.sum(axis=1), effort, values, observed)
         return Prediction(data, derived, catches.recruits_term(values, derived)), spring
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         (effort, full), n, natural = (
             self.catches.fishing(values, observed),
             self.catches.fisheries,
@@ -182,7 +182,7 @@ class IntegratedKernel(AbstractKernel):
         data |= {name: Weighted(data[name], weight) for name, weight in self.weights_of.items()}
         return found
 
-    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         years = pad.years("year", cells["natural_mortality"].fixed.shape[-1])
         tags = self.tagged and TagAxes.of(self.tagged.cohorts, pad)
         cells, seen, studies, tagged = pad.estimable(cells, but=ALWAYS_KNOWN), dict(observed), {}, self.tagged
@@ -209,7 +209,7 @@ class IntegratedKernel(AbstractKernel):
         }
         return replace(self, catches=self.catches.over(years), tagged=tagged, studies=studies), found, seen
 
-    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+    def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
         found = super().observing(drawn, observed)
         if found is None or self.tagged is None:
             return found

@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError
 from ...io.table import FirstRow, Table
 from ...labels import Dimension, Layout, as_label, in_order
-from ..builtin import levels_setting
 from ..rows import Axis
+from ..settings import levels_setting
 
 ORDER = ("year", "fleet", "stock", "sex", "age", "region", "to_region")
 

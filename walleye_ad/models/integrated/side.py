@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from ...design.design import Source
 from ...errors import counted
-from ...inference.design import Source
 from ...io.table import Table
 from ...labels import Layout, distinct
 from ...parameters.mapping import CellMap

@@ -12,8 +12,8 @@ from ...labels import Dimension, Layout, distinct, spans
 from ...observation.tags import TagCohorts
 from ...parameters.resolve import Resolved
 from ..brownie.data import OWN, TagData, read_tags
-from ..builtin import levels_setting, year_setting
 from ..sca.data import CatchData
+from ..settings import levels_setting, year_setting
 from .kernel import Tagged
 from .places import Places
 

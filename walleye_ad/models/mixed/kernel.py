@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...engine.padding import CellMaps, Padding, estimable
-from ...engine.problem import AbstractKernel, LinearPredictor, Prediction, RowTerm
+from ...engine.problem import AbstractKernel, LinearPredictor, Observed, Prediction, RowTerm
 from ...engine.programs.program import Static
 from ...likelihood import AbstractDistribution, Binomial, Gamma, NegativeBinomial, Normal, Poisson, ZeroTruncated
 
@@ -58,11 +58,11 @@ class MixedKernel(AbstractKernel):
     def _given(self, values: dict[str, Any]) -> dict[str, Any]:
         return {"spread": values[name]} if (name := FAMILIES[self.family]) else {}
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         errors = _errors(self.family, self._linear(values), self.trials, **self._given(values))
         return Prediction({self.response: errors}, {}, {})
 
-    def row_terms(self, cells: CellMaps, observed: dict[str, Any]) -> list[RowTerm]:
+    def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm]:
         cells = estimable(cells)
         slot, known = np.asarray(cells["coefficient"].slot), cells["coefficient"].fixed
         parts: list[Any] = list(zip(self.matrix.T, slot, known, strict=True))
@@ -75,7 +75,7 @@ class MixedKernel(AbstractKernel):
         data = {"family": Static(self.family), "response": observed[self.response], "trials": self.trials}
         return [RowTerm(response_term, inputs, data)]
 
-    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         rows, terms = pad.rows("row", len(self.offset)), pad.rows("term", self.matrix.shape[1])
         axes = {name: pad.rows(f"level of {name}", len(cells[name].fixed)) for name in self.levels} | {
             "coefficient": terms
@@ -84,6 +84,6 @@ class MixedKernel(AbstractKernel):
         cells = {name: axes[name](each) if name in axes else each for name, each in pad.estimable(cells).items()}
         return kernel, cells, rows(observed, fill=np.nan)
 
-    def observing(self, drawn: dict[str, Any], observed: dict[str, Any]) -> dict[str, Any] | None:
+    def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
         """New counts may be separated, which only a model built from them can see."""
         return super().observing(drawn, observed) if self.family in ("gaussian", "gamma") else None

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...design.definition import Arguments, Definition, some
+from ...design.design import Source
 from ...errors import CAUTION, InputError, counted, refuse_unknown
-from ...inference.design import Source
-from ...inference.model import Rules, some
 from ...io.table import Table
 from ...labels import Layout
 from ...parameters.resolve import Quantity, Resolved, covered_cells, resolve
-from ...parameters.rules import Estimate, Fixed
+from ...parameters.rules import Estimate, Fixed, Rules
 from ...population.recruitment import CURVES
-from ..builtin import BuiltInModel, levels_setting
+from ..settings import levels_setting
+from ..tabular import TabularDefinition
 from .data import AT_AGE, CatchData
 from .kernel import COMPOSITIONS, CatchKernel, Error
 from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
@@ -53,27 +54,27 @@ def _in_fish(weights: Resolved, rules: Rules) -> np.ndarray:
     return quantity.layout.present & (other.fixed != weights.fixed)
 
 
-class CatchModel(BuiltInModel):
-    _data: CatchData
+class CatchDefinition(TabularDefinition):
+    data: CatchData
 
     def _check_biology(self) -> None:
-        if "natural_mortality" not in self._rules:
+        if "natural_mortality" not in self.rules:
             raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
         for name in (*BIOLOGY, *UNITS, "spawning_timing"):
-            if any(isinstance(rule, Estimate) for rule in self._rules.get(name, ())):
+            if any(isinstance(rule, Estimate) for rule in self.rules.get(name, ())):
                 raise InputError(f"{name} must be known, as no data bear on it.", word=name)
-        given = self._rules.keys() | self._settings
-        spawned = given - {"stock_recruitment"} if self._settings.get("stock_recruitment") == "mean" else given
+        given = self.rules.keys() | self.settings
+        spawned = given - {"stock_recruitment"} if self.settings.get("stock_recruitment") == "mean" else given
         for name in spawned & {"stock_recruitment", "spawning_weight"} if "maturity" not in given else ():
             raise InputError(f"{name} needs maturity, to tell the spawning biomass.", word=name)
         if "maturity" in given and not given & {"weight_at_age", "spawning_weight"}:
             raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
-        if not isinstance(plus := self._settings["plus_group"], bool):
+        if not isinstance(plus := self.settings["plus_group"], bool):
             raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
 
     def _check_forms(self) -> None:
-        refuse_unknown([self._settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
-        refuse_unknown([self._settings["composition"]], COMPOSITIONS, "composition")
+        refuse_unknown([self.settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
+        refuse_unknown([self.settings["composition"]], COMPOSITIONS, "composition")
 
     def _resolved(self, quantities: Iterable[Quantity], rules: Rules) -> dict[str, Resolved]:
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
@@ -83,23 +84,23 @@ class CatchModel(BuiltInModel):
                 raise InputError(f"{name} covers part of a series, but not {layout.describe(cell)}.", word=name)
         return resolved
 
-    def _all_in_weight(self) -> bool:
-        weights = self._design.space.quantities.get("catch_weight")
-        return weights is not None and not _in_fish(weights, self._rules).any()
+    def all_in_weight(self) -> bool:
+        weights = self.design.space.quantities.get("catch_weight")
+        return weights is not None and not _in_fish(weights, self.rules).any()
 
-    def _reported(self) -> np.ndarray | None:
+    def report_weights(self) -> np.ndarray | None:
         """Each age's weight in the mean fishing mortality."""
-        if (ages := levels_setting(self._settings, "report_ages")) is None:
+        if (ages := levels_setting(self.settings, "report_ages")) is None:
             return None
-        positions = self._data.age.positions(ages, "report_ages")
+        positions = self.data.age.positions(ages, "report_ages")
         if np.ptp(positions) >= len(ages):
             cause = f"report_ages must list every age of its range, such as [2, 3, 4], not {list(ages)}."
             raise InputError(cause, word="report_ages")
-        return np.bincount(positions, minlength=len(self._data.age)) / len(ages)
+        return np.bincount(positions, minlength=len(self.data.age)) / len(ages)
 
     def _measurements(self) -> tuple[dict[str, Any], dict[str, Error], dict[str, Source]]:
         """Every table but the age samples: its cells, their errors, and their labels."""
-        data = self._data
+        data = self.data
         observed, errors, sources = {}, {}, {}
         for name, each in data.measured.items():
             part = part_of(data, name)
@@ -112,7 +113,7 @@ class CatchModel(BuiltInModel):
                     layout,
                     "at_age" if name.endswith(AT_AGE) else "series",
                     "Catch (weight, where it has weights)"
-                    if name == "catch" and "catch_weight" in self._rules
+                    if name == "catch" and "catch_weight" in self.rules
                     else _CAPTIONS[name],
                     each.table,
                     each.rows[part],
@@ -124,7 +125,7 @@ class CatchModel(BuiltInModel):
         self, resolved: Mapping[str, Resolved], rules: Rules
     ) -> tuple[CatchKernel, dict[str, Any], dict[str, Source], list[str]]:
         """The kernel for every table of catch, effort and surveys, with their cells, their labels and any notes."""
-        data, settings, oldest = self._data, self._settings, None
+        data, settings, oldest = self.data, self.settings, None
         observed, errors, sources = self._measurements()
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
         if aged := data.composition:
@@ -141,7 +142,7 @@ class CatchModel(BuiltInModel):
                 )
         notes += [
             f"{name} has no effect, as the model has no {_NEEDS.get(name, 'data that it bears on')}."
-            for name in self.QUANTITIES
+            for name in self.kind.quantities
             if name in rules and name not in resolved
         ]
         notes += [note for name, note in _NOT_GIVEN.items() if name in resolved and name not in rules]
@@ -149,28 +150,28 @@ class CatchModel(BuiltInModel):
         curve, lag = settings.get("stock_recruitment"), int(ages[0])
         spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
         free = None if data.driven.all() else ~data.driven[:, None] & data.active[: len(data.driven)]
-        arrays: list[Any] = [ages, errors, oldest, spawned, free, self._reported(), data.series.fisheries]
+        arrays: list[Any] = [ages, errors, oldest, spawned, free, self.report_weights(), data.series.fisheries]
         arrays += [settings["composition"], settings["plus_group"], curve, lag]
         return CatchKernel(*arrays), observed, sources, notes
 
     @property
-    def _sampled(self) -> dict[str, Source]:
+    def sampled(self) -> dict[str, Source]:
         """The sources that are tables of catch, effort and surveys."""
-        return {name: each for name, each in self._design.sources.items() if name in (*FISHERY, *SURVEY, *SAMPLES)}
+        return {name: each for name, each in self.design.sources.items() if name in (*FISHERY, *SURVEY, *SAMPLES)}
 
-    def _truth_by_default(self) -> Rules:
+    def truth_by_default(self) -> Rules:
         return {"effort_deviation": (Fixed(0.0),)}
 
-    def _takes_data_of(self, source: object) -> bool:
-        return isinstance(source, CatchModel)
+    def takes_data_of(self, source: Definition) -> bool:
+        return isinstance(source, CatchDefinition)
 
-    def _taken_from(self, source: "CatchModel", name: str, drawn: Mapping[str, Any]) -> np.ndarray:
+    def _taken_from(self, source: "CatchDefinition", name: str, drawn: Mapping[str, Any]) -> np.ndarray:
         """Another model's draws for the cells that this one observes. Older ages join each sample's oldest."""
         if name not in drawn:
             raise InputError(f"the generating model has no {name} to simulate.")
-        layout = self._design.sources[name].layout
+        layout = self.design.sources[name].layout
         ours = layout.numbered("cell")
-        theirs = source._design.sources[name].layout.frame(value=drawn[name])
+        theirs = source.design.sources[name].layout.frame(value=drawn[name])
         if set(layout.shown) != set(theirs.columns[:-1]):
             raise InputError(f"the two models' {name} tables must have the same columns of labels.")
         if name == "age_composition":
@@ -187,10 +188,10 @@ class CatchModel(BuiltInModel):
         values.flat[both["cell"].to_numpy()] = both["value"].to_numpy()
         return values
 
-    def _received(self, source: "CatchModel", drawn: Mapping[str, Any]) -> dict[str, Any]:
+    def received(self, source: "CatchDefinition", drawn: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments that hold the draws. The errors and sample sizes stay this model's own."""
-        data, tables = self._data, dict[str, pd.DataFrame]()
-        for name, each_source in self._sampled.items():
+        data, tables = self.data, dict[str, pd.DataFrame]()
+        for name, each_source in self.sampled.items():
             layout = each_source.layout
             values = drawn[name] if source is self else self._taken_from(source, name, drawn)
             if name in data.measured:
@@ -210,44 +211,44 @@ class CatchModel(BuiltInModel):
                 )
         return tables
 
-    def _receiving(self, source: "CatchModel", drawn: Mapping[str, Any]) -> Self:
-        return self.replace(**self._ranges() | self._received(source, drawn), **self._rules_within(), simulated=True)
+    def taking_draws(self, source: "CatchDefinition", drawn: Mapping[str, Any]) -> Arguments:
+        return dict(**self.ranges() | self.received(source, drawn), **self.rules_within(), simulated=True)
 
-    def _ranges(self) -> dict[str, Any]:
+    def ranges(self) -> dict[str, Any]:
         """The settings that keep this model's years and ages whatever its tables show."""
-        years = self._years()
-        return {"first_year": years[0], "last_year": years[-1], "ages": list(self._data.age.levels)}
+        years = self.years()
+        return {"first_year": years[0], "last_year": years[-1], "ages": list(self.data.age.levels)}
 
-    def _years(self) -> Sequence[int]:
-        return self._data.year.array.tolist()
+    def years(self) -> Sequence[int]:
+        return self.data.year.array.tolist()
 
-    def _peeled(self, year: int) -> Self:
-        return self.replace(**self._ranges() | {"last_year": year})
+    def peeling(self, year: int) -> Arguments:
+        return dict(**self.ranges() | {"last_year": year})
 
-    def _omissible(self) -> list[dict[str, Any]]:
-        tables = {name: each.layout.frame() for name, each in self._sampled.items() if name not in FISHERY}
+    def omissible(self) -> list[dict[str, Any]]:
+        tables = {name: each.layout.frame() for name, each in self.sampled.items() if name not in FISHERY}
         return [
             {"source": name} | ({} if fleet is None else {"fleet": fleet})
             for name, table in tables.items()
             for fleet in (table["fleet"].unique().tolist() if "fleet" in table else [None])
         ]
 
-    def _by_row(self, name: str, cells: np.ndarray) -> tuple[Table, np.ndarray]:
+    def by_row(self, name: str, cells: np.ndarray) -> tuple[Table, np.ndarray]:
         """A table as the model has it, and for each row its value in an array by series and year."""
-        table = self._design.sources[name].table
+        table = self.design.sources[name].table
         assert table is not None
-        return table, cells[self._data.series.of_rows[name], table.whole("year") - self._years()[0]]
+        return table, cells[self.data.series.of_rows[name], table.whole("year") - self.years()[0]]
 
-    def _without(self, source: str | None, where: Mapping[str, Sequence]) -> Self:
+    def leaving_out(self, source: str | None, where: Mapping[str, Sequence]) -> Arguments:
         if source == "effort":
             raise InputError("effort sets the fishing mortality, so it cannot be left out. Give it a large sd.")
-        layout, tables = Layout.of(self._data.series.axis(), self._data.year), {}
+        layout, tables = Layout.of(self.data.series.axis(), self.data.year), {}
         refuse_unknown(where, layout.dimensions, "dimension")
         cells = covered_cells(Estimate(where=where), layout, "sources")
-        for name in [source] if source else self._sampled.keys() - {"effort"}:
-            table, gone = self._by_row(name, cells)
+        for name in [source] if source else self.sampled.keys() - {"effort"}:
+            table, gone = self.by_row(name, cells)
             column = next(column for column in (name.removesuffix(AT_AGE), "count", "proportion") if column in table)
             if gone.any():
                 tables[name] = table.with_column(column, np.where(gone, np.nan, table.numbers(column)))
         some(np.array([bool(tables)]), {"source": source, **where})
-        return self.replace(**tables, **self._ranges())
+        return dict(**tables, **self.ranges())

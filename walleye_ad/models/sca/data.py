@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import CAUTION, InputError, counted, listing
 from ...io.table import Table
 from ...labels import Dimension, spans
-from ..builtin import ages_setting, span, year_setting
+from ..settings import ages_setting, span, year_setting
 from .composition import Composition, read_composition
 from .series import Series, read_series
 

@@ -1,25 +1,21 @@
 """An assessment with years to come, which are sampled as the last were, for a closed loop to fill."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...errors import InputError
 from ...parameters.rules import continued
 from .data import AT_AGE
+from .model import SCA
 from .series import FISHERY
-
-if TYPE_CHECKING:
-    from .model import SCA
 
 LATELY = 3  # a source that a series has lacked for this many years has ended
 
 
-def with_future(model: "SCA", count: int, surveys_every: int) -> "SCA":
+def with_future(model: SCA, count: int, surveys_every: int) -> SCA:
     """The new rows repeat each series' latest, as placeholders. Surveys are made in every so many of the new years."""
-    data, last = model._data, model._years()[-1]
+    data, last = model.definition.data, model.definition.years()[-1]
     years, tables = np.arange(last + 1, last + count + 1), {}
-    for name, source in model._design.sources.items():
+    for name, source in model.definition.design.sources.items():
         assert source.table is not None
         assert source.rows is not None
         table, series, year = source.table, data.series.of_rows[name], source.table.whole("year")
@@ -33,9 +29,9 @@ def with_future(model: "SCA", count: int, surveys_every: int) -> "SCA":
         tables[name] = longer.with_column("year", np.concatenate([year, later[made]]))
     rules = {
         name: [continued(rule, last, years.tolist()) for rule in each]
-        for name, each in {**model._rules, **model._rules_within()}.items()
+        for name, each in {**model.definition.rules, **model.definition.rules_within()}.items()
     }
     try:
-        return model.replace(**tables, **rules, **model._ranges() | {"last_year": int(years[-1])})
+        return model.replace(**tables, **rules, **model.definition.ranges() | {"last_year": int(years[-1])})
     except InputError as error:
         raise InputError(f"the assessment cannot be carried on to {years[-1]}: {error}") from None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...engine.padding import Axis, CellMaps, Padding
-from ...engine.problem import AbstractKernel, Prediction
+from ...engine.problem import AbstractKernel, Observed, Prediction
 from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNormal, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, spawning_output, survival, total_mortality
@@ -74,7 +74,7 @@ class CatchKernel(AbstractKernel):
         )
 
     def distributions(
-        self, seen: Float[Array, "series age year"], effort: Array, values: dict[str, Array], observed: dict[str, Any]
+        self, seen: Float[Array, "series age year"], effort: Array, values: dict[str, Array], observed: Observed
     ) -> dict[str, AbstractDistribution]:
         """Of each source of data, given the fish that each series truly caught or saw, and the true effort."""
         caught, surveyed = seen[: self.fisheries], seen[self.fisheries :]
@@ -95,7 +95,7 @@ class CatchKernel(AbstractKernel):
             data["mean_age"] = Normal(mean_age(at_age, self.ages), sd["mean_age"])
         return data
 
-    def fishing(self, values: dict[str, Array], observed: dict[str, Any]) -> tuple[Array, Array]:
+    def fishing(self, values: dict[str, Array], observed: Observed) -> tuple[Array, Array]:
         """By fishery and year: the true effort, which is reported with error, and F at a selectivity of 1."""
         effort = jnp.nan_to_num(observed.get("effort", 0.0)) * jnp.exp(values["effort_deviation"])
         full = values["catchability"][: self.fisheries] * effort
@@ -121,12 +121,12 @@ class CatchKernel(AbstractKernel):
         masks: dict[str, Any] = years({"spawned": self.spawned, "free": self.free}, fill=False)
         return replace(self, errors=years(self.errors), oldest=years(self.oldest), **masks)
 
-    def padded(self, pad: Padding, cells: CellMaps, observed: dict[str, Any]) -> tuple[Self, CellMaps, dict[str, Any]]:
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         years = pad.years("year", len(cells["recruitment"].fixed))
         cells = years.cells(pad.estimable(cells, but=ALWAYS_KNOWN), but=["initial_abundance"])
         return self.over(years), cells, years(observed, fill=np.nan)
 
-    def predict(self, values: dict[str, Array], observed: dict[str, Any], states: Array | None = None) -> Prediction:
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         n, natural, (effort, full) = self.fisheries, values["natural_mortality"], self.fishing(values, observed)
         catchability, selectivity = values["catchability"], values["selectivity"]
         fishing = full[:, None] * selectivity[:n]

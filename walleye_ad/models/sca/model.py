@@ -1,28 +1,19 @@
-"""The catch-at-age model's arguments, quantities and assembly."""
+"""`wa.SCA`: its arguments, as a user gives them."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Literal
 
-import numpy as np
-
-from ...engine.problem import Problem
-from ...engine.task import ByYear
 from ...errors import InputError, refuse_unknown
-from ...inference.design import Design
-from ...inference.model import Rules
 from ...io.table import TableLike
 from ...parameters.rules import RulesLike
-from ...parameters.space import build_space
-from ...report.analysis import Analysis
-from .base import CatchModel
-from .data import read_catches
-from .quantities import BIOLOGY, UNITS, ruled, states, yearly
+from ...results.analysis import Analysis
+from ..builtin import BuiltInModel, defining
+from .definition import SCADefinition
 from .reweighting import reweighted, with_variance_ratios
 from .series import SURVEY
-from .start import guesses
 
 
-class SCA(CatchModel):
+class SCA(BuiltInModel[SCADefinition]):
     """A statistical catch-at-age assessment of one pooled population (Berger 2011, chapter 2).
 
     Tables are DataFrames or file names, and quantities take rules. A column with one level may be left out.
@@ -72,26 +63,9 @@ class SCA(CatchModel):
     """
 
     KEY, TITLE = "sca", "Catch-at-age assessment"
-    TABLES = ("catch", "effort", "index", "age_composition", "mean_age", "catch_at_age", "index_at_age")
-    QUANTITIES = (
-        "natural_mortality",
-        "recruitment",
-        "initial_abundance",
-        "catchability",
-        "full_fishing_mortality",
-        "selectivity",
-        "survey_timing",
-        "sigma",
-        "composition_dispersion",
-        *BIOLOGY,
-        *UNITS,
-        "spawning_timing",
-        "sr_alpha",
-        "sr_beta",
-        "sr_sd",
-    )
     HEADLINE = ("total_abundance", "biomass", "spawning_biomass", "recruitment")
 
+    @defining
     def __init__(
         self,
         *,
@@ -132,55 +106,14 @@ class SCA(CatchModel):
         title: str | None = None,
         simulated: bool = False,
         **parts: RulesLike,
-    ) -> None:
-        self._take(locals())
-
-    def _read(self) -> None:
-        if not self._tables.keys() & {"catch", "catch_at_age"}:
-            raise InputError("a catch-at-age model needs a table of catch, or of catch_at_age.")
-        self._check_biology()
-        self._check_forms()
-        self._data = read_catches(self._tables, self._settings)
-
-    def _assemble(self, rules: Rules) -> Design:
-        data, family = self._data, self._settings["composition"]
-        curve = self._settings.get("stock_recruitment")
-        resolved = self._resolved(ruled(data, rules, dispersed=family != "multinomial", curve=curve), rules)
-        space = build_space(resolved.values(), guesses(data, resolved, curve), rules, self._room)
-        cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
-
-        kernel, observed, sources, notes = self._catches(resolved, rules)
-        years = space.sole_level("year")
-        years[space.entries["initial_abundance"]] = 0
-        return Design(
-            Problem(space.mapping(cells), kernel, observed),
-            space,
-            {each.name: each for each in (*yearly(data, {*rules, *self._settings}), *states(data))},
-            sources,
-            tuple(notes),
-            by_year=ByYear(len(data.age) - 1, len(data.year), years) if space.effects is None and not curve else None,
-            hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
-            penalties={"stock_recruitment": "recruitment"} if curve else {},
-        )
-
-    def _with_sample_sizes(self, sizes: np.ndarray) -> Self:
-        table, by_row = self._by_row("age_composition", sizes)
-        return self.replace(age_composition=table.with_column("sample_size", by_row), **self._ranges())
-
-    def _with_survey_weights(self, multipliers: np.ndarray) -> Self:
-        tables, by_year = {}, np.broadcast_to(multipliers[:, None], self._data.active.shape)
-        for name in self._design.sources.keys() & SURVEY:
-            table, by_row = self._by_row(name, by_year)
-            if "weight" in table:
-                tables[name] = table.with_column("weight", table.numbers("weight") * by_row)
-        return self.replace(**tables, **self._ranges())
+    ) -> None: ...
 
     def weigh_surveys(self) -> Analysis:
         """Scale each survey's weights, and refit, until they are the catch's residual variance over its own.
 
         This is the variance-ratio method of the Walleye Task Group. The result's `fit` is the reweighted one.
         """
-        weighted = {name for name, each in self._data.measured.items() if each.weighted.any()}
+        weighted = {name for name, each in self.definition.data.measured.items() if each.weighted.any()}
         if not (weighted & set(SURVEY) and weighted & {"catch", "catch_at_age"}):
             raise InputError("variance ratios need a column 'weight', not 'sd', in both the catch and a survey.")
         return with_variance_ratios(self.replace())
@@ -192,7 +125,7 @@ class SCA(CatchModel):
         original, but overstates the sizes, by a half or more where there are six ages or fewer.
         """
         refuse_unknown([mean], ["harmonic", "arithmetic"], "mean")
-        if self._data.composition is None or self._settings["composition"] != "multinomial":
+        if self.definition.data.composition is None or self.definition.settings["composition"] != "multinomial":
             raise InputError(
                 "reweighting needs multinomial age samples. The other kinds estimate their own dispersion."
             )

@@ -9,7 +9,7 @@ from ...labels import Dimension, Layout
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Fixed
-from ..stock_recruitment import curve_quantities
+from ..stock_recruitment.quantities import curve_quantities
 from .data import CatchData
 from .series import FISHERY, SURVEY
 

@@ -1,29 +1,29 @@
 """Weights that match their own misfit: of age samples (McAllister and Ianelli 1997), and of surveys."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ...design.definition import Arguments
 from ...errors import counted
-from ...inference.fit import Fit
 from ...report import overlays
-from ...report.analysis import Analysis
+from ...results.analysis import Analysis
+from ...results.fit import Fit
+from ..builtin import BuiltInModel
+from .definition import SCADefinition
 from .quantities import part_of
 
-if TYPE_CHECKING:
-    from .model import SCA
-
+Assessment = BuiltInModel[SCADefinition]
 _SETTLED, _MOST_ROUNDS = 0.01, 20
 
 
 def _iterated(
-    model: "SCA",
+    model: Assessment,
     title: str,
     noun: str,
     given: np.ndarray,
-    scaled: Callable[[np.ndarray], "SCA"],
+    scaling: Callable[[np.ndarray], Arguments],
     implied: Callable[[Fit], np.ndarray],
 ) -> Analysis:
     """Refit until the multipliers that a fit implies are all 1. `given` is by series and year, and 0 where unused."""
@@ -33,9 +33,9 @@ def _iterated(
         if (settled := bool((np.abs(np.log(change)) < _SETTLED).all())) or not np.isfinite(change).all():
             break
         multipliers = multipliers * change
-        fits[len(fits)] = scaled(multipliers).fit(start=fit)
+        fits[len(fits)] = model.replace(**scaling(multipliers)).fit(start=fit)
     used = np.flatnonzero(given.any(axis=1))
-    names = [model._data.series.name(number) for number in used.tolist()]
+    names = [model.definition.data.series.name(number) for number in used.tolist()]
     means, multipliers = given[used].sum(axis=1) / (given[used] > 0).sum(axis=1), multipliers[used]
     table = pd.DataFrame(
         {"series": names, f"given_{noun}": means, "multiplier": multipliers, f"effective_{noun}": means * multipliers}
@@ -52,10 +52,10 @@ def _iterated(
     return Analysis(title, finding, model.simulated, {key: table}, {key: chart}, fits, fit if settled else None)
 
 
-def reweighted(model: "SCA", harmonic: bool) -> Analysis:
+def reweighted(model: Assessment, harmonic: bool) -> Analysis:
     def implied(fit: Fit) -> np.ndarray:
         """The mean over years of the sample size that the misfit implies, over the size assumed."""
-        observed, expected, _ = fit._live.outcome.compared["age_composition"]
+        observed, expected, _ = fit.results.outcome.compared["age_composition"]
         size = np.nansum(observed, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = np.nansum(expected * (1 - expected / size), axis=0)
@@ -64,14 +64,16 @@ def reweighted(model: "SCA", harmonic: bool) -> Analysis:
             found = count / np.nansum(1 / ratio, axis=1) if harmonic else np.nansum(ratio, axis=1) / count
         return np.where(count > 0, found, 1.0)
 
-    assert model._data.composition is not None
-    sizes = np.nansum(model._data.composition.counts, axis=0)
+    assert model.definition.data.composition is not None
+    sizes = np.nansum(model.definition.data.composition.counts, axis=0)
     title = "McAllister-Ianelli reweighting"
-    return _iterated(model, title, "size", sizes, lambda by: model._with_sample_sizes(sizes * by[:, None]), implied)
+    return _iterated(
+        model, title, "size", sizes, lambda by: model.definition.taking_sample_sizes(sizes * by[:, None]), implied
+    )
 
 
-def with_variance_ratios(model: "SCA") -> Analysis:
-    data = model._data
+def with_variance_ratios(model: Assessment) -> Analysis:
+    data = model.definition.data
     names = [name for name in ("catch", "catch_at_age", "index", "index_at_age") if data.measured[name].weighted.any()]
 
     def pooled(cells: Callable[[str], np.ndarray]) -> np.ndarray:
@@ -88,8 +90,10 @@ def with_variance_ratios(model: "SCA") -> Analysis:
     weights[:n] = 0
 
     def implied(fit: Fit) -> np.ndarray:
-        squares, cells = pooled(lambda name: fit._live.outcome.compared[name][2] ** 2).sum(axis=1), counts.sum(axis=1)
+        squares, cells = pooled(lambda name: fit.results.outcome.compared[name][2] ** 2).sum(axis=1), counts.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(weights.any(axis=1), squares[:n].sum() / cells[:n].sum() * cells / squares, 1.0)
 
-    return _iterated(model, "Survey weights by variance ratios", "weight", weights, model._with_survey_weights, implied)
+    return _iterated(
+        model, "Survey weights by variance ratios", "weight", weights, model.definition.scaling_survey_weights, implied
+    )

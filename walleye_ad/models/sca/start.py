@@ -7,7 +7,7 @@ import numpy as np
 
 from ...parameters.resolve import Resolved
 from ...parameters.space import Guess
-from ..stock_recruitment import curve_guesses
+from ..stock_recruitment.quantities import curve_guesses
 from .composition import Composition
 from .data import AT_AGE, CatchData
 from .quantities import UNITS, part_of

@@ -1,0 +1,65 @@
+"""`walleye-ad fit`."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .options import EXIT
+
+_DIAGNOSTICS = (
+    "retrospective",
+    "jitter",
+    "quantile-residuals",
+    "self-test",
+    "bootstrap",
+    "leave-out",
+    "goodness-of-fit",
+)
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("fit", help="fit a model file, and write tables and a report", epilog=EXIT)
+    parser.add_argument("model", type=Path, metavar="MODEL.toml")
+    parser.add_argument(
+        "--diagnostics",
+        nargs="+",
+        default=[],
+        type=lambda name: name.replace("_", "-"),
+        choices=_DIAGNOSTICS,
+        metavar="NAME",
+        help=f"add to the report any of: {', '.join(_DIAGNOSTICS)}",
+    )
+    parser.add_argument(
+        "--admb", action="store_true", help="write .par, .std, .cor and .rep files too, named as the model file"
+    )
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..models.files import fit_file
+
+    fit = fit_file(arguments.model, arguments.out)
+    fit.write(arguments.out)
+    if arguments.admb:
+        from .. import admb
+
+        admb.write(fit, arguments.out / arguments.model.stem)
+    print(fit)
+    found = []
+    for name in arguments.diagnostics if fit.converged else ():
+        from .. import diagnostics
+
+        try:
+            found.append(getattr(diagnostics, name.replace("-", "_"))(fit))
+        except InputError as error:
+            print(f"\nwalleye-ad: {name} was passed over: {error}", file=sys.stderr)
+            continue
+        found[-1].write(arguments.out / name)
+        fit.report(arguments.out / "report.html", diagnostics=found)
+        print(f"\n{found[-1]}")
+    if arguments.diagnostics and not fit.converged:
+        print("\nThe diagnostics were not run, as the fit has not converged.")
+    print(f"\nOpen {arguments.out / 'report.html'}")
+    return fit.converged

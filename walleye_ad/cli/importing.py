@@ -1,0 +1,26 @@
+"""`walleye-ad import`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("import", help="turn ASAP3, ICES Lowestoft or MARK input into a model file and tables")
+    parser.add_argument(
+        "path", type=Path, metavar="PATH", help="an ASAP3 input, a folder of Lowestoft files, or a .inp"
+    )
+    parser.add_argument("--groups", type=int, metavar="N", help="for MARK: how many counts follow each history")
+    parser.add_argument("--first-year", type=int, metavar="YEAR", help="for MARK: the year of the first release")
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..formats.choosing import import_model
+
+    left = import_model(arguments.path, arguments.out, groups=arguments.groups, first_year=arguments.first_year)
+    print("Not carried over, or not exactly:", *(f"- {each}" for each in left), sep="\n")
+    print(
+        f"\nCheck the model, and then: walleye-ad fit {arguments.out / 'model.toml'} --out {arguments.out / 'results'}"
+    )
+    return True

@@ -1,1 +1,0 @@
-"""Other programs' input files, turned into a model file with tidy tables."""

@@ -1,1 +1,0 @@
-"""Fitting, and all that follows from a fit. Nothing here knows a particular model."""

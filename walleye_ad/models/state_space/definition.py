@@ -1,0 +1,78 @@
+"""How `wa.StateSpace` reads its tables and assembles its design."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...design.design import Design
+from ...engine.problem import Problem
+from ...errors import InputError
+from ...labels import Layout
+from ...parameters.links import Link
+from ...parameters.resolve import Quantity, Resolved
+from ...parameters.rules import Rules, form_of
+from ..sca.base import CatchDefinition
+from ..sca.data import read_catches
+from ..sca.quantities import yearly
+from .kernel import StateSpaceKernel
+from .quantities import ruled
+from .start import guesses
+
+
+def _walk(fishing: Resolved) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel's `steps` and `younger`. Ages that share a state count once, at the youngest."""
+    slot = np.broadcast_to(fishing.slot, fishing.quantity.layout.shape)
+    leads = (slot >= 0) & (slot != np.pad(slot, ((0, 0), (1, 0), (0, 0)), constant_values=-1)[:, :-1])
+    if leads.sum() != fishing.size or any(form_of(rule) or rule.prior or rule.zero_sum for rule in fishing.rules):
+        raise InputError(
+            "fishing_mortality is a random walk, so each estimate must be for one series and year, and only "
+            "neighbouring "
+            'ages can share: by = ["fleet", "age", "year"], groups = { age = [[6, 7]] }.',
+            word="fishing_mortality",
+        )
+    steps = leads[..., 1:] & (slot[..., :-1] >= 0)
+    latest = np.maximum.accumulate(np.where(steps, np.arange(slot.shape[1])[:, None], -1), axis=1)
+    return steps, np.where(steps, np.pad(latest, ((0, 0), (1, 0), (0, 0)), constant_values=-1)[:, :-1], -1)
+
+
+class StateSpaceDefinition(CatchDefinition):
+    def read(self) -> None:
+        if "catch_at_age" not in self.tables:
+            raise InputError("a state-space model needs a table of catch_at_age.")
+        self._check_biology()
+        tables = {
+            name: table if "sd" in table or "weight" in table else table.with_column("weight", np.ones(len(table)))
+            for name, table in self.tables.items()
+        }
+        self.data = read_catches(tables, self.settings, closures=False)
+
+    def assemble(self, rules: Rules) -> Design:
+        data, resolved = self.data, self._resolved(ruled(self.data, rules), rules)
+        space = self.parameter_space(resolved.values(), guesses(data, resolved), rules)
+        cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
+        observed, errors, sources = self._measurements()
+        arrays: Any = *_walk(resolved["fishing_mortality"]), np.ones(len(data.year) - 1, bool), self.report_weights()
+        kernel = StateSpaceKernel(errors, *arrays, self.settings["plus_group"])  # type: ignore[call-arg]
+        if cells["fishing_mortality"].slot is None:
+            raise InputError("fishing_mortality has no state to estimate.", word="fishing_mortality")
+        latent = np.array(space.latent)
+        for name in ("abundance", "fishing_mortality"):
+            latent[space.entries[name]] = space.free[space.entries[name]]
+        notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
+        notes += ["survey_timing was not given, so it is 0, the start of the year."] * (
+            "survey_timing" in resolved.keys() - rules
+        )
+        derived = [
+            Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG),
+            *yearly(data, {*rules, *self.settings}),
+        ]
+        return Design(
+            Problem(space.mapping(cells), kernel, observed),
+            replace(space, latent=latent),
+            {each.name: each for each in derived},
+            sources,
+            tuple(notes),
+            penalties={"fishing_process": "fishing_mortality", "survival_process": "abundance"},
+            hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
+        )

@@ -1,0 +1,237 @@
+"""The state-space assessment's likelihood, as terms that each join a few states (Nielsen and Berg 2014).
+
+Each term is a function of one cell's inputs, so it serves both for whole arrays and for a single row. They are written
+on the log scale with as few operations as will do, since each operation becomes some eighty in a fourth derivative.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...engine.padding import CellMaps, Padding, estimable
+from ...engine.problem import AbstractKernel, LinearPredictor, Observed, Prediction, RowTerm
+from ...likelihood import LogNormal
+from ...parameters.links import Link
+from ...parameters.mapping import CellMap
+from ..sca.kernel import ALWAYS_KNOWN, Error, summaries
+
+_BY_AGE = ("process_sd", "fishing_sd", "fishing_correlation")  # the quantities that have no years
+_NATURAL = ("natural_mortality", "survey_timing")  # the terms take these as they are, and all others as estimated
+
+
+def _normal(error: Array, log_sd: Array) -> Array:
+    """Minus its log density."""
+    standard = error * jnp.exp(-log_sd)
+    return standard * standard * 0.5 + log_sd + math.log(2 * math.pi) / 2
+
+
+def _total(log_fishing: Array, natural: Array) -> Array:
+    return natural + jnp.exp(log_fishing).sum(axis=0)
+
+
+def _log_caught(level: Array, log_fishing: Array, natural: Array) -> Array:
+    """Baranov's catch, where `level` is the log of the numbers times this fishery's F."""
+    total = _total(log_fishing, natural)
+    return level + jnp.log(-jnp.expm1(-total)) - jnp.log(total)
+
+
+def _log_left(level: Array, log_fishing: Array, natural: Array, timing: Any = 1.0) -> Array:
+    """What is left of exp(`level`), once this share of the year's mortality has acted."""
+    return level - timing * _total(log_fishing, natural)
+
+
+def catch_term(log_observed: Array, log_sd: Array, **cell: Array) -> Array:
+    return _normal(_log_caught(**cell) - log_observed, log_sd)
+
+
+def survivors_term(log_observed: Array, log_sd: Array, **cell: Array) -> Array:
+    """Of a survey's index, or of next year's numbers relative to themselves."""
+    return _normal(_log_left(**cell) - log_observed, log_sd)
+
+
+def plus_group_term(level: Array, log_fishing: Array, natural: Array, log_sd: Array) -> Array:
+    """Of the two oldest ages, relative to next year's plus group."""
+    return _normal(jnp.log(jnp.exp(_log_left(level, log_fishing, natural)).sum(axis=0)), log_sd)
+
+
+def walk_term(step: Array, log_sd: Array, younger_step: Array, younger_log_sd: Array, atanh: Array) -> Array:
+    """The yearly steps in log F are AR(1) across a fishery's ages, with a correlation r of tanh(`atanh`).
+
+    So 1 / sqrt(1 - r^2) is its cosh, and r / sqrt(1 - r^2) its sinh.
+    """
+    cosh, sinh = jnp.cosh(atanh), jnp.sinh(atanh)
+    error = step * cosh - younger_step * sinh * jnp.exp(log_sd - younger_log_sd)
+    return _normal(error, log_sd) - jnp.log(cosh)
+
+
+_MEDIANS: dict[str, Callable[..., Array]] = {"catch_at_age": _log_caught, "index_at_age": _log_left}
+_COMPONENTS = {"survival": "survival_process", "plus_group": "survival_process", "walk": "fishing_process"}
+
+
+class _Sum(NamedTuple):
+    """An input that is a known offset, plus multiples of cells on their scale of estimation."""
+
+    parts: tuple[tuple[Any, Any], ...]  # each a multiple, and the cells
+    offset: Any = 0.0
+
+
+class _Term(NamedTuple):
+    function: Callable[..., Array]
+    used: Any  # which cells it has. Its other arrays broadcast to this shape, after any axes of their own.
+    sums: dict[str, _Sum]
+    natural: dict[str, Any]  # cells on their natural scale
+    data: dict[str, Any]
+
+
+def _own(cells: Any) -> _Sum:
+    return _Sum(((1.0, cells),))
+
+
+def _difference(one: Any, other: Any, where: Any = 1.0) -> _Sum:
+    return _Sum(((1.0 * where, one), (-1.0 * where, other)))
+
+
+class StateSpaceKernel(AbstractKernel):
+    errors: dict[str, Error]
+    steps: Bool[Array, "fishery age year-1"]  # the changes in F that have a density: one for each state
+    younger: Int[Array, "fishery age year-1"]  # the age of the state before that, or -1
+    modelled: Bool[Array, " year-1"]  # False for spare years
+    reported: Float[Array, " age"] | None
+    plus_group: bool = eqx.field(static=True)
+
+    def _of_data(self, cells: dict[str, Any], observed: Observed, xp: ModuleType) -> dict[str, _Term]:
+        numbers, fishing, found = cells["abundance"], cells["fishing_mortality"], {}
+        for name, (size, weighted) in self.errors.items():
+            natural = {"natural": cells["natural_mortality"]}
+            if name == "catch_at_age":
+                function, sigma = catch_term, cells["sigma"][: len(fishing)]
+                level = _Sum(((1.0, numbers), (1.0, fishing), (-1.0, cells["catch_scale"])))
+            else:
+                function, sigma = survivors_term, cells["sigma"][len(fishing) :]
+                level, natural["timing"] = (
+                    _Sum(((1.0, numbers), (1.0, cells["catchability"]))),
+                    cells["survey_timing"][:, None],
+                )
+            log_sd = _Sum(((1.0 * weighted, sigma),), xp.log(size))
+            sums = {"level": level, "log_fishing": _own(fishing[:, None]), "log_sd": log_sd}
+            found[name] = _Term(
+                function, ~xp.isnan(observed[name]), sums, natural, {"log_observed": xp.log(observed[name])}
+            )
+        return found
+
+    def _of_survival(self, cells: dict[str, Any], xp: ModuleType) -> dict[str, _Term]:
+        numbers, sd = cells["abundance"], cells["process_sd"][:, None]
+        fishing, natural = cells["fishing_mortality"][..., :-1], cells["natural_mortality"][:, :-1]
+        count = len(numbers) - self.plus_group
+
+        def younger(each: Any) -> Any:
+            """Recruits take a random walk, so they follow last year's recruits, which do not die."""
+            return xp.concatenate([each[..., :1, :], each[..., : count - 1, :]], axis=-2)
+
+        level = _difference(younger(numbers[:, :-1]), numbers[:count, 1:])
+        found = {
+            "survival": _Term(
+                survivors_term,
+                xp.broadcast_to(self.modelled, (count, len(self.modelled))),
+                {"level": level, "log_fishing": _own(younger(fishing)), "log_sd": _own(sd[:count])},
+                {"natural": younger(natural)},
+                {"log_observed": xp.zeros((1, 1)), "timing": 1.0 * (xp.arange(count)[:, None] > 0)},
+            )
+        }
+        if self.plus_group:
+            level = _difference(numbers[-2:, :-1], numbers[-1:, 1:])
+            sums = {"level": level, "log_fishing": _own(fishing[:, -2:]), "log_sd": _own(sd[-1])}
+            found["plus_group"] = _Term(plus_group_term, self.modelled, sums, {"natural": natural[-2:]}, {})
+        return found
+
+    def _of_walk(self, cells: dict[str, Any], xp: ModuleType) -> _Term:
+        fishing, sd, follows = cells["fishing_mortality"], cells["fishing_sd"][..., None], self.younger >= 0
+        ages = xp.arange(fishing.shape[1])[:, None]
+        chosen = xp.where(follows, self.younger, ages)[:, :, None] == ages
+
+        def younger(each: Any) -> Any:
+            return xp.where(chosen, each[:, None], 0).sum(axis=2)
+
+        sums = {
+            "step": _difference(fishing[..., 1:], fishing[..., :-1]),
+            "log_sd": _own(sd),
+            "younger_step": _difference(younger(fishing[..., 1:]), younger(fishing[..., :-1]), follows),
+            "younger_log_sd": _own(younger(sd)),
+            "atanh": _Sum(((1.0 * follows, cells["fishing_correlation"][:, None, None]),)),
+        }
+        return _Term(walk_term, self.steps, sums, {}, {})
+
+    def _terms(self, cells: dict[str, Any], observed: Observed, xp: ModuleType) -> dict[str, _Term]:
+        """It only picks and arranges the cells, so it works on their values and on their positions alike."""
+        return self._of_data(cells, observed, xp) | self._of_survival(cells, xp) | {"walk": self._of_walk(cells, xp)}
+
+    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
+        scaled = {name: each if name in _NATURAL else _scaled(name, each) for name, each in values.items()}
+        data, terms = dict[str, Any](), dict.fromkeys(("fishing_process", "survival_process"), jnp.zeros(()))
+        for name, term in self._terms(scaled, observed, jnp).items():
+            sums = {
+                key: sum((jnp.where(multiple == 0, 0.0, each) * multiple for multiple, each in parts), offset)
+                for key, (parts, offset) in term.sums.items()
+            }
+            given = {key: jnp.where(term.used, each, 1.0) for key, each in (sums | term.natural).items()}
+            if name in _MEDIANS:
+                log_sd = given.pop("log_sd")
+                data[name] = LogNormal(jnp.exp(_MEDIANS[name](**given)), jnp.exp(log_sd))
+            else:
+                terms[_COMPONENTS[name]] += jnp.where(term.used, term.function(**given, **term.data), 0.0).sum()
+        numbers, fishing = values["abundance"], values["fishing_mortality"]
+        return Prediction(data, {"recruitment": numbers[0]} | summaries(values, numbers, fishing, self.reported), terms)
+
+    def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm]:
+        cells = estimable(cells)
+        known = {
+            name: each.fixed if name in _NATURAL else _link(name).scaled(each.fixed) for name, each in cells.items()
+        }
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_slot = self._terms({name: each.slot for name, each in cells.items()}, observed, np)
+            by_value = self._terms(known, observed, np)
+        return [_as_rows(by_slot[name], term) for name, term in by_value.items() if term.used.any()]
+
+    def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
+        years = pad.years("year", len(self.modelled) + 1)
+        steps = years.shorter(1)
+        kernel = replace(
+            self,
+            errors=years(self.errors),
+            steps=steps(self.steps, fill=False),
+            younger=steps(self.younger, fill=-1),
+            modelled=steps(self.modelled, fill=False),
+        )
+        return kernel, years.cells(pad.estimable(cells, but=ALWAYS_KNOWN), but=_BY_AGE), years(observed, fill=np.nan)
+
+
+def _link(name: str) -> Link:
+    return Link.CORRELATION if name == "fishing_correlation" else Link.LOG
+
+
+def _scaled(name: str, cells: Array) -> Array:
+    if _link(name) is Link.CORRELATION:
+        return jnp.arctanh(cells)
+    return jnp.where(cells == 0, -jnp.inf, jnp.log(jnp.where(cells == 0, 1.0, cells)))
+
+
+def _as_rows(slots: _Term, known: _Term) -> RowTerm:
+    """From one term as arranged from the cells' positions, and from their known values."""
+
+    def rows(array: Any) -> np.ndarray:
+        return np.broadcast_to(array, np.broadcast_shapes(np.shape(array), known.used.shape))[..., known.used]
+
+    inputs: dict[str, Any] = {
+        name: CellMap(rows(slots.natural[name]), rows(v), False) for name, v in known.natural.items()
+    }
+    for name, (parts, offset) in known.sums.items():
+        both = zip(parts, slots.sums[name].parts, strict=True)
+        inputs[name] = LinearPredictor.of(rows(offset), [map(rows, (w, slot, value)) for (w, value), (_, slot) in both])
+    return RowTerm(known.function, inputs, {name: rows(each) for name, each in known.data.items()})

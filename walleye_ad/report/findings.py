@@ -1,0 +1,59 @@
+"""Words, tables and charts, shown in a terminal, a notebook or a report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+
+from .chart import Chart
+from .html import Section, analysis_html, heading
+from .text import SIMULATED, table_text, wrapped
+
+_SHOWN_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Findings:
+    title: str
+    finding: str
+    simulated: bool
+    tables: Mapping[str, pd.DataFrame]  # the first sums up
+    charts: Mapping[str, Chart]
+
+    @property
+    def _first(self) -> pd.DataFrame:
+        return next(iter(self.tables.values()))
+
+    def sections(self) -> list[Section]:
+        _, *others = self.tables
+        sections = [Section(self.title, [], self._first.head(250), self.finding + self._cut(250))]
+        sections += [Section(heading(name), [self.charts[name]], small=True) for name in self.charts]
+        return sections + [
+            Section(heading(name), [], self.tables[name], small=True)
+            for name in others
+            if name not in self.charts and len(self.tables[name]) <= _SHOWN_ROWS
+        ]
+
+    def _cut(self, rows: int) -> str:
+        count = len(self._first)
+        return f" The table shows {rows} of its {count:,} rows." if count > rows else ""
+
+    def _more(self) -> str:
+        return f"More with table(name): {', '.join(list(self.tables)[1:])}" if len(self.tables) > 1 else ""
+
+    def text(self) -> str:
+        title = self.title + (f" ({SIMULATED.lower()})" if self.simulated else "")
+        opening = f"{title}\n{wrapped(self.finding + self._cut(_SHOWN_ROWS))}"
+        return "\n\n".join(filter(None, [opening, table_text(self._first.head(_SHOWN_ROWS)), wrapped(self._more())]))
+
+    def html(self) -> str:
+        lines = [self.finding + self._cut(_SHOWN_ROWS), self._more()]
+        return analysis_html(self.title, self.simulated, lines, self._first.head(_SHOWN_ROWS))
+
+
+class HasFindings(Protocol):
+    """What a fit's report can include: an analysis, or a posterior."""
+
+    @property
+    def findings(self) -> Findings: ...

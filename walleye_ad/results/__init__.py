@@ -1,0 +1,1 @@
+"""Fits, posteriors, comparisons and analyses, under the user's labels."""

@@ -1,0 +1,237 @@
+"""A fit's numbers. `Fit` adds what shows, saves and samples them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any, Literal, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..design.definition import Defined
+from ..design.outcome import refuse_undefined
+from ..engine.solution import Solution
+from ..errors import InputError, refuse_unknown
+from ..parameters.links import Link
+from ..version import __version__
+from .carrying import narrowed, with_errors
+from .delta import Cells
+from .status import cautions, status
+from .tables import Results
+
+_INFLATED = "For overdispersion, the variances are multiplied by"
+Scale = Literal["identity", "log", "logit"]
+
+
+def as_link(scale: str) -> Link:
+    refuse_unknown([scale], ["identity", "log", "logit"], "scale")
+    return Link[scale.upper()]
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_overdispersion(factor: Any) -> float:
+    if isinstance(factor, bool) or not (isinstance(factor, Real) and 1 <= float(factor) < math.inf):
+        raise InputError(f"overdispersion must be 1 or more, not {factor!r}. Take a smaller estimate as 1.")
+    return float(factor)
+
+
+def with_limits(frame: pd.DataFrame, link: Link, level: float, floor: Any = None) -> pd.DataFrame:
+    check_level(level)
+    columns = Cells(frame["estimate"].to_numpy(), frame["se"].to_numpy()).columns(link, level, floor)
+    frame["lower"], frame["upper"] = columns["lower"], columns["upper"]
+    return frame
+
+
+def marked(simulated: bool, frame: pd.DataFrame) -> pd.DataFrame:
+    frame.attrs["simulated"] = simulated
+    return frame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    title: str
+    converged: bool
+    status: str
+    n_parameters: int
+    objective: float
+    log_likelihood: float
+    max_gradient: float
+    on_boundary: tuple[str, ...]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+    simulated: bool
+    _results: Results
+
+    @property
+    def results(self) -> Results:
+        """The design, the engine's solution and the labels. They are the library's own, and may change."""
+        return self._results
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, from `log_likelihood` and `n_parameters`."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def overdispersion(self) -> float:
+        """The factor by which its variances have been inflated; 1 unless it came from `inflated`."""
+        return self.results.solution.inflation
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted, with its data."""
+        return self.results.model
+
+    @property
+    def quantities(self) -> dict[str, str]:
+        """The names that `table` takes, each marked "estimated", "known" or "derived"."""
+        return {name: entry.kind for name, entry in self.results.quantities.items()}
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The names that `residuals` takes."""
+        return tuple(self.results.sources)
+
+    def table(self, quantity: str, *, full: bool = False, level: float = 0.95, cv: bool = False) -> pd.DataFrame:
+        """A quantity's cells: their labels, then `estimate`, `se`, `lower` and `upper` on the natural scale.
+
+        Known cells have `se` 0; it is NaN where there is none. `full` keeps the dimensions over which the
+        quantity does not vary, so that variants of a model line up. `level` is that of the limits, and `cv` adds
+        a column of se / estimate.
+        """
+        refuse_unknown([quantity], self.results.quantities, "quantity")
+        entry = self.results.quantities[quantity]
+        table = with_limits(self.results.table(quantity, full), entry.link, level, entry.floor)
+        return marked(
+            self.simulated, table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table
+        )
+
+    def inflated(self, overdispersion: float) -> Self:
+        """The same fit with every variance multiplied by this factor, so every standard error by its root."""
+        solution, scale = self.results.solution, math.sqrt(check_overdispersion(overdispersion) / self.overdispersion)
+        parts = {name: getattr(solution, name) for name in ("covariance_factor", "conditional_se")}
+        wider = {name: scale * rows for name, rows in parts.items() if rows is not None}
+        solution = replace(solution, inflation=float(overdispersion), **wider)
+        notes = [note for note in self.notes if not note.startswith(_INFLATED)]
+        notes.append(f"{_INFLATED} {overdispersion:.3g}, and the standard errors by its root.")
+        return replace(self, notes=tuple(notes), _results=self.results.of_solution(solution))
+
+    def carry(self, quantity: str, where: Mapping[str, Any] | None = None, *, errors: bool = True) -> pd.DataFrame:
+        """A quantity as a table of known values for another model, as in `shedding=fit.carry("shedding")`.
+
+        With `errors` it has further columns, by which the other model's errors allow for this one's. `where` chooses
+        rows, and drops a column that it narrows to one label.
+        """
+        table = self.table(quantity)
+        if not self.converged:
+            raise InputError(f"these estimates cannot be carried, as the fit has {self.status}")
+        plain = table.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})
+        return marked(
+            self.simulated,
+            narrowed(with_errors(self.results, self.table(quantity), quantity, False) if errors else plain, where),
+        )
+
+    def residuals(self, source: str) -> pd.DataFrame:
+        """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
+        refuse_unknown([source], self.results.sources, "source of data")
+        return marked(self.simulated, self.results.residuals(source))
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """The log density of each source of data, prior and penalty. They sum to minus `objective`."""
+        return marked(self.simulated, self.results.components())
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter on its scale of estimation, with its error, gradient and any boundary."""
+        return marked(self.simulated, self.results.parameters())
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of `parameters`, on the scale of estimation. NaN for those with no error."""
+        parameters, factor = self.results.parameters(), self.results.solution.covariance_factor
+        rows = np.zeros((0, len(parameters))) if factor is None else factor[:, self.results.solution.free]
+        known = parameters["se"].notna().to_numpy()
+        names = parameters["parameter"].to_list()
+        return pd.DataFrame(np.where(np.outer(known, known), rows.T @ rows, np.nan), index=names, columns=names)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlations of `parameters`."""
+        covariance = self.covariance
+        errors = np.sqrt(np.diag(covariance))
+        return covariance.div(errors, axis=0).div(errors, axis=1)
+
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, scale: Scale = "identity", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any JAX function of the quantities, with delta-method errors and limits formed on `scale`.
+
+        `function` gets a dict of arrays, each with an axis for every label column of that quantity's table,
+        and returns a number or an array. The result has a row for each element.
+        """
+        link = as_link(scale)
+        cells = self.results.derive(function)
+        frame = pd.DataFrame({"estimate": cells.estimate.ravel(), "se": cells.se.ravel()})
+        if cells.estimate.ndim > 1:
+            frame.index = pd.MultiIndex.from_product([range(length) for length in cells.estimate.shape])
+        return marked(self.simulated, with_limits(frame, link, level))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline results, as `summary.json` holds them. An undefined number is None."""
+        found = {name: getattr(self, name) for name in FIELDS} | {
+            "aic": self.aic,
+            "overdispersion": self.overdispersion,
+            "version": __version__,
+        }
+        found["components"] = self.components.to_dict("records")
+        return as_json(found)
+
+
+FIELDS = [each.name for each in fields(Estimates) if not each.name.startswith("_")]
+E = TypeVar("E", bound=Estimates)
+
+
+def as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def refuse_inflated(fit: Estimates, what: str) -> None:
+    if fit.overdispersion != 1:
+        raise InputError(
+            f"{what} would take no account of the inflation. Use the plain fit, or an overdispersed likelihood."
+        )
+
+
+def summarised(kind: type[E], model: Defined, solution: Solution, errors: bool) -> E:
+    """A model's solution, with its status and notes in words."""
+    results = Results(model, solution)
+    design, space = results.design, results.design.space
+    try:
+        refuse_undefined(model.definition, solution)
+        converged, words = not solution.failure, status(solution, space, errors)
+    except InputError as error:  # in a batch, where it must not stop the others
+        converged, words = False, f"not converged: {error}"
+    return kind(
+        title=model.title,
+        converged=converged,
+        status=words,
+        n_parameters=model.definition.n_parameters,
+        objective=solution.objective,
+        log_likelihood=results.log_likelihood,
+        max_gradient=solution.max_gradient,
+        on_boundary=tuple(space.names(np.flatnonzero(solution.active_bounds))),
+        unidentified=tuple(space.names(solution.concerned)) if solution.failure == "identified" else (),
+        notes=(*design.notes, *cautions(solution, space)),
+        simulated=model.simulated,
+        _results=results,
+    )

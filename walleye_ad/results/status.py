@@ -1,0 +1,101 @@
+"""A solution in plain words."""
+
+import numpy as np
+
+from ..engine.curvature.covariance import standard_errors
+from ..engine.solution import Solution
+from ..engine.solve import GRADIENT_LIMIT
+from ..errors import CAUTION, counted, listing
+from ..parameters.links import Link
+from ..parameters.space import ParameterSpace
+
+SIDES = {-1: "lower", 0: "", 1: "upper"}
+_VAGUE = 2.0  # a standard error on the log or logit scale: 95% limits then span a factor of 2,500
+_VANISHED = np.log(1e-6)  # of its starting value
+
+
+def _failure(solution: Solution, names: str) -> str:
+    if solution.failure == "derivatives":
+        return (
+            f"the derivative check failed: the {solution.detail} disagrees with differences of the objective, "
+            f"for {names or 'a combination of parameters'}. Either the objective is not smooth there or a "
+            "derivative is wrong"
+        )
+    if solution.failure == "effects":
+        return (
+            "at the starting values, what is integrated out has no single best value. Each effect needs a density or "
+            "data of its own, and REML needs its parameters to be told apart"
+        )
+    if solution.failure == "structure":
+        return (
+            "the effects' Hessian does not have the pattern here that it had at the start, or is nearly singular. "
+            "Smooth any abs, max or where that switches effects on and off"
+        )
+    if not np.isfinite(solution.objective):
+        return "the objective is undefined at the start, as when the data hold what the model says cannot happen"
+    if solution.failure == "gradient":
+        size = f"is {solution.max_gradient:.3g}" if np.isfinite(solution.max_gradient) else "is undefined"
+        return (
+            f"after {counted(solution.steps, 'step')} the largest gradient {size}, not under {GRADIENT_LIMIT:g}, "
+            f"for {names}"
+        )
+    small = f"the largest gradient is {solution.max_gradient:.3g}, but the Hessian is not positive definite"
+    if solution.failure == "minimum":
+        return f"{small}: this point is not a minimum in {names}"
+    return f"{small}: the data cannot determine or tell apart {names}. Fix, share or put a prior on some of them"
+
+
+def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
+    if solution.failure:
+        names = listing(space.names(solution.concerned))
+        left = (
+            "Standard errors are unavailable"
+            if solution.covariance_factor is None
+            else "The others have standard errors"
+        )
+        text = f"not converged: {_failure(solution, names)}. {left}."
+    else:
+        text = "converged" if errors else "converged: the gradient is small, but curvature was not checked."
+    if len(edges := np.flatnonzero(solution.active_bounds)):
+        held = listing(
+            f"{name} ({SIDES[side]})"
+            for name, side in zip(space.names(edges), solution.active_bounds[edges], strict=True)
+        )
+        text = f"{text.removesuffix('.')}. On a boundary: {held}."
+    if space.endless.any():
+        text += " This is complete separation: the data fit best with these infinite."
+    return text
+
+
+def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
+    """What is worth knowing even of a fit that converged."""
+    notes = []
+    if solution.active_bounds.any() and solution.covariance_factor is not None:
+        notes.append("Parameters on a boundary have no standard errors, and the others' errors take them as known.")
+    endless = (solution.active_bounds > 0) & np.isinf(space.upper) & (space.link == Link.LOG)
+    if endless.any():
+        names = listing(space.names(np.flatnonzero(endless)))
+        notes.append(
+            f"{CAUTION}no finite value fits best for {names}. Doubt the model, and do not use the numbers "
+            f"shown for them."
+        )
+    vanishing = (space.link == Link.LOG) & solution.free & (solution.active_bounds == 0)
+    vanishing &= solution.theta < space.start + _VANISHED
+    if solution.failure and vanishing.any():
+        notes.append(
+            f"Running to 0: {listing(space.names(np.flatnonzero(vanishing)))}. If that is a standard deviation, the "
+            "model can match its data exactly, and the likelihood has no maximum. Give it, or their sd, as known."
+        )
+    if solution.covariance_factor is None or solution.null_space is None:
+        return notes
+    vague = (
+        (standard_errors(solution.covariance_factor, solution.null_space) > _VAGUE)
+        & (space.link != Link.IDENTITY)
+        & solution.free
+    )
+    if vague.any():
+        names = listing(space.names(np.flatnonzero(vague)))
+        notes.append(
+            f"{CAUTION}barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}."
+        )
+    return notes

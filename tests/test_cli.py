@@ -8,6 +8,7 @@ import sys
 import pandas as pd
 import pytest
 
+import walleye_ad as wa
 from tests.support import ERIE_TAGS, ROOT, python
 from walleye_ad.cli import main
 
@@ -135,3 +136,12 @@ def test_ctrl_c_ends_a_command_cleanly_whatever_it_is_doing(presses, after, tmp_
 def test_a_table_in_place_of_a_model_file_is_told_so(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "loon.xlsx"), "--out", str(tmp_path), "--diagnostics", "leave_out"]) == 2
     assert "this is a table. Give a TOML file" in capsys.readouterr().err
+
+
+def test_a_diagnostic_gets_its_folder_and_joins_the_report(tmp_path):
+    model = ERIE_TAGS.parent / "erie_shedding/model.toml"
+    assert main(["fit", str(model), "--out", str(tmp_path), "--diagnostics", "quantile-residuals"]) == 0
+    due = wa.diagnostics.quantile_residuals(wa.load(model).fit())
+    assert due.title in (tmp_path / "report.html").read_text()
+    written = pd.read_csv(tmp_path / f"quantile-residuals/{due.tables[0]}.csv")
+    pd.testing.assert_frame_equal(written, due.table(), check_dtype=False)

@@ -1,7 +1,7 @@
 """What each release promises: its public names, signatures and flags, and that its saved files open.
 
-A line of `released/interface.txt` may gain an optional argument, and lines may be added. Nothing else may change.
-The files beside it are never rewritten.
+A line of `released/interface.txt` may gain an optional argument or a choice, and lines may be added. Nothing else may
+change. The files beside it are never rewritten.
 """
 
 import dataclasses

@@ -29,7 +29,7 @@ REAL = ("lake_erie_2004", "erie_shedding", "lake_trout", "sablefish")
 @pytest.mark.parametrize("name", MODELS)
 def test_estimates_and_errors_match_to_a_thousandth_of_an_error(name, agrees):
     if not MODELS[name].exists():
-        pytest.skip("other people's data, read from ../shared")
+        pytest.skip("other people's data, which docs/outside_data.md says how to get")
     expected = (CASES / name if (CASES / name).exists() else MODELS[name].parent) / "expected"
     fit = wa.load(MODELS[name]).fit()
     assert fit.status == "converged"

@@ -24,7 +24,7 @@ REDUCED = {
 @pytest.fixture(scope="module")
 def pcod():
     if not PCOD.exists():
-        pytest.skip("other people's data, read from ../shared")
+        pytest.skip("other people's data, which docs/outside_data.md says how to get")
     return pd.read_csv(PCOD / "tows.csv"), json.loads((PCOD / "reference.json").read_text())["models"]
 
 

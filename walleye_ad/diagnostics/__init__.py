@@ -1,10 +1,10 @@
-"""Checks of a fit. Each is one call that returns a `wa.Analysis`, and refits with the whole of the fit's model."""
+"""Checks of a fit. Each is one call that returns a `wa.Analysis`. Those that refit use the whole model."""
 
 from .changes import leave_out, sensitivity
 from .goodness import goodness_of_fit
 from .jitter import jitter
 from .profile import profile
-from .residuals import quantile_residuals
+from .quantiles import quantile_residuals
 from .retrospective import retrospective
 from .simulation import bootstrap, self_test
 

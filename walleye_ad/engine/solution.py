@@ -7,7 +7,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The outcome of a fit, as arrays over the padded parameter vector."""
+    """The outcome of a fit, as arrays over the padded parameter vector.
+
+    Saved fits hold every field. A new one needs a default that is true of older fits, and then no new format version.
+    """
 
     theta: np.ndarray
     free: np.ndarray  # the parameters proper, those on a boundary included

@@ -15,7 +15,7 @@ from ..errors import InputError, counted, listing
 from ..labels import Dimension, Layout
 from ..observation import baranov_catch, fishing_for_catch
 from ..population import spawning_output, survival
-from ..population.recruitment import CURVES
+from ..population.recruitment import RECRUITMENT_CURVES
 from ..report import overlays
 from ..results.analysis import Analysis
 from .recruits import Recruits
@@ -65,7 +65,7 @@ def _years(states: State, rates: Any, quotas: Any, by_weight: Any, plus_group: S
 
 @program()
 def _median_recruits(curve: Static[str], spawners: Any, alpha: Any, beta: Any) -> Any:
-    return CURVES[curve.value](spawners, alpha, beta)
+    return RECRUITMENT_CURVES[curve.value](spawners, alpha, beta)
 
 
 def as_arrays(decisions: Sequence[Decision]) -> np.ndarray:

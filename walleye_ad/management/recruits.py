@@ -12,7 +12,7 @@ from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import spans
 from ..models.stock_recruitment.model import StockRecruitment
-from ..population.recruitment import CURVES
+from ..population.recruitment import RECRUITMENT_CURVES
 from ..report.chart import COLOURS, INK, Axis, Chart, Mark, Panel
 from ..results.analysis import Analysis
 from ..results.fit import Fit
@@ -32,7 +32,7 @@ class Curve:
     sd: float = 0.0
 
     def __post_init__(self) -> None:
-        refuse_unknown([self.form], CURVES, "curve")
+        refuse_unknown([self.form], RECRUITMENT_CURVES, "curve")
         for part in _PARTS:
             amount(getattr(self, part), part, zero=part == "sd")
 

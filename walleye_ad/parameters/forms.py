@@ -1,4 +1,4 @@
-"""Random effects, curves and carried errors inside compiled code. Every array is as long as the parameter vector."""
+"""Random effects and carried errors inside compiled code. Every array is as long as the parameter vector."""
 
 import math
 from types import ModuleType
@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..population.selectivity import gamma_curve
 from .links import expit
 
 Vector = Float[Array, " parameter"]
@@ -87,27 +86,6 @@ class Effects(eqx.Module):
             chain = kept, noise * jnp.sqrt(variance), jnp.maximum(self.series.previous, 0)
             noise = jax.lax.fori_loop(0, len(theta).bit_length(), leap, chain)[1]
         return jnp.where(self.drawn, noise, theta)
-
-
-class Curves(eqx.Module):
-    """Entries that are points on a curve. They are worked out from other entries, and never estimated."""
-
-    gamma: Bool[Array, " parameter"]
-    logistic: Bool[Array, " parameter"]
-    at: Vector
-    span: tuple[Vector, Vector]
-    shape: Lookup
-    rate: Lookup
-    midpoint: Lookup
-    slope: Lookup
-
-    def filled(self, natural: Any, xp: ModuleType = jnp) -> Any:
-        shape, rate, midpoint, slope = (
-            each(natural, xp) for each in (self.shape, self.rate, self.midpoint, self.slope)
-        )
-        gamma = gamma_curve(xp.where(self.gamma, self.at, 1.0), shape, rate, self.span, xp)
-        logistic = inverse_logit((self.at - midpoint) * slope, xp)
-        return xp.where(self.gamma, gamma, xp.where(self.logistic, logistic, natural))
 
 
 class Carried(eqx.Module):

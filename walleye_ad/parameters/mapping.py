@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .forms import Carried, Curves, Effects, inverse_logit
+from .curves import Curves
+from .forms import Carried, Effects, inverse_logit
 from .links import Link
 from .priors import Priors
 

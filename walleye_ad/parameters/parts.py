@@ -8,7 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..labels import distinct
-from .forms import Curves, Effects, Lookup, Series
+from .curves import CURVE_PARTS, CURVES, Curves
+from .forms import Effects, Lookup, Series
 from .links import Link
 from .resolve import Quantity, Resolved, axis_of, clock, resolve, sharing
 from .rules import FORMS, Estimate, Rule, dimensions_of, form_of
@@ -17,13 +18,8 @@ _PARTS = {  # a link of None is that of the quantity itself
     "mean": (None, "{}: mean on the scale of estimation"),
     "sd": (Link.LOG, "{}: sd on the scale of estimation"),
     "correlation": (Link.CORRELATION, "{}: correlation of neighbours"),
-    "shape": (Link.IDENTITY, "{}: shape of the gamma curve"),
-    "rate": (Link.IDENTITY, "{}: rate of the gamma curve"),
-    "midpoint": (Link.IDENTITY, "{}: midpoint of the logistic curve"),
-    "slope": (Link.LOG, "{}: slope of the logistic curve"),
+    **{name: (part.link, "{}: " + part.caption) for name, part in CURVE_PARTS.items()},
 }
-# A logistic curve this steep rises from 1% to 99% between two levels. Beyond lies a plateau that traps the search.
-_STEEPEST = 10.0
 
 
 def part_names(quantities: Iterable[str]) -> list[str]:
@@ -40,7 +36,7 @@ def _default(rule: Estimate, part: str, quantity: Quantity) -> Estimate:
     gap = 1 if levels.dtype == object or len(levels) < 2 else np.diff(np.sort(levels)).min()
     return Estimate(
         by=[name for name in rule.by if name != axis],
-        bounds=(0, _STEEPEST / gap) if part == "slope" else None,
+        bounds=CURVE_PARTS[part].bounds(gap) if part in CURVE_PARTS else None,
         groups={name: groups for name, groups in rule.groups.items() if name != axis},
         blocks=() if axis == clock(quantity.layout) else rule.blocks,
         where=rule.where,
@@ -126,7 +122,7 @@ class Assembly:
         self.guesses: dict[int, list[float]] = {}  # for entries of parts
         self._previous, self._gap = np.full(size, -1, np.int32), np.ones(size, np.int32)
         self._at, self._span = np.ones(size), np.ones((2, size))
-        harmless = {"shape": 1.0, "rate": 1.0}
+        harmless = {name: part.idle for name, part in CURVE_PARTS.items()}
         self._slots = {part: np.full(size, -1, np.int32) for part in _PARTS}
         self._known = {part: np.full(size, harmless.get(part, 0.0)) for part in _PARTS}
 
@@ -139,11 +135,8 @@ class Assembly:
             np.minimum.at(low, series, along)
             np.maximum.at(high, series, along)
             self._at[at] = along
-            if form == "gamma":
-                self._span[:, at] = low[series], high[series]
-            middle = (low + high)[series] / 2
-            guesses = {"shape": 2.0, "midpoint": low[series], "slope": -np.log1p((high - low)[series] / 8)}
-            guesses["rate"] = 2 / np.maximum(middle, 1e-9)
+            self._span[:, at] = low[series], high[series]
+            guesses = {part: CURVE_PARTS[part].start(low[series], high[series]) for part in FORMS[form]}
         else:
             order = np.lexsort([along, series])
             follows = (np.diff(series[order]) == 0) & (form != "independent")
@@ -182,6 +175,6 @@ class Assembly:
         return Effects(drawn, self._lookup("mean"), self._lookup("sd"), series)
 
     def curves(self) -> Curves | None:
-        arrays: list[Any] = [self.kinds == "gamma", self.kinds == "logistic", self._at, tuple(self._span)]
-        arrays += map(self._lookup, ("shape", "rate", "midpoint", "slope"))
-        return Curves(*arrays) if (arrays[0] | arrays[1]).any() else None
+        kinds = {name: self.kinds == name for name in CURVES}
+        arrays: list[Any] = [kinds, self._at, tuple(self._span), {part: self._lookup(part) for part in CURVE_PARTS}]
+        return Curves(*arrays) if any(each.any() for each in kinds.values()) else None

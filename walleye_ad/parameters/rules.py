@@ -14,11 +14,11 @@ from ..errors import InputError, refuse_unknown
 from ..io.reading import read_table
 from ..io.table import Table
 from ..labels import as_label
+from .curves import CURVES
 from .priors import as_prior
 
 PROCESSES = {"independent": ("mean", "sd"), "walk": ("mean", "sd"), "ar1": ("mean", "sd", "correlation")}
-CURVES = {"gamma": ("shape", "rate"), "logistic": ("midpoint", "slope")}
-FORMS = PROCESSES | CURVES  # each with its parts
+FORMS = PROCESSES | {name: curve.parts for name, curve in CURVES.items()}  # each with its parts
 
 
 def _is_number(value: object) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..labels import Dimension, Layout
 from .carried import NAME, Carrying, carried_form, error_names, with_zero_sums
-from .forms import Carried, Curves, Effects
+from .curves import Curves
+from .forms import Carried, Effects
 from .links import Link
 from .mapping import CellMap, ParameterMap
 from .parts import Assembly, Formed, formed, resolve_parts
@@ -75,7 +76,7 @@ class ParameterSpace:
         """The entries whose covariance with others is shown, or bears on the error of some cell."""
         found = self.restricted | (self.link == Link.SHARE)
         lookups = [] if self.effects is None else [self.effects.mean]
-        lookups += [] if (c := self.curves) is None else [c.shape, c.rate, c.midpoint, c.slope]
+        lookups += [] if self.curves is None else self.curves.parts.values()
         for slots in (*(each.slot for each in lookups), *([] if self.carried is None else [self.carried.errors])):
             found |= np.isin(np.arange(len(found)), slots)
         return found

@@ -15,7 +15,7 @@ def beverton_holt(spawners: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Flo
     return uncrowded / (1 + uncrowded / beta)
 
 
-CURVES = {"ricker": ricker, "beverton_holt": beverton_holt}
+RECRUITMENT_CURVES = {"ricker": ricker, "beverton_holt": beverton_holt}
 
 
 def steady_recruits(curve: str, per_recruit: Array, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:

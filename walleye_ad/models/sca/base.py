@@ -14,7 +14,7 @@ from ...io.table import Table
 from ...labels import Layout
 from ...parameters.resolve import Quantity, Resolved, covered_cells, resolve
 from ...parameters.rules import Estimate, Fixed, Rules
-from ...population.recruitment import CURVES
+from ...population.recruitment import RECRUITMENT_CURVES
 from ..settings import levels_setting
 from ..tabular import TabularDefinition
 from .data import AT_AGE, CatchData
@@ -73,7 +73,9 @@ class CatchDefinition(TabularDefinition):
             raise InputError(f"plus_group must be true or false, not {plus!r}.", word="plus_group")
 
     def _check_forms(self) -> None:
-        refuse_unknown([self.settings.get("stock_recruitment", "ricker")], [*CURVES, "mean"], "stock_recruitment")
+        refuse_unknown(
+            [self.settings.get("stock_recruitment", "ricker")], [*RECRUITMENT_CURVES, "mean"], "stock_recruitment"
+        )
         refuse_unknown([self.settings["composition"]], COMPOSITIONS, "composition")
 
     def _resolved(self, quantities: Iterable[Quantity], rules: Rules) -> dict[str, Resolved]:

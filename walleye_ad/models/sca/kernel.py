@@ -13,7 +13,7 @@ from ...engine.problem import AbstractKernel, Observed, Prediction
 from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNormal, LogNormal, Multinomial, Normal
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, spawning_output, survival, total_mortality
-from ...population.recruitment import CURVES
+from ...population.recruitment import RECRUITMENT_CURVES
 
 COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 ALWAYS_KNOWN = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing", "catch_weight", "index_weight")
@@ -109,7 +109,7 @@ class CatchKernel(AbstractKernel):
             median = jnp.exp(jnp.log(jnp.where(self.spawned, recruits, 1.0)).sum() / self.spawned.sum())
         else:
             parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
-            median = CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
+            median = RECRUITMENT_CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
         linked = jnp.where(self.spawned, recruits, jnp.nan)
         return {"stock_recruitment": -LogNormal(median, values["sr_sd"]).log_density(linked)}
 

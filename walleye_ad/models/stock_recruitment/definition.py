@@ -10,7 +10,7 @@ from ...labels import Layout
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Rules
-from ...population.recruitment import CURVES
+from ...population.recruitment import RECRUITMENT_CURVES
 from ..rows import RowDefinition, label_axis, row_axis
 from .kernel import RecruitmentKernel
 from .quantities import curve_guesses, curve_quantities
@@ -19,7 +19,7 @@ from .quantities import curve_guesses, curve_quantities
 class RecruitmentDefinition(RowDefinition):
     def read(self) -> None:
         table = self.table
-        refuse_unknown([self.settings["curve"]], CURVES, "curve")
+        refuse_unknown([self.settings["curve"]], RECRUITMENT_CURVES, "curve")
         table.expect(["spawners", "recruits"], None)
         self._spawners, self._recruits = table.numbers("spawners", empty=False), table.numbers("recruits")
         table.refuse(self._spawners == 0, "spawners is 0, where the curve gives no recruits.")

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ...engine.problem import Observed, Prediction
 from ...likelihood import LogNormal
-from ...population.recruitment import CURVES
+from ...population.recruitment import RECRUITMENT_CURVES
 from ..rows import RowKernel
 
 
@@ -14,5 +14,5 @@ class RecruitmentKernel(RowKernel):
     curve: str = eqx.field(static=True)
 
     def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
-        median = CURVES[self.curve](self.spawners, values["alpha"], values["beta"])
+        median = RECRUITMENT_CURVES[self.curve](self.spawners, values["alpha"], values["beta"])
         return Prediction({"recruits": LogNormal(median, values["sd"])}, {"expected_recruits": median}, {})

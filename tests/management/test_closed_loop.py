@@ -183,7 +183,7 @@ def test_an_assessment_that_fails_is_retried_and_then_counted_and_the_last_quota
 
     def stalling(self, column, data, starts, batching):
         points, belief = quickly(self, column, data, starts, batching)
-        return points._replace(largest=points.max_gradient + (column in (17, 19))), jax.tree.map(
+        return points._replace(max_gradient=points.max_gradient + (column in (17, 19))), jax.tree.map(
             lambda a: a * (column != 17), belief
         )
 

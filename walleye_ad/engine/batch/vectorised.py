@@ -4,15 +4,16 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from ...errors import InputError
 from ..evaluator import block_width, numbers_in
+from ..flow import Mask
 from ..programs.options import Tier
 from ..programs.program import Static, program, shape_of
 from ..search.minimise import Point, Search, Traceable, minimise
@@ -22,10 +23,10 @@ from ..solve import MAX_STEPS, stages
 _WORKING_COPIES = 12  # of a problem's arrays, for its gradient and again for each direction of its Hessian
 
 
-def _whole_fit(problem: Any, search: Search, width: int) -> tuple[Point, Any]:
+def _whole_fit(problem: Traceable, search: Search, width: int) -> tuple[Point, Array | None]:
     """`search.free` and `search.tolerance` have a row for each phase. With a `width` of 0 there is no Hessian."""
 
-    def phase(point: Point, stage: tuple[Any, Any]) -> tuple[Point, None]:
+    def phase(point: Point, stage: tuple[Mask, np.ndarray]) -> tuple[Point, None]:
         left = search.max_steps - point.steps
         found = minimise(
             problem.value_and_gradient,
@@ -38,12 +39,14 @@ def _whole_fit(problem: Any, search: Search, width: int) -> tuple[Point, Any]:
     point = jax.lax.scan(phase, nothing, (search.free, search.tolerance))[0]
     if not width:
         return point, None
-    products = jax.vmap(partial(problem.hessian_product, point.theta, point.mode))
+    products = jax.vmap(partial(problem.hessian_product, jnp.asarray(point.theta), point.mode))
     return point, jax.lax.map(products, jnp.eye(size).reshape(-1, width, size)).reshape(size, size)
 
 
 @program(tier=Tier.TUNED, accelerated=True)
-def whole_fits(problems: Traceable, searches: Search, mesh: Static[Mesh], width: Static[int]) -> tuple[Point, Any]:
+def whole_fits(
+    problems: Traceable, searches: Search, mesh: Static[Mesh], width: Static[int]
+) -> tuple[Point, Array | None]:
     # With shard_map each device has its own loop, and waits only for its own slowest fit.
     split, together = PartitionSpec("fits"), jax.vmap(partial(_whole_fit, width=width.value))
     return jax.shard_map(together, mesh=mesh.value, in_specs=split, out_specs=split, check_vma=False)(

@@ -1,13 +1,15 @@
 """The effects' conditional mode, by Newton steps. A factor of their Hessian serves for as long as it works."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from ..flow import Effects, Flow
 from ..search.bfgs import rounding
 
+Numbers = TypeVar("Numbers", np.ndarray, Array)  # NumPy's or JAX's, as the flow is
 _MOST_STEPS = 300
 # Squared lengths of a Newton step, in standard deviations: where a search stops, and what counts as found.
 _EXACT, _FOUND = 1e-21, 1e-13
@@ -33,7 +35,9 @@ class _Newton(NamedTuple):
     done: np.bool_
 
 
-def positive_factor(with_added: Callable[[Any], Factored], diagonal: Any, nothing: Factored, flow: Flow) -> Factored:
+def positive_factor(
+    with_added: Callable[[Numbers], Factored], diagonal: Numbers, nothing: Factored, flow: Flow
+) -> Factored:
     """The factor of a matrix with as little added to its diagonal as makes it positive definite."""
     xp = flow.xp
     sizes = xp.abs(diagonal) + 1e-6
@@ -48,12 +52,12 @@ def positive_factor(with_added: Callable[[Any], Factored], diagonal: Any, nothin
 
 
 def find_mode(
-    value_and_gradient: Callable[[Any], tuple[Any, Any]],
-    factor_at: Callable[[Any], Factored],
-    start: tuple[Any, Factored],
+    value_and_gradient: Callable[[Numbers], tuple[Any, Numbers]],
+    factor_at: Callable[[Numbers], Factored],
+    start: tuple[Numbers, Factored],
     flow: Flow,
     gain: float = 10.0,
-) -> tuple[Any, Any]:
+) -> tuple[Numbers, Numbers]:
     """The mode, and whether it was found. A factor is kept while each step is shorter, squared, by this `gain`.
 
     This is TMB's inner problem: u <- u - H^-1 g, halved twice at a time until it meets Armijo's condition (Nocedal and
@@ -89,6 +93,6 @@ def find_mode(
 
     (effects, factor), no = start, xp.array(False)
     zeros = xp.zeros_like(effects)
-    first = _Newton(effects, xp.array(xp.inf), zeros, factor, no, zeros, xp.ones(()), xp.array(0), no)
+    first = _Newton(xp.asarray(effects), xp.array(xp.inf), zeros, factor, no, zeros, xp.ones(()), xp.array(0), no)
     last = flow.while_loop(going, advance, first)
-    return last.effects, last.done
+    return xp.asarray(last.effects), xp.asarray(last.done)

@@ -135,11 +135,13 @@ class Laplace(Objective):
             self._traced_factor = point.mode.factor
         return point._replace(mode=np.asarray(point.mode.effects)[np.asarray(self.marginal.inner)[self._inner]])
 
-    def _whole(self, outer: Any, inner: Any, rest: Any = 0.0) -> np.ndarray:
+    def _whole(
+        self, outer: np.ndarray | float, inner: np.ndarray | float, rest: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Rows over this objective's parameters and over the effects, as rows over the model's vector."""
         whole = np.zeros((*np.broadcast_shapes(np.shape(outer)[:-1], np.shape(inner)[:-1]), len(self.task.space.start)))
         whole += rest
-        whole[..., self._outer] = outer[..., : len(self._outer)] if np.ndim(outer) else outer
+        whole[..., self._outer] = outer[..., : len(self._outer)] if isinstance(outer, np.ndarray) else outer
         whole[..., self._inner] = inner
         return whole
 

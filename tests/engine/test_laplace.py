@@ -9,6 +9,7 @@ from scipy import fft, optimize, special, stats
 import walleye_ad as wa
 from tests.support import gillnets, grid, one
 from walleye_ad.engine import fitting
+from walleye_ad.engine.batch import batching
 from walleye_ad.engine.laplace import objective
 from walleye_ad.engine.laplace.rowwise import RowJoint
 
@@ -311,3 +312,19 @@ def test_the_batched_path_and_an_optax_optimiser_agree_with_a_single_fit_of_rows
 def test_bad_input_is_named(changes, message):
     with pytest.raises(wa.InputError, match=message):
         series("walk", **changes)
+
+
+@pytest.mark.parametrize("failing", [False, True])
+def test_a_peel_with_random_effects_is_the_fit_from_its_own_start(failing, monkeypatch):
+    model, solve = survey(), batching.solve
+    if failing:  # from the full fit's estimates
+        monkeypatch.setattr(
+            batching, "solve", lambda objective, start, **given: solve(objective, start, **given | {"max_steps": 0})
+        )
+    ((year, peel),) = wa.diagnostics.retrospective(model.fit(), 1).fits.items()
+    plain = model.replace(data=gillnets().query(f"year <= {year}")).fit()
+    assert peel.status == plain.status
+    assert peel.objective == pytest.approx(plain.objective, abs=1e-8)
+    for name in ("coefficient", "year_sd"):
+        np.testing.assert_allclose(peel.table(name)[["estimate", "se"]], plain.table(name)[["estimate", "se"]], 1e-4)
+    assert (peel.results.solution.steps < plain.results.solution.steps) != failing

@@ -1,12 +1,13 @@
 """What the diagnostics that refit have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..design.definition import lengthened
+from ..engine.batch.batching import solve_near
 from ..engine.fitting import objective_of
 from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown
@@ -14,8 +15,11 @@ from ..models.base import AbstractModel
 from ..parameters.rules import Fixed
 from ..parameters.space import ParameterSpace
 from ..results.delta import changes_along
+from ..results.estimates import summarised
 from ..results.fit import Fit
+from ..studies.fit_all import fit_all
 
+_FIRM = 1.0  # a standard error on the log or logit scale. A vaguer estimate may be on its way to a limit.
 Names = str | Sequence[str] | None
 NUMBERS = ["estimate", "se", "lower", "upper"]
 
@@ -93,3 +97,25 @@ def informed(model: AbstractModel, like: AbstractModel) -> Reduced:
             np.append(idle[space.entries[name]], False)[space.quantities[name].slot], layout.shape
         ).ravel()[layout.rows]
     return Reduced(held, blank)
+
+
+def fitted_near(fit: Fit, models: Iterable[AbstractModel]) -> list[Fit]:
+    """Fits of models with a little less data. With random effects, which are slow, they start from `fit`."""
+    space, solution = fit.results.design.space, fit.results.solution
+    if not space.integrated.any() or solution.covariance_factor is None:
+        return fit_all(models)
+    errors = np.linalg.norm(solution.covariance_factor, axis=0)
+    firm = (errors > 0) & (solution.active_bounds == 0) & (space.share_set < 0) & (~space.linked | (errors < _FIRM))
+    entries = space.outer[firm[space.outer]]
+    by_name, fits = dict(zip(space.names(entries), entries.tolist(), strict=True)), []
+    for model in models:
+        design = model.definition.design
+        theirs = np.array([by_name.get(name, -1) for name in design.space.names(design.space.outer)], int)
+        known = np.flatnonzero((theirs >= 0) & design.space.free[design.space.outer])
+        if not design.space.integrated.any() or len(np.unique(theirs[known])) < len(known):
+            fits += fit_all([model])
+            continue
+        factor = solution.covariance_factor[:, theirs[known]]
+        found = solve_near(design, known, solution.theta[theirs[known]], factor.T @ factor)
+        fits.append(summarised(Fit, model, found, True))
+    return fits

@@ -7,8 +7,7 @@ from ..errors import InputError, counted, whole_number
 from ..report import overlays
 from ..results.analysis import Analysis
 from ..results.fit import Fit
-from ..studies.fit_all import fit_all
-from .refits import Names, chosen, failures, informed, labels_of, needs_convergence
+from .refits import Names, chosen, failures, fitted_near, informed, labels_of, needs_convergence
 
 
 def _until(fit: Fit, name: str, year: int) -> pd.DataFrame:
@@ -38,7 +37,7 @@ def retrospective(fit: Fit, peels: int = 5, *, quantities: Names = None) -> Anal
         )
     ends = years[-2 : -2 - peels : -1]
     peeled = (model.replace(**model.definition.peeling(year)) for year in ends)
-    fits = dict(zip(ends, fit_all(informed(peel, model).model for peel in peeled), strict=True))
+    fits = dict(zip(ends, fitted_near(fit, [informed(peel, model).model for peel in peeled]), strict=True))
     tables, charts, rows = {}, {}, []
     for name in names:
         series = {year: _until(each, name, year) for year, each in ({years[-1]: fit} | fits).items() if each.converged}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -127,13 +127,35 @@ def solve_all(tasks: Sequence[Task], pilot: Pilot | None, errors: bool, batching
     return batching.map(one, tasks, begun, search_together(begun, errors, batching.memory_gb * 2**30))
 
 
+def _for_single_fits(batching: Batching, tasks: Sequence[Task]) -> Batching:
+    """A single fit with random effects makes many short calls from Python, which threads would only contend for."""
+    if batching.workers is None and any(task.space.integrated.any() for task in tasks):
+        return replace(batching, workers=1)
+    return batching
+
+
 @plain_blas()
 def solve_each(tasks: Sequence[Task], errors: bool, batching: Batching) -> list[Solution]:
     """Solve tasks of any kinds as single fits, side by side."""
-    return batching.map(lambda task: fit_one(task, task.space.start, errors=errors), tasks)
+    return _for_single_fits(batching, tasks).map(lambda task: fit_one(task, task.space.start, errors=errors), tasks)
 
 
 @plain_blas()
 def solve_from(task: Task, starts: Sequence[np.ndarray], batching: Batching) -> list[Solution]:
-    """Without errors. The first goes alone, so that the others find its work on the effects' pattern done."""
-    return [fit_one(task, starts[0]), *batching.map(partial(fit_one, task), starts[1:])]
+    """Without errors. The first goes alone, so that the others find its programs ready."""
+    return [fit_one(task, starts[0]), *_for_single_fits(batching, [task]).map(partial(fit_one, task), starts[1:])]
+
+
+def solve_near(task: Task, known: np.ndarray, estimates: np.ndarray, covariance: np.ndarray) -> Solution:
+    """A task with random effects, from another fit's estimates of some parameters. If that fails it starts afresh.
+
+    `known` are their places in `task.space.outer`. Their covariance is the search's first inverse Hessian.
+    """
+    objective = objective_of(task)
+    start, guess = objective.starting_at(task.space.start), objective.first_inverse_hessian.copy()
+    start[known], guess[np.ix_(known, known)] = estimates, covariance
+    objective.inverse_hessian = objective.first_inverse_hessian = guess
+    objective.begin_compiling(hessian=True)
+    solution = solve(objective, objective.space.inside(start), errors=True, max_steps=MAX_STEPS, optimiser=None)
+    solution = objective.whole_solution(solution)
+    return fit_one(task, task.space.start, errors=True) if solution.failure else solution

@@ -153,3 +153,14 @@ def test_the_hessian_by_year_is_the_plain_hessian():
     free = design.space.free & (np.arange(len(theta)) % 11 != 3)
     plain = wa.jit(lambda problem, at: jax.hessian(problem.objective)(at))(design.problem, theta)
     np.testing.assert_allclose(Tuned(design).hessian(theta, free), plain[np.ix_(free, free)], rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.optimised
+def test_a_long_list_of_models_of_one_shape_is_tuned_for_at_once(monkeypatch):
+    monkeypatch.setattr(fitting, "_MANY", 4)
+    tags = wa.datasets.model("tag-shedding")
+    models = [tags.replace(shedding=wa.Estimate(by="tag", bounds=(0, top))) for top in (1, 2, 3, 4)]
+    fits = wa.fit_all(models)
+    assert type(fitting.objective_of(models[0].definition.design)) is Tuned
+    due = tags.replace(shedding=wa.Estimate(by="tag")).fit().objective
+    assert [fit.objective for fit in fits] == pytest.approx([due] * 4, abs=1e-8)

@@ -4,6 +4,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,11 +27,14 @@ if TYPE_CHECKING:
 
 # A shape is tuned after this many fits and this many seconds, apart from compiling. Random effects take longer to tune.
 _OFTEN, _LONG, _LONG_WITH_EFFECTS = 3, 0.5, 2.0
+_REPAID, _REPAID_WITH_EFFECTS = 5.0, 20.0  # the seconds of quick fits still to come that are worth a wait for tuning
+_MANY = 16  # or the number of fits, of a shape that has not yet been timed
 _fits, _seconds = Counter[Hashable](), defaultdict[Hashable, float](float)
 _tuned: dict[Hashable, Hashable] = {}  # each shape's tuned programs, or None while they are on their way
 
 
-def _shape(task: Task) -> Hashable:
+def shape_of_task(task: Task) -> Hashable:
+    """Equal for tasks that can share tuned programs."""
     return (
         shape_of(task.problem),
         task.space.bounded,
@@ -40,7 +44,7 @@ def _shape(task: Task) -> Hashable:
 
 
 def _tuned_programs(task: Task) -> Hashable:
-    return _tuned.get(_shape(task)) if _tuned and chosen_tier() is None else None
+    return _tuned.get(shape_of_task(task)) if _tuned and chosen_tier() is None else None
 
 
 def _laplace(task: Task, batched: bool = False) -> "Laplace":
@@ -71,7 +75,7 @@ def evaluator_of(task: Task, *, batched: bool = False) -> Evaluator:
 
 
 def _count(task: Task, seconds: float) -> None:
-    shape, long = _shape(task), _LONG_WITH_EFFECTS if task.space.integrated.any() else _LONG
+    shape, long = shape_of_task(task), _LONG_WITH_EFFECTS if task.space.integrated.any() else _LONG
     _fits[shape] += 1
     _seconds[shape] += seconds
     # At a prompt or in a notebook, tuning is done while the user thinks. A script may have to wait for it to exit.
@@ -79,15 +83,30 @@ def _count(task: Task, seconds: float) -> None:
     if shape in _tuned or not (at_leisure or (_fits[shape] >= _OFTEN and _seconds[shape] >= long)):
         return
     _tuned[shape] = None
+    in_background(partial(_tune, task))
 
-    def tune() -> None:
-        objective = _objective(task, True)
-        objective.begin_compiling(hessian=True)
-        begin_compiling_derived(evaluator_of(task, batched=True), task.space.start)
-        wait_for_begun()
-        _tuned[shape] = objective.programs
 
-    in_background(tune)
+def _tune(task: Task) -> None:
+    objective = _objective(task, True)
+    objective.begin_compiling(hessian=True)
+    begin_compiling_derived(evaluator_of(task, batched=True), task.space.start)
+    wait_for_begun()
+    _tuned[shape_of_task(task)] = objective.programs
+
+
+def tune_for(task: Task, count: int) -> bool:
+    """Tune now if this many more fits of a shape would repay the wait. False if it takes a first fit to tell."""
+    shape, effects = shape_of_task(task), task.space.integrated.any()
+    if chosen_tier() is not None or _tuned.get(shape):
+        return True
+    if _fits[shape]:
+        repaid = count * _seconds[shape] / _fits[shape] > (_REPAID_WITH_EFFECTS if effects else _REPAID)
+    elif not (repaid := count >= _MANY and not effects):
+        return False
+    if repaid:
+        _tuned[shape] = None
+        _tune(task)
+    return True
 
 
 def fit_one(

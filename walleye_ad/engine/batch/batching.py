@@ -1,6 +1,7 @@
 """Many fits of one shape: one after another on every core of a CPU, or all at once on an accelerator."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 from ...errors import InputError, refuse_unknown
 from ...parameters.space import ParameterSpace
 from ..curvature.covariance import factorise
-from ..fitting import fit_one, objective_of
+from ..fitting import fit_one, objective_of, shape_of_task, tune_for
 from ..search.minimise import Point
 from ..search.objective import Objective
 from ..solution import Solution
@@ -22,6 +23,7 @@ from ..threads import cores, plain_blas
 from .vectorised import search_together
 
 Method = Literal["auto", "threads", "vmap"]
+_SEVERAL = 3
 
 
 @dataclass(frozen=True)
@@ -127,23 +129,39 @@ def solve_all(tasks: Sequence[Task], pilot: Pilot | None, errors: bool, batching
     return batching.map(one, tasks, begun, search_together(begun, errors, batching.memory_gb * 2**30))
 
 
-def _for_single_fits(batching: Batching, tasks: Sequence[Task]) -> Batching:
-    """A single fit with random effects makes many short calls from Python, which threads would only contend for."""
+def _single_fits(
+    tasks: Sequence[Task], starts: Sequence[np.ndarray], errors: bool, batching: Batching
+) -> list[Solution]:
+    """Of several that share a new shape, the first may go alone, so that its time shows whether to tune."""
+
+    def one(number: int) -> Solution:
+        return fit_one(tasks[number], starts[number], errors=errors)
+
+    alike, found = defaultdict[Hashable, list[int]](list), {}
+    for number, task in enumerate(tasks):
+        alike[shape_of_task(task)].append(number)
+    for first, *others in alike.values():
+        if len(others) >= _SEVERAL and not tune_for(tasks[first], 1 + len(others)):
+            found[first] = one(first)
+            tune_for(tasks[first], len(others))
+    # A single fit with random effects makes many short calls from Python, which threads would only contend for.
     if batching.workers is None and any(task.space.integrated.any() for task in tasks):
-        return replace(batching, workers=1)
-    return batching
+        batching = replace(batching, workers=1)
+    rest = [number for number in range(len(tasks)) if number not in found]
+    found |= zip(rest, batching.map(one, rest), strict=True)
+    return [found[number] for number in range(len(tasks))]
 
 
 @plain_blas()
 def solve_each(tasks: Sequence[Task], errors: bool, batching: Batching) -> list[Solution]:
     """Solve tasks of any kinds as single fits, side by side."""
-    return _for_single_fits(batching, tasks).map(lambda task: fit_one(task, task.space.start, errors=errors), tasks)
+    return _single_fits(tasks, [task.space.start for task in tasks], errors, batching)
 
 
 @plain_blas()
 def solve_from(task: Task, starts: Sequence[np.ndarray], batching: Batching) -> list[Solution]:
-    """Without errors. The first goes alone, so that the others find its programs ready."""
-    return [fit_one(task, starts[0]), *_for_single_fits(batching, [task]).map(partial(fit_one, task), starts[1:])]
+    """Solve one task from each start, without errors."""
+    return _single_fits([task] * len(starts), starts, False, batching)
 
 
 def solve_near(task: Task, known: np.ndarray, estimates: np.ndarray, covariance: np.ndarray) -> Solution:

@@ -121,6 +121,8 @@ def fit_one(
     """One fit, from a start for the whole vector. With `derived`, their program is made ready beside the others."""
     objective = objective_of(task, batched=optimiser is not None)
     theta = objective.starting_at(start)
+    if optimiser is None and (ready := _tuned_programs(task)) and ready == objective.programs:  # nothing to prepare
+        return objective.whole_solution(solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=None))
     objective.begin_compiling(hessian=errors)
     if derived:
         begin_compiling_derived(evaluator_of(task), start)

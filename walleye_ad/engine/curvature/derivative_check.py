@@ -77,12 +77,9 @@ def check_derivatives(
     random = np.random.default_rng(0)
     weights = random.choice([-1, 1], (2, len(theta))) * random.uniform(0.5, 1.5, (2, len(theta)))
     directions = list(scale * weights / np.sqrt(tried.sum()))
-    if covariance_factor is not None and len(
-        covariance_factor
-    ):  # these reach the weakly known combinations, which set the variances
-        directions.append(
-            tried * (random.normal(size=len(covariance_factor)) @ covariance_factor) / np.sqrt(len(covariance_factor))
-        )
+    if covariance_factor is not None and (rows := len(covariance_factor)):
+        # This one reaches the weakly known combinations, which set the variances.
+        directions.append(tried * (random.normal(size=rows) @ covariance_factor) / np.sqrt(rows))
     faults = {wrong(direction) for direction in directions} - {""}
     lopsided = np.zeros(len(theta), bool)
     if hessian is not None:

@@ -33,6 +33,7 @@ from .models.stock_recruitment.model import StockRecruitment as StockRecruitment
 from .models.tag_distribution.model import TagDistribution as TagDistribution
 from .models.tag_reporting.model import TagReporting as TagReporting
 from .models.tag_shedding.model import TagShedding as TagShedding
+from .notes import Note as Note
 from .parameters.priors import Beta as Beta
 from .parameters.priors import LogNormal as LogNormal
 from .parameters.priors import Normal as Normal

@@ -5,8 +5,6 @@ from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
 
-CAUTION = "Caution: "  # opens a note that casts doubt on the numbers. Advice repeats those of its assessment.
-
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the place and the cause."""

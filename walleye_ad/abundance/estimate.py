@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from ..errors import counted, refuse_unknown
+from ..notes import Note, announced, caution, cautions_among
 from ..report.text import number, wrapped
 from ..results.estimates import check_level
 
@@ -18,9 +19,10 @@ def few_recaptures(count: float, where: str = "") -> tuple[str, ...]:
     """A note, which is also raised as a warning, as the estimate may be taken without being shown."""
     if count >= FEW:
         return ()
-    note = (
+    note = caution(
         f"Only {counted(count, 'recapture')}{where}: with fewer than {FEW}, the estimate is rough and likely "
-        "to be too low."
+        "to be too low.",
+        "Report its limits with it, or mark and examine more fish.",
     )
     warnings.warn(note, stacklevel=4)
     return (note,)
@@ -44,6 +46,11 @@ class Abundance:
     notes: tuple[str, ...]
     _intervals: Mapping[str, Interval]  # the first is the default
     strata: Mapping[object, "Abundance"] = field(default_factory=dict)
+
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """The notes that cast doubt on the estimate."""
+        return cautions_among(self.notes)
 
     def interval(self, method: str | None = None, *, level: float = 0.95) -> tuple[float, float]:
         """Lower and upper limits, by one of `intervals`; by default the first."""
@@ -79,4 +86,4 @@ class Abundance:
             f"{self.method}: {number(self.estimate)} (se {number(self.se)}; 95% {self.intervals[0]} interval "
             f"{number(lower)} to {number(upper)})"
         )
-        return "\n".join([wrapped(text), *(wrapped(f"Note: {note}") for note in self.notes)])
+        return "\n".join([wrapped(text), *(wrapped(announced(note)) for note in self.notes)])

@@ -39,26 +39,30 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..models.files import fit_file
+    from ..results.showing import fit_files, page_of, write_fit
 
     fit = fit_file(arguments.model, arguments.out)
-    fit.write(arguments.out)
+    files = fit_files(fit, {}, [])
     if arguments.admb:
-        from .. import admb
+        from ..formats.admb_fits import admb_files
 
-        admb.write(fit, arguments.out / arguments.model.stem)
+        files |= admb_files(fit, arguments.model.stem)
+    write_fit(fit, arguments.out, files)
     print(fit)
-    found = []
+    sections = []
     for name in arguments.diagnostics if fit.converged else ():
         from .. import diagnostics
+        from ..results.analysis import analysis_files
 
         try:
-            found.append(getattr(diagnostics, name.replace("-", "_"))(fit))
+            found = getattr(diagnostics, name.replace("-", "_"))(fit)
         except InputError as error:
             print(f"\nwalleye-ad: {name} was passed over: {error}", file=sys.stderr)
             continue
-        found[-1].write(arguments.out / name)
-        fit.report(arguments.out / "report.html", diagnostics=found)
-        print(f"\n{found[-1]}")
+        sections += found.findings.sections(fit.notes)
+        files = {f"{name}/{file}": text for file, text in analysis_files(found).items()}
+        write_fit(fit, arguments.out, files | {"report.html": page_of(fit, (), sections).html()}, adding=True)
+        print(f"\n{found}")
     if arguments.diagnostics and not fit.converged:
         print("\nThe diagnostics were not run, as the fit has not converged.")
     print(f"\nOpen {arguments.out / 'report.html'}")

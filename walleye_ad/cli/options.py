@@ -3,7 +3,10 @@
 import argparse
 from pathlib import Path
 
-EXIT = "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input"
+EXIT = (
+    "exit status: 0 converged; 1 not converged, with all that could be computed written; 2 bad input; "
+    "3 an unforeseen error"
+)
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:

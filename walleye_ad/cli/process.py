@@ -2,8 +2,10 @@
 
 import argparse
 import gc
+import io
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from threading import Timer
 from typing import NoReturn
@@ -15,6 +17,7 @@ from . import example, fit, importing, study
 from .options import EXIT, add_out
 
 _INTERRUPTED = "walleye-ad: interrupted. The same command resumes a study."
+_UNFORESEEN = "walleye-ad: this error was not foreseen. Please report it, with the lines above."
 _GRACE = 2.0  # seconds
 
 
@@ -35,6 +38,9 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # on Windows a redirected one has a code page, which lacks most letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
     gc.set_threshold(100_000)  # importing and tracing make millions of objects that are not garbage
     try:
@@ -42,10 +48,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"walleye-ad: {error}", file=sys.stderr)
     except OSError as error:
-        print(f"walleye-ad: {error.filename or arguments.out}: {error.strerror}.", file=sys.stderr)
+        print(f"walleye-ad: {error.filename or arguments.out}: {error.strerror or error}.", file=sys.stderr)
     except KeyboardInterrupt:
         print(_INTERRUPTED, file=sys.stderr)
         return 130
+    except Exception:  # Python's own status for this is 1, which here means "not converged"
+        traceback.print_exc()
+        print(_UNFORESEEN, file=sys.stderr)
+        return 3
     return 2
 
 

@@ -6,7 +6,10 @@ from typing import Any
 
 from .options import add_workers
 
-_EXIT = "exit status: 0 finished, however many of its fits converged; 2 bad input; 130 interrupted, and can be resumed"
+_EXIT = (
+    "exit status: 0 finished, however many of its fits converged; 2 bad input, or no cluster to run on; "
+    "3 an unforeseen error; 130 interrupted, and can be resumed"
+)
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:

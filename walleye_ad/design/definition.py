@@ -7,16 +7,20 @@ asked for another model, it gives the arguments to change, for `model.replace(**
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from typing import Any, Protocol, Self, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ..engine.problem import Problem, Vector
 from ..engine.programs.options import Tier
-from ..engine.programs.program import program
+from ..engine.programs.program import Static, program
+from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..notes import Note
 from ..parameters.carried import NAME as CARRIED
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
@@ -30,16 +34,40 @@ _MOST_PARAMETERS = 8000  # a fit holds several dense matrices of this side
 
 
 @program(tier=Tier.TUNED)  # always, so that a seed's draws are the same to the last digit
-def _draw(problem: Problem, theta: Vector, seed: Any, new_effects: Any) -> dict[str, Any]:
+def _draw(problem: Problem, theta: Vector, seed: Any, new_effects: Any, new_states: Static[bool]) -> dict[str, Any]:
     key = jax.random.key(seed)
-    return problem.sample(jnp.where(new_effects, problem.with_new_effects(theta, key), theta), key)
+    theta = jnp.where(new_effects, problem.with_new_effects(theta, key), theta)
+    return problem.sample(problem.with_new_states(theta, key) if new_states.value else theta, key)
+
+
+class NoSuchData(InputError):
+    """What was to be left out is not there."""
 
 
 def some(chosen: np.ndarray, where: Mapping[str, Any]) -> np.ndarray:
     """The data chosen to be left out, of which there must be some."""
     if not chosen.any():
-        raise InputError(f"there are no such data to leave out: {dict(where)}.")
+        raise NoSuchData(f"there are no such data to leave out: {dict(where)}.")
     return chosen
+
+
+class Lag(NamedTuple):
+    """Some data that end before the model does."""
+
+    source: str
+    where: Mapping[str, Sequence]
+    last_year: int
+
+
+class Fitted(Protocol):
+    """What a definition may ask of its fit."""
+
+    solution: Solution
+
+    @property
+    def design(self) -> Design: ...
+
+    def residuals(self, name: str) -> pd.DataFrame: ...
 
 
 class Definition(ABC):
@@ -79,6 +107,29 @@ class Definition(ABC):
     @abstractmethod
     def written(self) -> dict[str, Any]:
         """The model as plain values and DataFrames, for a saved fit."""
+
+    def code(self) -> Any:
+        """Plain values for whatever of a user's own code `identity` does not show. None if it has no such code."""
+        return None
+
+    def files(self) -> set[Path]:
+        """The files that the model was read from."""
+        return set()
+
+    def inherited(self) -> tuple[Note, ...]:
+        """The Cautions that its tables came with."""
+        return ()
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        """Cautions on defaults that the data reject, as a converged fit shows."""
+        return []
+
+    def lagging(self) -> list[Lag]:
+        return []
+
+    def cutting_back(self, lag: Lag, year: int) -> Arguments:
+        """The arguments that leave those data none after this year."""
+        return self.leaving_out(lag.source, {**lag.where, "year": [each for each in self.years() if each > year]})
 
     def omissible(self) -> list[dict[str, Any]]:
         """What to leave out in turn, by default: each has a `source`, or labels, or both."""
@@ -148,9 +199,13 @@ class Definition(ABC):
             )
         return rules, truth
 
-    def simulating(self, truth: Design, theta: np.ndarray, seed: int, new_effects: bool = True) -> Arguments:
+    def simulating(
+        self, truth: Design, theta: np.ndarray, seed: int, new_effects: bool = True, new_states: bool = False
+    ) -> Arguments:
         """The arguments that give this model new data, drawn from a design of its own at these parameters."""
-        drawn = _draw(truth.problem, theta, np.int64(whole_number(seed, "seed")), np.bool_(new_effects))
+        drawn = _draw(
+            truth.problem, theta, np.int64(whole_number(seed, "seed")), np.bool_(new_effects), Static(bool(new_states))
+        )
         if not drawn:
             raise InputError("the model cannot simulate, as its function returns no distribution of any data.")
         return self.taking_draws(self, drawn)

@@ -11,7 +11,7 @@ from ..errors import InputError, refuse_unknown
 from ..models.base import AbstractModel
 from ..parameters.rules import Estimate
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 from .refits import NUMBERS, Names, Reduced, chosen, failures, informed, labels_of, needs_convergence
@@ -45,6 +45,7 @@ def _beside(fit: Fit, models: Mapping[Any, Reduced], quantities: Names, title: s
     return Analysis(title, finding, fit.simulated, {"runs": runs, **tables}, charts, fits)
 
 
+@repeating_cautions
 def sensitivity(
     fit: Fit, changes: Mapping[Any, Mapping[str, Any] | AbstractModel], *, quantities: Names = None
 ) -> Analysis:
@@ -66,6 +67,7 @@ def sensitivity(
     return _beside(fit, models, quantities, "Sensitivity analysis")
 
 
+@repeating_cautions
 def leave_out(
     fit: Fit, sources: Sequence[str | Mapping[str, Any]] | None = None, *, quantities: Names = None
 ) -> Analysis:

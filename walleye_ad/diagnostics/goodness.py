@@ -6,12 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from ..design.design import Design
 from ..design.outcome import Outcome
+from ..engine.fitting import whole_covariance_factor
+from ..engine.solution import Solution
 from ..errors import InputError
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.fit import Fit
+from ..results.inflation import plain, prior_curvature
 from .refits import needs_convergence
+
+_STEP = 1e-3  # in standard errors
 
 
 def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarray:
@@ -28,26 +34,47 @@ def _pooled(sample: np.ndarray, expected: np.ndarray, least: float) -> np.ndarra
     return pool
 
 
+def _by_their_information(design: Design, solution: Solution, name: str, rows: np.ndarray) -> float:
+    """Along each direction, the share of the precision that the returns' expected information gives."""
+    sampling, expected = design.sources[name].sampling, Outcome.at(design, solution.theta).compared[name][1]
+    assert sampling is not None
+    sample, total = np.broadcast_to(sampling.sample, expected.shape).ravel(), 0.0
+
+    def with_the_rest(cells: np.ndarray) -> np.ndarray:
+        cells = np.nan_to_num(cells.ravel()) * design.sources[name].layout.present.ravel()
+        released = sampling.released
+        return cells if released is None else np.append(cells, released - np.bincount(sample, cells, len(released)))
+
+    centre = with_the_rest(expected)
+    for row in rows:
+        moved = with_the_rest(Outcome.at(design, solution.theta + _STEP * row).compared[name][1])
+        total += float(((moved - centre)[centre > 0] ** 2 / centre[centre > 0]).sum()) / _STEP**2
+    return total
+
+
 def _fitted_freely(fit: Fit, name: str) -> float:
-    """The number of parameters, less the share of each that its prior, or another source of data, decides."""
-    results, theta, spread = fit.results, fit.results.solution.theta, fit.results.solution.covariance_factor
-    if len(fit.sources) > 1:
-        if spread is None:
-            raise InputError("with other data beside the tags, this test needs a fit with errors.")
-        rows = (
-            Outcome.at(results.design, theta + step * row).log_likelihoods[name]
-            for row in spread
-            for step in (-0.01, 0.01)
-        )
-        return float(2 * len(spread) * results.outcome.log_likelihoods[name] - sum(rows)) / 1e-4 / fit.overdispersion
-    if not results.design.space.priors or spread is None:
+    """The number of parameters and effects, less the share of each that its prior, or another source, decides."""
+    design, solution = fit.results.design, plain(fit.results.solution)
+    rows, latent = whole_covariance_factor(design, solution), design.space.latent.any()
+    if rows is None and (latent or len(fit.sources) > 1):
+        raise InputError("with random effects, or other data beside the tags, this test needs a fit with errors.")
+    if rows is None:
         return fit.n_parameters
-    below, at, above = (results.design.problem.parameters.log_prior(theta + step, np) for step in (-1e-3, 0, 1e-3))
-    return (
-        fit.n_parameters - float((2 * at - below - above) @ np.square(spread).sum(axis=0)) / 1e-6 / fit.overdispersion
-    )
+    if latent:
+        return _by_their_information(design, solution, name, rows)
+    if len(fit.sources) > 1:
+        moved = (Outcome.at(design, solution.theta + step * row) for row in rows for step in (-0.01, 0.01))
+        return (
+            float(
+                2 * len(rows) * fit.results.outcome.log_likelihoods[name]
+                - sum(each.log_likelihoods[name] for each in moved)
+            )
+            / 1e-4
+        )
+    return fit.n_parameters - float(prior_curvature(design, solution.theta) @ np.square(rows).sum(axis=0))
 
 
+@repeating_cautions
 def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     """Pearson's chi-squared for a model of tag returns, and the overdispersion factor: chi-squared / df.
 
@@ -86,8 +113,8 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
     finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
     finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
-    if fit.results.design.space.priors or len(fit.sources) > 1:
-        finding += " A parameter takes only the share of a degree of freedom that these returns decide."
+    if fit.results.design.space.priors or fit.results.design.space.latent.any() or len(fit.sources) > 1:
+        finding += " A parameter or effect takes only the share of a degree of freedom that these returns decide."
     chart = overlays.normal_quantiles({"": pools["residual"].to_numpy()}, "Pearson residual of a pool")
     return Analysis(
         "Goodness of fit",

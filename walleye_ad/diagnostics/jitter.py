@@ -10,12 +10,13 @@ from ..engine.batch.batching import Batching, solve_from
 from ..engine.solve import SAME_OPTIMUM
 from ..errors import InputError, counted, whole_number
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.estimates import summarised
 from ..results.fit import Fit
 from .refits import near
 
 
+@repeating_cautions
 def jitter(fit: Fit, starts: int = 50, *, sd: float = 0.5, seed: int = 1) -> Analysis:
     """Search again from `starts` points about the estimates, to see whether a better optimum exists.
 

@@ -18,7 +18,7 @@ from ..parameters.links import Link
 from ..parameters.resolve import covered_cells
 from ..parameters.rules import Estimate
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.estimates import check_level, refuse_inflated
 from ..results.fit import Fit
 from ..results.tables import components_of
@@ -139,6 +139,7 @@ class _Profile:
         return end
 
 
+@repeating_cautions
 def profile(
     fit: Fit,
     quantity: str,

@@ -13,7 +13,7 @@ from ..engine.problem import Problem, Vector
 from ..engine.programs.program import program
 from ..errors import InputError, listing, whole_number
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.fit import Fit
 
 
@@ -22,6 +22,7 @@ def _cumulative(problem: Problem, theta: Vector) -> dict:
     return {name: family.cumulative(problem.observed[name]) for name, family in problem.predict(theta).data.items()}
 
 
+@repeating_cautions
 def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
     """Randomised quantile residuals (Dunn and Smyth 1996), with a table for each source of data.
 

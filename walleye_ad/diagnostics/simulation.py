@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, whole_number
+from ..errors import InputError, listing, whole_number
+from ..notes import caution
 from ..report import overlays, plots
 from ..report.chart import Axis
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.estimates import check_level, refuse_inflated
 from ..results.fit import Fit
 from ..studies.results import StudyResults
@@ -17,10 +18,17 @@ from .refits import Names, chosen, labels_of, needs_convergence
 
 
 def _study(
-    fit: Fit, names: list[str], replicates: int, seed: int, errors: bool, progress: bool
+    fit: Fit, names: list[str], replicates: int, seed: int, errors: bool, progress: bool, new_states: bool
 ) -> tuple[StudyResults, str]:
     refuse_inflated(fit, "simulation")
-    study = Study(fit, replicates=whole_number(replicates, "replicates", 2), seed=seed, errors=errors, quantities=names)
+    study = Study(
+        fit,
+        replicates=whole_number(replicates, "replicates", 2),
+        seed=seed,
+        errors=errors,
+        quantities=names,
+        new_states=new_states,
+    )
     results = study.run(progress=progress)
     outcomes = results.fits()
     if not outcomes["converged"].any():
@@ -38,13 +46,23 @@ def _by_cell(fit: Fit, results: StudyResults, name: str, values: str) -> tuple[p
 
 
 @np.errstate(invalid="ignore")  # an estimate may be infinite
+@repeating_cautions
 def self_test(
-    fit: Fit, replicates: int = 100, *, seed: int = 1, quantities: Names = None, progress: bool = True
+    fit: Fit,
+    replicates: int = 100,
+    *,
+    seed: int = 1,
+    quantities: Names = None,
+    progress: bool = True,
+    new_states: bool = True,
 ) -> Analysis:
-    """Simulate from the fit, refit, and see whether the estimates are unbiased and their 95% intervals cover."""
+    """Simulate from the fit, refit, and see whether the estimates are unbiased and their 95% intervals cover.
+
+    `new_states` is as for `wa.Study`. Without it, what describes a process, such as `sr_alpha`, seems too well known.
+    """
     needs_convergence(fit)
     names = chosen(fit, quantities)
-    results, words = _study(fit, names, replicates, seed, True, progress)
+    results, words = _study(fit, names, replicates, seed, True, progress, new_states)
     tables, charts = {}, {}
     for name in names:
         tables[name] = results.summary(name).drop(columns="scenario")
@@ -60,6 +78,7 @@ def self_test(
 
 
 @np.errstate(invalid="ignore")
+@repeating_cautions
 def bootstrap(
     fit: Fit,
     replicates: int = 500,
@@ -68,15 +87,17 @@ def bootstrap(
     quantities: Names = None,
     level: float = 0.95,
     progress: bool = True,
+    new_states: bool = True,
 ) -> Analysis:
     """The parametric bootstrap: errors, bias and percentile limits from refits to data simulated from the fit.
 
     What depends on random effects has a new truth in each replicate, so its errors are laid about the estimate.
+    So has what depends on states, unless `new_states` is false: see `wa.Study`.
     """
     needs_convergence(fit)
     check_level(level)
     names = chosen(fit, quantities)
-    results, words = _study(fit, names, replicates, seed, False, progress)
+    results, words = _study(fit, names, replicates, seed, False, progress, new_states)
     tables, charts = {}, {}
     for name in names:
         (cells, found), truth = _by_cell(fit, results, name, "estimate"), _by_cell(fit, results, name, "truth")[1]
@@ -94,4 +115,9 @@ def bootstrap(
     ]
     summary = pd.DataFrame(rows, columns=["quantity", "cells", "se_over_delta_se", "bias_over_se"])
     finding = f"{words} The figures are medians over each quantity's cells."
-    return Analysis("Parametric bootstrap", finding, fit.simulated, {"summary": summary, **tables}, charts)
+    space, cautions = fit.results.design.space, []
+    if space.priors is not None and (held := np.flatnonzero(space.priors.used & ~space.carried_errors)).size:
+        words = f"every refit has the same prior on {listing(space.names(held))}, so these errors leave out its doubt."
+        cautions.append(caution(words, "Use the fit's own errors, or fit.sample."))
+    tables = {"summary": summary, **tables}
+    return Analysis("Parametric bootstrap", finding, fit.simulated, tables, charts, cautions=tuple(cautions))

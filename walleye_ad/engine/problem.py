@@ -75,6 +75,10 @@ class AbstractKernel(eqx.Module):
         """Another kernel's draws in the form of `observed`, or None if they cannot take it."""
         return {name: drawn[name] for name in observed} if observed.keys() <= drawn.keys() else None
 
+    def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
+        """New cells for the quantities, all estimated as logs, that the kernel's own terms give a distribution."""
+        return {}
+
     def state_shape(self, cells: CellMaps) -> tuple[int, int] | None:
         """That of the states, for a kernel that reports them."""
         return None
@@ -133,6 +137,15 @@ class Problem(eqx.Module):
     def with_new_effects(self, theta: Vector, key: PRNGKeyArray) -> Vector:
         effects = self.parameters.effects
         return theta if effects is None else effects.redrawn(theta, jax.random.fold_in(key, zlib.crc32(b"effects")))
+
+    def with_new_states(self, theta: Vector, key: PRNGKeyArray) -> Vector:
+        parameters, key = self.parameters, jax.random.fold_in(key, zlib.crc32(b"states"))
+        values, theta = jax.tree.map(jnp.asarray, (parameters.values(theta), theta))
+        for name, cells in self.kernel.new_states(values, self.observed, key).items():
+            if (slot := parameters.cells[name].slot) is not None:
+                change = jnp.log(cells / values[name]) * jnp.exp(-parameters.log_sd(theta)[slot])
+                theta = theta.at[jnp.where(slot < 0, len(theta), slot)].set(theta[slot] + change, mode="drop")
+        return theta
 
     def sample(self, theta: Vector, key: PRNGKeyArray) -> Observed:
         """New data. Each source has its own stream, so adding one leaves the others' draws as they were."""

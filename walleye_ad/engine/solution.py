@@ -28,6 +28,7 @@ class Solution:
     # Where effects are too many for `covariance_factor`: the standard error of each that it leaves out.
     conditional_se: np.ndarray | None = None
     inflation: float = 1.0  # by which all these variances have been multiplied
+    uninflated: np.ndarray | None = None  # each entry's curvature from any prior that the inflation has left alone
 
     @property
     def marginal_factor(self) -> np.ndarray | None:

@@ -1,20 +1,22 @@
 """Lake Erie walleye from the Walleye Task Group's 2005 report, set beside the group's own assessment."""
 
 import textwrap
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..datasets import task_group
 from ..datasets.catalogue import bundled
-from ..io.files import csv_text, put_inputs, replacing, write_text
+from ..io.files import csv_text, put_inputs
 from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from ..report.figure import to_figure
 from ..report.html import Section
 from ..results.fit import Fit
-from ..results.showing import write_fit
+from ..results.showing import fit_files, write_fit
 
 
 def beside_table_8(fit: Fit) -> pd.DataFrame:
@@ -76,9 +78,12 @@ def run(out: Path) -> bool:
         "report prints catch at age for only one year, 2004. The Task Group fitted every year's; here mean ages, a "
         "trawl index and priors have to carry the year classes and the scale of the stock."
     ).format(**found)
-    write_fit(fit, out, {"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])
-    write_text(out / "table_8_comparison.csv", csv_text(comparison))
-    with replacing(out / "table_8_comparison.png") as file:
-        to_figure(chart, False).savefig(file, format="png", dpi=130)
+    to_figure(chart, False).savefig(picture := BytesIO(), format="png", dpi=130)
+    files = fit_files(fit, {"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])
+    more: dict[str, Any] = {
+        "table_8_comparison.csv": csv_text(comparison),
+        "table_8_comparison.png": picture.getvalue(),
+    }
+    write_fit(fit, out, files | more)
     print(f"{fit}\n\n{textwrap.fill(text, 110)}\n\nOpen {out / 'report.html'}")
     return fit.converged

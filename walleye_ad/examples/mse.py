@@ -8,9 +8,10 @@ import pandas as pd
 
 from ..datasets.catalogue import bundled
 from ..errors import whole_number
-from ..io.files import csv_text, put_inputs, write_text
+from ..io.files import csv_text, put_inputs
+from ..io.folders import write_folder
 from ..management import ERIE_CATEGORIES, ClosedLoop, LoopResults, OperatingModel, berger_procedures
-from ..management.loop.results import by_procedure
+from ..management.loop.results import by_procedure, loop_files
 from ..models.files import load, load_posterior
 from ..report.html import Section
 from ..report.text import table_text, wrapped
@@ -86,8 +87,7 @@ def run(
         for name, each in runs.items()
     ]
     sensitivity = pd.concat(means).sort_index(kind="stable")[["procedure", "allocation", *_SHOWN]]
-    for name, table in (("table_4_6", ranks), ("sensitivity", sensitivity)):
-        write_text(out / f"{name}.csv", csv_text(table))
+    files = {"table_4_6.csv": csv_text(ranks), "sensitivity.csv": csv_text(sensitivity)}
     lead = (
         "The operating model is conditioned on simulated data of the paper's design, as the paper prints none. "
         "So these results show the method, and are not Lake Erie's."
@@ -97,10 +97,12 @@ def run(
         Section("Ranks within the sets of its Table 4.6", table=ranks, text=lead),
         Section("Allocation", table=sensitivity, text=allocation),
     ]
-    results.write(out)
     page = results.page
     parts = {"Performance": page.parts["Performance"], "Beside the paper": sections, **page.parts}
-    replace(page, title="Management strategy evaluation, after Berger (2011)", parts=parts).write(out / "report.html")
+    files["report.html"] = replace(
+        page, title="Management strategy evaluation, after Berger (2011)", parts=parts
+    ).html()
+    write_folder(out, "study", loop_files(results) | files)
     means_text = table_text(by_procedure(results, "mean", None)[_SHOWN].reset_index())
     print(wrapped(f"{results} {lead}"), means_text, f"Open {out / 'report.html'}", sep="\n\n")
     return True

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ..datasets.catalogue import bundled
-from ..io.files import csv_text, put_inputs, write_text
+from ..io.files import csv_text, put_inputs
+from ..io.folders import write_folder
 from ..models.brownie.model import Brownie
 from ..report import plots
 from ..report.html import Section
 from ..studies.files import load_study, run_file
-from ..studies.results import CAPTIONS, StudyResults
+from ..studies.results import CAPTIONS, StudyResults, study_files
 from ..studies.study import Study
 from ..studies.tag_design import TagDesign
 
@@ -184,12 +185,8 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
     put_inputs(inputs(replicates), out)
     results, study = run_file(out / "study.toml", out, scheduler, workers), load_study(out / "study.toml")
     found, (designs, plans) = findings(study, results), best_designs(study, replicates, workers)
-    for name, table in {
-        "findings": found,
-        "designs": designs,
-        **{f"releases_{k}": v for k, v in plans.items()},
-    }.items():
-        write_text(out / f"{name}.csv", csv_text(table))
+    written = {"findings": found, "designs": designs, **{f"releases_{k}": v for k, v in plans.items()}}
+    files = {f"{name}.csv": csv_text(table) for name, table in written.items()}
 
     precision = results.summary(
         "natural_mortality", by=["age"], where=_TAGGED | {"pattern": "constant", "age": [2, 4, 5]}
@@ -217,10 +214,10 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
             Section("The best design for the money", table=designs, text=f"{costs} {cv}"),
         ]
     }
-    results.write(out)
     page = results.page
     title = "Tagging design study, after Vandergoot (2014)"
-    replace(page, title=title, parts={**first, **page.parts}).write(out / "report.html")
+    files["report.html"] = replace(page, title=title, parts={**first, **page.parts}).html()
+    write_folder(out, "study", study_files(results) | files)
     tables = (
         table.to_string(index=False, na_rep="", float_format=f"{{:,.{places}f}}".format)
         for table, places in ((found, 1), (designs.astype({"cost": int}), 4))

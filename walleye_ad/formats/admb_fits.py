@@ -10,9 +10,10 @@ import pandas as pd
 from ..engine.curvature.delta import map_changes, realised_changes
 from ..engine.fitting import whole_covariance_factor
 from ..errors import InputError, counted, listing, refuse_unknown
-from ..io.files import PathLike, write_text
+from ..io.files import PathLike
+from ..io.folders import write_folder
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.fit import Fit
 from .admb_files import read_par, read_std
 
@@ -55,16 +56,12 @@ def _report(fit: Fit) -> str:
     return "\n".join([*lines, *["# simulated_data\n 1"] * fit.simulated, ""])
 
 
-def write(fit: Fit, stem: PathLike, *, derived: Sequence[str] | None = None) -> None:
-    """Write `stem.par`, `.rep`, `.std` and `.cor`. The last two need a converged fit with errors, as in ADMB.
-
-    A block is a quantity's parameters in the order of its table, on their scale of estimation, which a prefix such
-    as `log_` shows. `derived` are the quantities to follow them; by default those with at most one dimension.
-    """
+def admb_files(fit: Fit, stem: str, derived: Sequence[str] | None = None) -> dict[str, str]:
+    """The text of each, by name."""
     layouts = {name: fit.results.layout(name, False) for name, kind in fit.quantities.items() if kind == "derived"}
     derived = [name for name, each in layouts.items() if len(each.shown) < 2] if derived is None else list(derived)
     refuse_unknown(derived, layouts, "derived quantity")
-    (table, changes), stem = _rows(fit, derived), Path(stem)
+    table, changes = _rows(fit, derived)
     if len(table) > _MOST_ROWS:
         raise InputError(f"a .cor file of {len(table):,} rows is over the limit of {_MOST_ROWS:,}. Give fewer derived.")
     header = (
@@ -95,11 +92,18 @@ def write(fit: Fit, stem: PathLike, *, derived: Sequence[str] | None = None) -> 
             "",
         ])  # fmt: skip
     else:
-        warnings.warn(f"No .std or .cor is written, and any old ones are removed. Status: {fit.status}", stacklevel=2)
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    for suffix in ("par", "rep", "std", "cor"):
-        path = stem.with_name(f"{stem.name}.{suffix}")
-        write_text(path, texts[suffix]) if suffix in texts else path.unlink(missing_ok=True)
+        warnings.warn(f"No .std or .cor is written, so any that remain are old. Status: {fit.status}", stacklevel=3)
+    return {f"{stem}.{suffix}": text for suffix, text in texts.items()}
+
+
+def write(fit: Fit, stem: PathLike, *, derived: Sequence[str] | None = None) -> None:
+    """Write `stem.par`, `.rep`, `.std` and `.cor`. The last two need a converged fit with errors, as in ADMB.
+
+    A block is a quantity's parameters in the order of its table, on their scale of estimation, which a prefix such
+    as `log_` shows. `derived` are the quantities to follow them; by default those with at most one dimension.
+    """
+    name = Path(stem).name
+    write_folder(Path(stem).parent, f"ADMB's {name}", admb_files(fit, name, derived), fit.results.files)
 
 
 def _beside(stem: Path, suffix: str) -> Path:
@@ -108,6 +112,7 @@ def _beside(stem: Path, suffix: str) -> Path:
     return upper if upper.exists() and not lower.exists() else lower
 
 
+@repeating_cautions
 def compare(fit: Fit, stem: PathLike, *, names: Mapping[str, str] | None = None) -> Analysis:
     """Set a fit beside the ADMB run in `stem.par` and `stem.std`, parameter by parameter.
 

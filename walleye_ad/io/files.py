@@ -3,14 +3,15 @@
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import pandas as pd
 
 from ..errors import InputError
+from .inputs import note_written, refuse_input
 
 PathLike = str | os.PathLike[str]
 _FORMULA = re.compile(r"(?![+-][0-9.]+$)[=+@\t\r-]")
@@ -24,18 +25,45 @@ def read_bytes(path: Path) -> bytes:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is wholly written."""
-    target = Path(path)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+def blaming(path: Path) -> Iterator[None]:
+    """Make a failure to write name this file, and not a temporary one."""
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        yield
+    except OSError as error:
+        hint = ". If it is open in another program, close it" * (isinstance(error, PermissionError) and path.is_file())
+        raise OSError(error.errno, f"{error.strerror or error}{hint}", str(path)) from None
+
+
+def partial_beside(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}.partial")
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[BinaryIO]:
+    with path.open("xb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_new(path: Path, content: bytes) -> None:
+    with _new_file(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def replacing(path: PathLike, inputs: Iterable[Path] = ()) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is wholly written, and never that of an input."""
+    refuse_input(target := Path(path), inputs)
+    partial = partial_beside(target)
+    try:
+        with blaming(target):
+            with _new_file(partial) as file:
+                yield file
+            partial.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink(missing_ok=True)
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -54,6 +82,7 @@ def csv_text(table: pd.DataFrame) -> str:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+    note_written(Path(path), text.encode())
 
 
 def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
@@ -65,6 +94,7 @@ def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
                 "another --out, or run your edited copy with walleye-ad fit or walleye-ad study."
             )
     for name, content in contents.items():
-        (out / name).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out / name) as file:
-            file.write(content)
+        if not (out / name).exists():
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(out / name) as file:
+                file.write(content)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..errors import InputError, counted, listing, refuse_unknown
 from ..labels import as_label, folded
+from ..notes import caution, cautions_of
 from . import grids
 from .cells import TOTAL, age_label, number, plain, settle_marks
 from .table import IDENTIFIERS, Table, TableLike, column_name, column_names
@@ -21,6 +22,9 @@ from .wide import CORNER, lengthened
 
 _GUARDED = re.compile(r"'[=+@\t\r-]")  # as `csv_text` writes a label that a spreadsheet would take for a formula
 _MOST_TITLES = 50
+_WRITTEN = re.compile(r"[-+]?[0-9][0-9., ']*\+?")  # a number with any marks, or a plus group
+_PADDED = re.compile(r"\s*0[0-9]+\s*")
+_NOT_OBSERVED = ("na", "n/a", "#n/a", "<na>", "nan")  # in a file, among labels too
 
 
 def _listed(given: Any) -> list:
@@ -52,11 +56,55 @@ def _header_position(grid: grids.Grid) -> int:
     return max(range(len(filled[:_MOST_TITLES])), key=lambda position: min(len(filled[position]), 2))
 
 
+def _on_skipped(name: str, skipped: Mapping[Any, Sequence[Any]], columns: Sequence[np.ndarray]) -> list[str]:
+    """A note on the rows of `skip`. It is a Caution for any that is filled as the rows that were kept are."""
+
+    def kind(cell: object) -> str:
+        if (value := number(cell)) is not None:
+            return "empty" if np.isnan(value) else "number"
+        return "total" if TOTAL.search(plain(cell)) else "number" if _WRITTEN.fullmatch(plain(cell)) else "text"
+
+    def like_data(record: Sequence[Any]) -> bool:
+        own = [kind(cell) for cell in record] + ["empty"] * len(usual)
+        return "number" in own and all(each in kinds for each, kinds in zip(own, usual, strict=False))
+
+    usual = [{kind(cell) for cell in pd.unique(cells)} for cells in columns] if skipped else []
+    data = [row for row, record in skipped.items() if like_data(record)]
+    rest = [row for row in skipped if row not in data]
+    remedy = "Check the numbers in skip, which go stale as rows are added. To leave data out, delete them."
+    return [f"{name}: row {listing(rest)} went unused, by skip."] * bool(rest) + [
+        caution(f"{name}: row {listing(data)} looks like data, but skip leaves it out.", remedy)
+    ] * bool(data)
+
+
+def _with_text_marked(table: Table, workbook: bool) -> Table:
+    """With `textual` as a DataFrame would have it: the columns that a workbook holds as text, and codes like "01"."""
+
+    def is_text(cells: list) -> bool:
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        return len(texts) == len(cells) if workbook else any(map(_PADDED.fullmatch, texts))
+
+    return replace(table, textual=frozenset(name for name in table.columns if is_text(table.factor(name)[1])))
+
+
+def _without_missing(table: Table, codes: Sequence[str]) -> Table:
+    """With these values empty."""
+    numbers = {value for code in codes if (value := number(code)) is not None and not np.isnan(value)}
+    for column in table.columns if codes else ():
+        distinct = table.factor(column)[1]
+        new = [
+            None if plain(cell).lower() in codes or (numbers and number(cell) in numbers) else cell for cell in distinct
+        ]
+        table = table if new == distinct else table.with_cells(column, new)
+    return table
+
+
 def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[int]) -> Table:
     for row in {*skip, *_listed(header)} - set(grid.rows):
         raise InputError(
             f"{grid.name}: row {row!r} is empty or absent, so it cannot be the header or be skipped.", in_table=True
         )
+    skipped = {row: record for row, record in zip(grid.rows, grid.records, strict=True) if row in skip} if skip else {}
     kept = [position for position, row in enumerate(grid.rows) if row not in skip] if skip else None
     grid = (
         grid
@@ -84,6 +132,8 @@ def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[
     titles *= top > 0 and header is None
     columns = list(np.array(records, dtype=object).reshape(-1, width).T)
     table = Table(grid.name, {}, np.array(rows, int), frozenset([path.resolve()]), notes=(*grid.notes, *titles))
+    below = {row: record for row, record in skipped.items() if row > grid.rows[top]}
+    table = replace(table, notes=(*table.notes, *_on_skipped(grid.name, below, columns)))
     return _headed(table, [*names, *[""] * (width - len(names))], columns)
 
 
@@ -91,7 +141,9 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     if any(level is not None for level in frame.index.names):
         frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
     texts = (key for key, column in frame.items() if pd.api.types.infer_dtype(column) in ("string", "categorical"))
-    table = Table(name, {}, frame.index.to_numpy(), textual=frozenset(map(column_name, texts)))
+    table = Table(
+        name, {}, frame.index.to_numpy(), textual=frozenset(map(column_name, texts)), notes=cautions_of(frame)
+    )
     return _headed(table, list(frame.columns), [column.to_numpy(copy=True) for _, column in frame.items()])
 
 
@@ -185,8 +237,13 @@ def _opened(
     else:
         zipped = raw.startswith(b"PK\x03\x04")
         grid = grids.workbook(raw, path, sheet, name) if zipped else grids.delimited(raw, path, encoding, separator)
-        return _from_grid(grid, path, header, skip), grid.separator
-    return table.subset(~np.isin(table.rows, skip)) if skip else table, None
+        return _with_text_marked(_from_grid(grid, path, header, skip), zipped), grid.separator
+    if not skip:
+        return table, None
+    gone = np.isin(table.rows, skip)
+    skipped = {table.rows[row]: [cells[row] for cells in table.columns.values()] for row in np.flatnonzero(gone)}
+    table = table.subset(~gone)
+    return replace(table, notes=(*table.notes, *_on_skipped(table.name, skipped, [*table.columns.values()]))), None
 
 
 def read(
@@ -216,7 +273,7 @@ def read(
         separator: The character between cells.
         decimal: The decimal mark. The other, a space or an apostrophe may separate thousands.
         dates: The order in dates such as 03/04/2005.
-        missing: Further values that mean "not observed", such as [-999]. With [], -999 is a number.
+        missing: Further values that mean "not observed", such as [-999]. With [], -999 is a number and NA a label.
         header: The row of column names, as a spreadsheet numbers it.
         skip: Rows that are no data, such as totals or units.
         ignore: Columns to leave out.
@@ -239,6 +296,7 @@ def read(
     kept = [column for column in table.columns if column not in column_names(ignore)]
     added = {column: np.full(len(table), value, object) for column, value in (add or {}).items()}
     columns = [*(table.columns[column] for column in kept), *added.values()]
+    table = replace(table, textual=frozenset(names.get(column, column) for column in table.textual))
     table = _headed(table, [*(names.get(column, column) for column in kept), *added], columns)
     if split_by is not None or decimal:
         written = [
@@ -247,10 +305,10 @@ def read(
             if cells.dtype == object and key not in (*IDENTIFIERS, *column_names(added))
         ]
         settle_marks(written, decimal, split_by or "", table.fault)
-    for column in table.columns if (codes := [plain(each).lower() for each in _listed(missing)]) else ():
-        numbers, distinct = {value for code in codes if (value := number(code)) is not None}, table.factor(column)[1]
-        new = [None if plain(cell).lower() in codes or number(cell) in numbers else cell for cell in distinct]
-        table = table if new == distinct else table.with_cells(column, new)
+    codes = [plain(each).lower() for each in _listed(missing)]
+    table = _without_missing(
+        table, [*codes, *_NOT_OBSERVED * (split_by is not None and (missing is None or bool(codes)))]
+    )
     table = replace(table, dates=dates, codes_known=missing is not None)
     return lengthened(_respelt(table), name, wide and column_name(wide), values and column_name(values))
 

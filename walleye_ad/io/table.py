@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import InputError, listing, suggestion
 from ..labels import Dimension, Label, as_label, distinct, folded
+from ..notes import Note, announced, cautions_among
 from .cells import dates, number, plain
 from .files import PathLike
 
@@ -30,6 +31,13 @@ def column_names(given: object) -> list[str]:
     """None, one name or a list of them."""
     names = [] if given is None else [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     return [column_name(name) for name in names]
+
+
+def cautioned(frame: pd.DataFrame, cautions: Sequence[Note]) -> pd.DataFrame:
+    """The frame with these in its `attrs`, from where any model or stock that is given it takes them up."""
+    if cautions:
+        frame.attrs["cautions"] = tuple(cautions)
+    return frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +66,11 @@ class Table:
         return column in self.columns
 
     def __repr__(self) -> str:
-        return "\n".join([self.name, *(f"Note: {note}" for note in self.notes), repr(self.frame())])
+        return "\n".join([self.name, *map(announced, self.notes), repr(self.frame())])
+
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        return cautions_among(self.notes)
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
@@ -170,12 +182,28 @@ class Table:
     def numeric(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """Which cells hold a number, and which are empty."""
         cells = self.columns[column]
-        if cells.dtype.kind in "biuf":
+        if cells.dtype.kind in "iuf":
             return ~np.isnan(cells), np.isnan(cells)
         codes, distinct_cells = self.factor(column)
         values = [number(cell) for cell in distinct_cells]
         empty = np.array([value is not None and math.isnan(value) for value in values], bool)[codes]
         return np.array([value is not None for value in values], bool)[codes] & ~empty, empty
+
+    def flags(self, column: str) -> np.ndarray | None:
+        """The column as truth values, if it holds nothing but true and false."""
+        if (cells := self.columns[column]).dtype != object:
+            return cells if cells.dtype == bool else None
+        codes, distinct_cells = self.factor(column)
+        words = [str(cell).strip().lower() for cell in distinct_cells]
+        return np.array([word == "true" for word in words], bool)[codes] if set(words) <= {"true", "false"} else None
+
+    def has_codes(self, column: str) -> bool:
+        """Whether labels that differ would be one number, as 1.1 and 1.10 or 01 and 1 would."""
+        if self.columns[column].dtype != object:
+            return False
+        labels = {as_label(cell) for cell in self.factor(column)[1] if cell is not None}
+        numbers = [value for label in labels if (value := number(label)) is not None and not math.isnan(value)]
+        return len(set(numbers)) < len(numbers)
 
     def matching(self, where: Mapping[str, Sequence]) -> np.ndarray:
         """The rows that have one of the labels given for each of these columns."""
@@ -222,7 +250,8 @@ class Table:
         """A code for each row, and the label of each code."""
         codes, cells = self.factor(column)
         labels = ["" if cell is None else as_label(cell) for cell in cells]
-        self.refuse(np.array([label == "" for label in labels], bool)[codes], f"{column} is empty.")
+        hint = " NA counts as empty, unless the file is read with missing=[]." * bool(self.paths and None in cells)
+        self.refuse(np.array([label == "" for label in labels], bool)[codes], f"{column} is empty.{hint}")
         return codes, labels
 
     def find(self, column: str, dimension: Dimension) -> np.ndarray:
@@ -257,10 +286,11 @@ class Table:
             codes, distinct_cells = self.factor(name)
             padded = any(re.match(r"\s*0[0-9]", str(cell)) for cell in distinct_cells)  # labels such as "01"
             numbers = [number(cell) for cell in distinct_cells]
-            if cells.dtype == object and not padded and None not in numbers:
+            coded = name in self.textual and self.has_codes(name)
+            if cells.dtype == object and not padded and not coded and None not in numbers:
                 values = np.array(numbers, float)[codes]
                 columns[name] = values.astype(np.int64) if (np.abs(values) % 2**53 == values // 1).all() else values
-        return pd.DataFrame(columns)
+        return cautioned(pd.DataFrame(columns), self.cautions)
 
 
 TableLike = pd.DataFrame | PathLike | Table | Sequence[pd.DataFrame | PathLike | Table]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from .files import read_bytes
+from .inputs import note_read
 
 MOST_BYTES = 500 * 2**20
 _MARKS = {
@@ -23,6 +24,7 @@ def file_bytes(path: Path) -> bytes:
         raise InputError(
             f"{path}: it has {size / 2**20:,.0f} MB, and the limit is {MOST_BYTES >> 20} MB.", in_table=True
         )
+    note_read(path)
     return read_bytes(path)
 
 

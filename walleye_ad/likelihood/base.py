@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -24,6 +25,31 @@ class AbstractDistribution(eqx.Module):
     @abstractmethod
     def compare(self, observed: Any) -> tuple[Array, Array, Array]:
         """For each cell: the observation, its prediction, and their difference in standard deviations."""
+
+    def pointwise(self, observed: Any) -> Array:
+        """The log density of each independent unit, by default a cell. It is 0 for any that is not observed."""
+        arrays, rest = eqx.partition(self, eqx.is_array_like)
+        dimensions, axis = max(observed.ndim, 1), getattr(self, "axis", None)  # along which the cells of one sample lie
+
+        def by_unit(array: Any) -> Array:
+            whole = jnp.broadcast_to(array, observed.shape)
+            return (
+                whole.reshape(-1, 1) if axis is None else jnp.moveaxis(whole, axis, -1).reshape(-1, whole.shape[axis])
+            )
+
+        def one(arrays: Any, observed: Array) -> Array:
+            shape = [1] * dimensions
+            shape[axis or 0] = -1
+            return eqx.combine(jax.tree.map(lambda each: each.reshape(shape), arrays), rest).log_density(
+                observed.reshape(shape)
+            )
+
+        try:
+            found = jax.vmap(one)(jax.tree.map(by_unit, arrays), by_unit(observed))
+        except (ValueError, TypeError, IndexError):
+            raise NotImplementedError(f"{type(self).__name__} needs a method `pointwise`") from None
+        # Cells that are not independent would not add up.
+        return jnp.where(jnp.isclose(found.sum(), self.log_density(observed)), found, jnp.nan)
 
     def cumulative(self, observed: Any) -> tuple[Array, Array]:
         """For each cell, given those before it: the chance of less than was observed, and of no more.
@@ -65,6 +91,9 @@ class Weighted(AbstractDistribution):
 
     def log_density(self, observed: Any) -> Float[Array, ""]:
         return self.plain.log_density(observed) * self.weight
+
+    def pointwise(self, observed: Any) -> Array:
+        return self.plain.pointwise(observed) * self.weight
 
     def sample(self, key: PRNGKeyArray, observed: Any) -> Any:
         return self.plain.sample(key, observed)

@@ -52,6 +52,10 @@ class Histories(AbstractDistribution):
         missed = self.members @ jnp.log1p(-self.seen()) / caught
         return total + (gammaln(caught + self.uncaught + 1) - gammaln(self.uncaught + 1) + self.uncaught * missed).sum()
 
+    def pointwise(self, observed: Array) -> Float[Array, " animal"]:
+        """Given that the animal was seen, even in the full likelihood, as only then are animals independent."""
+        return logsumexp(self._steps(observed)[2].sum(axis=-1) + jnp.log(self.shares), axis=0) - jnp.log(self.seen())
+
     def _chances(self, histories: Array) -> Float[Array, "animal occasion"]:
         """Of capture on each occasion, given those before it and that the animal is seen in the end."""
         marked, chance, logs = self._steps(histories)

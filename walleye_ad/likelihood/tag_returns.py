@@ -117,6 +117,10 @@ class TagReturns(AbstractDistribution):
     def log_density(self, observed: TagCounts) -> Array:
         return self.of_returns(observed) + count_times_log(observed.unreturned, 1 - self.ever_returned()).sum()
 
+    def pointwise(self, observed: TagCounts) -> Float[Array, " cohort"]:
+        returned = count_times_log(observed.returns, self.probabilities()).sum(axis=(0, 1, 2))
+        return returned + count_times_log(observed.unreturned, 1 - self.ever_returned())
+
     def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
         """How many of each cohort come back, and then where each does. Most cells are empty, so this is far
         quicker than a binomial draw for every cell."""

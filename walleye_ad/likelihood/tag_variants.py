@@ -25,6 +25,9 @@ class ConditionalReturns(AbstractDistribution):
         returned = self.whole.cohorts.released - observed.unreturned
         return self.whole.of_returns(observed) - count_times_log(returned, self.whole.ever_returned()).sum()
 
+    def pointwise(self, observed: TagCounts) -> Array:
+        return self._shares().pointwise(_by_cohort(observed.returns))
+
     def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
         drawn = self._shares().sample(key, _by_cohort(observed.returns))
         return tally(drawn.reshape(observed.returns.shape), self.whole.cohorts)
@@ -55,6 +58,10 @@ class ClumpedReturns(AbstractDistribution):
     def log_density(self, observed: TagCounts) -> Array:
         family, counts = self._fates(observed)
         return family.log_density(counts)
+
+    def pointwise(self, observed: TagCounts) -> Array:
+        family, counts = self._fates(observed)
+        return family.pointwise(counts)
 
     def sample(self, key: PRNGKeyArray, observed: TagCounts) -> TagCounts:
         family, counts = self._fates(observed)

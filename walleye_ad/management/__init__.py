@@ -1,12 +1,12 @@
 """From an assessment to a quota: advice, reference points and projections, and closed-loop trials of harvest rules."""
 
 from .advice import Advice
+from .curves import Curve
 from .loop.closed_loop import ClosedLoop
 from .loop.operating import OperatingModel
 from .loop.procedures import Procedure, berger_procedures
 from .loop.results import LoopResults, load_results
 from .loop.search import RuleSearch, search_rule
-from .recruits import Curve
 from .rules import (
     ERIE_CATEGORIES,
     Quota,

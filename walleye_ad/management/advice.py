@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, amount
 from ..labels import Dimension
+from ..notes import Note
 from ..report import overlays
 from ..report.text import number
 from ..results.analysis import Analysis
@@ -62,6 +63,7 @@ def advise(
     level: float,
     note: str,
     simulated: bool,
+    cautions: tuple[Note, ...],
 ) -> Advice:
     """`best` is the one central state, and `drawn` its draws, each for two years."""
     year, categories = best.plan.year, {} if categories is None else dict(categories)
@@ -156,6 +158,7 @@ def advise(
         simulated,
         tables,
         {"advice": chart},
+        cautions=cautions,
         year=year,
         abundance=float(abundance),
         fishing_mortality=float(rate),

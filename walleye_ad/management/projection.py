@@ -13,12 +13,14 @@ import pandas as pd
 from ..engine.programs.program import Static, program
 from ..errors import InputError, counted, listing
 from ..labels import Dimension, Layout
+from ..notes import Note, caution
 from ..observation import baranov_catch, fishing_for_catch
 from ..population import spawning_output, survival
 from ..population.recruitment import RECRUITMENT_CURVES
 from ..report import overlays
 from ..results.analysis import Analysis
-from .recruits import Recruits
+from .processes import Later
+from .recruits import Recruits, capped
 from .rules import Decision, Quota, Status, as_decision, as_rule, decide
 from .spread import Regional
 from .state import State, in_sequence
@@ -26,6 +28,8 @@ from .uncertainty import quantiles, take
 
 MOST_FISHING = 3.0  # the fishing mortality at which a fleet gives up on its quota
 _MOST_NUMBERS = 2e8
+_ROUNDS = 6
+_UNSTEADY = 0.1  # the Monte Carlo error of a mean catch from 1,000 draws, as a share of it
 _CAPTIONS = {
     "abundance": "Abundance (fish)",
     "spawning_biomass": "Spawning biomass",
@@ -108,8 +112,9 @@ class Future:
     plus_group: bool
     states: State
     recruits: np.ndarray  # draw, year; NaN where the curve gives them
-    errors: np.ndarray  # about the curve, in standard deviations
+    errors: np.ndarray  # of their logs about the curve
     region: Dimension | None
+    later: Later
 
     @classmethod
     def of(
@@ -117,35 +122,59 @@ class Future:
         plan: Recruits,
         plus_group: bool,
         states: State,
-        years: int,
+        later: Later,
         random: np.random.Generator | None,
         region: Dimension | None,
     ) -> "Future":
-        recruits = plan.draw(states, years, random)
-        errors = np.zeros_like(recruits) if random is None else random.normal(size=recruits.shape[::-1]).T
-        return cls(plan, plus_group, states, recruits, errors, region)
+        recruits, sd = plan.draw(states, later.states, random), states.curve[:, 2:]
+        errors = np.zeros_like(recruits) if random is None else sd * random.normal(size=recruits.shape[::-1]).T
+        return cls(plan, plus_group, states, recruits, capped(errors) if np.ptp(sd) > 0 else errors, region, later)
 
-    def _by_curve(self, step: int, spawners: list[np.ndarray]) -> np.ndarray:
-        plan, (alpha, beta, sd) = self.plan, self.states.curve.T
-        if not 0 < plan.age <= len(spawners) or np.isnan(spawners[-plan.age]).any():
+    def _by_curve(self, step: int, spawners: Sequence[np.ndarray]) -> np.ndarray:
+        """`spawners` are those of the years before, and for recruits of age 0 of this year too."""
+        plan, (alpha, beta, _), back = self.plan, self.states.curve.T, max(self.plan.age, 1)
+        if back > len(spawners) or np.isnan(spawners[-back]).any():
             year = plan.year + step
             raise InputError(
                 f"the curve cannot give the recruits of {year} without the spawners of {year - plan.age} before them. "
-                "Give those recruits, or that year's numbers and fishing mortality, or a first_age above 0."
+                "Give those recruits, or that year's numbers and fishing mortality."
             )
-        return _median_recruits(Static(str(plan.curve)), spawners[-plan.age], alpha, beta) * np.exp(
-            sd * self.errors[:, step]
-        )
+        return _median_recruits(Static(str(plan.curve)), spawners[-back], alpha, beta) * np.exp(self.errors[:, step])
+
+    def _year(self, step: int, numbers: Any, recruits: Any, decisions: np.ndarray, by_weight: bool) -> tuple[Any, Any]:
+        states = self._at(step, numbers, recruits).without_history()
+        return _years(states, *decisions, by_weight, Static(self.plus_group))
+
+    def _at(self, step: int, numbers: Any, recruits: Any) -> State:
+        states = self.later.states[step]
+        return states._replace(numbers=states.spread.recruited(numbers, recruits))
+
+    def _of_age_0(self, step: int, numbers: Any, decisions: np.ndarray, by_weight: bool) -> np.ndarray:
+        """Recruits from the same year's spawners. A quota makes those depend a little on the recruits in turn."""
+        if self.states.spread.by_age(self.states.output)[:, 0].any():
+            raise InputError("recruits of age 0 come of the same year's spawners, so their maturity must be 0.")
+        recruits = np.zeros(len(numbers))
+        for _ in range(_ROUNDS if np.any(self.states.timing) else 1):
+            recruits = self._by_curve(
+                step, [self._year(step, numbers, recruits, decisions, by_weight)[1]["spawning_biomass"]]
+            )
+        return recruits
 
     def under(self, policy: Policy, by_weight: bool = False) -> dict[str, np.ndarray]:
         """Arrays by draw and year."""
         numbers, spawners, years = self.states.numbers, list(np.asarray(self.states.spawners).T), []
+        decisions = as_arrays([0.0] * len(numbers))
         for step, recruits in enumerate(self.recruits.T):
-            recruits = self._by_curve(step, spawners) if np.isnan(recruits).any() else recruits
-            states = self.states._replace(numbers=self.states.spread.recruited(numbers, recruits))
-            numbers, found = _years(
-                states.without_history(), *as_arrays(policy(step, states)), by_weight, Static(self.plus_group)
-            )
+            if self.later.survival is not None:
+                numbers = numbers * self.later.survival[step]
+            if (by_curve := np.isnan(recruits).any()) and self.plan.age:
+                recruits = self._by_curve(step, spawners)
+            elif by_curve:  # a rule sees those that last year's decision would leave
+                recruits = self._of_age_0(step, numbers, decisions, by_weight)
+            decisions = as_arrays(policy(step, self._at(step, numbers, recruits)))
+            if by_curve and not self.plan.age:
+                recruits = self._of_age_0(step, numbers, decisions, by_weight)
+            numbers, found = self._year(step, numbers, recruits, decisions, by_weight)
             spawners.append(found["spawning_biomass"])
             years.append(found)
         return jax.tree.map(lambda *each: np.stack(each, axis=1), *years)
@@ -173,7 +202,9 @@ def _outcomes(paths: Mapping[str, np.ndarray], limits: Mapping[str, float]) -> d
         f"final_{name}": np.median(paths[name][:, -1]) for name in ("abundance", "spawning_biomass") if name in paths
     }
     row |= {f"chance_of_low_{name}": (paths[name] < limit).any(axis=1).mean() for name, limit in limits.items()}
-    return row | {"chance_of_shortfall": (paths["shortfall"] > 0).any(axis=1).mean()}
+    catches = paths["catch"].mean(axis=1)
+    row["chance_of_shortfall"] = (paths["shortfall"] > 0).any(axis=1).mean()
+    return row | {"mean_catch_mc_se": catches.std() / np.sqrt(len(catches)), "median_catch": np.median(catches)}
 
 
 def compare_options(
@@ -184,6 +215,7 @@ def compare_options(
     level: float,
     note: str,
     simulated: bool,
+    cautions: tuple[Note, ...],
 ) -> Analysis:
     (draws, years), first = future.recruits.shape, future.plan.year
     shown = [name for name in _CAPTIONS if name != "spawning_biomass" or not np.isnan(future.states.output).all()]
@@ -235,4 +267,12 @@ def compare_options(
     tables = {"decision": pd.DataFrame(decisions), "trajectories": table}
     if regional:
         tables["regions"] = pd.concat(regional, names=["option"]).reset_index(level=0).reset_index(drop=True)
-    return Analysis("Projections", finding, simulated, tables, charts)
+    whole = tables["decision"].query("state == 'all'")
+    if len(
+        rough := whole[whole["mean_catch_mc_se"] * np.sqrt(min(draws, 1000) / 1000) > _UNSTEADY * whole["mean_catch"]]
+    ):
+        words = (
+            f"a few huge futures decide the mean catch under {listing(rough['option'])}, so it changes with the seed."
+        )
+        cautions += (caution(words, "Go by median_catch, or give recruit_years, fewer years or more draws."),)
+    return Analysis("Projections", finding, simulated, tables, charts, cautions=cautions)

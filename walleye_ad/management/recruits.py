@@ -1,73 +1,28 @@
 """The recruits to come: known, forecast from an index of the young, or drawn from a curve or from the past."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, amount, counted, refuse_unknown, whole_number
-from ..io.reading import read_table
-from ..io.table import TableLike
+from ..errors import InputError, amount, counted, whole_number
+from ..io.table import Table
 from ..labels import spans
-from ..models.stock_recruitment.model import StockRecruitment
-from ..population.recruitment import RECRUITMENT_CURVES
+from ..notes import Note
 from ..report.chart import COLOURS, INK, Axis, Chart, Mark, Panel
 from ..results.analysis import Analysis
-from ..results.fit import Fit
 from .state import State
-from .uncertainty import spread_of
 
-_PARTS = ("alpha", "beta", "sd")
-
-
-@dataclass(frozen=True)
-class Curve:
-    """A known stock-recruitment curve, "ricker" or "beverton_holt", with the parameters of `wa.StockRecruitment`."""
-
-    form: str
-    alpha: float
-    beta: float
-    sd: float = 0.0
-
-    def __post_init__(self) -> None:
-        refuse_unknown([self.form], RECRUITMENT_CURVES, "curve")
-        for part in _PARTS:
-            amount(getattr(self, part), part, zero=part == "sd")
-
-    @classmethod
-    def from_steepness(
-        cls, form: str, steepness: float, unfished_recruits: float, unfished_spawners: float, sd: float = 0.0
-    ) -> "Curve":
-        """The curve that gives `steepness` times the unfished recruits from a fifth of the unfished spawners."""
-        recruits, spawners = (
-            amount(each, "an unfished level", zero=False) for each in (unfished_recruits, unfished_spawners)
-        )
-        if not 0.2 < amount(steepness, "steepness") < (np.inf if form == "ricker" else 1):
-            raise InputError(f"steepness must be above 0.2, and for Beverton-Holt under 1, not {steepness}.")
-        if form == "ricker":
-            return cls(form, (5 * steepness) ** 1.25 * recruits / spawners, 1.25 * np.log(5 * steepness) / spawners, sd)
-        most = 4 * steepness * recruits / (5 * steepness - 1)
-        return cls(form, 4 * steepness / (1 - steepness) * recruits / spawners, most, sd)
+_HIGHEST = 3.0  # standard deviations above the median of a year's draws, at which log recruits are capped
+PROCESS = "the assessment's fitted process"
 
 
-def curve_of(given: Any, age: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """The form, the three parameters, and the directions in which their logs err."""
-    if isinstance(given, Curve):
-        return given.form, np.array([getattr(given, part) for part in _PARTS], float), np.zeros((0, 3))
-    if not (isinstance(given, Fit) and isinstance(given.model, StockRecruitment)):
-        raise InputError("curve must be a fit of wa.StockRecruitment, or a wa.management.Curve.")
-    if not given.converged or (spread := spread_of(given)) is None:
-        raise InputError(f"the curve needs a converged fit with errors, and this one's status is: {given.status}")
-    if ((ages := given.model.data["data"].get("age", pd.Series([age]))) != age).any():
-        raise InputError(f"the curve is of recruits at age {ages.iloc[0]}, but the stock's first age is {age}.")
-    tables = [given.table(part) for part in _PARTS]
-    if any(len(table) > 1 for table in tables):
-        raise InputError("the curve's parameters vary between rows. Choose one set, as a wa.management.Curve.")
-    values = np.array([table["estimate"].item() for table in tables])
-    changes = np.hstack([given.results.changes(part, spread, False) for part in _PARTS])
-    return given.model.definition.settings["curve"], values, changes / np.where(values > 0, values, 1.0)
+def capped(logs: np.ndarray) -> np.ndarray:
+    """Draws by year, with their long upper tail cut. Where an sd is itself in doubt, recruits would have no mean."""
+    lower, median, upper = np.quantile(logs, [0.25, 0.5, 0.75], axis=0)
+    return np.minimum(logs, median + _HIGHEST * (upper - lower) / 1.349)
 
 
 class Regression(NamedTuple):
@@ -93,9 +48,8 @@ class Regression(NamedTuple):
         return line @ terms.T + sd * random.normal(size=(len(terms), len(sd))).T
 
 
-def read_young(source: TableLike, age: int) -> dict[int, float]:
+def read_young(table: Table, age: int) -> dict[int, float]:
     """The log of the index, by the year in which its year class is recruited."""
-    table = read_table(source, "young_of_year")
     table.expect(["year_class", "index"], [])
     table.refuse_duplicates([table.whole("year_class")], ["year_class"])
     index = table.numbers("index")
@@ -103,6 +57,23 @@ def read_young(source: TableLike, age: int) -> dict[int, float]:
     if not (seen := ~np.isnan(index)).any():
         raise table.fault("it has no index.")
     return dict(zip((table.whole("year_class")[seen] + age).tolist(), np.log(index[seen]).tolist(), strict=True))
+
+
+def read_chosen(given: Any, years: range, skip_last: int) -> tuple[int, ...] | None:
+    """The argument `recruit_years`, among these past years."""
+    if given is None:
+        return None
+    if np.ndim(given) == 0 and not isinstance(given, range):
+        usable = years[: max(len(years) - skip_last, 0)]
+        if whole_number(given, "recruit_years", 4) > len(usable):
+            raise InputError(
+                f"recruit_years is {given}, but counts years, of which there are {len(usable)}. Or list them."
+            )
+        return tuple(usable[-given:])
+    chosen = sorted({whole_number(each, "each of recruit_years") for each in np.asarray(given).tolist()})
+    if outside := [each for each in chosen if each not in years]:
+        raise InputError(f"recruit_years has {spans(outside)}, but the past years are {spans(years)}.")
+    return tuple(chosen)
 
 
 def read_known(given: Any, year: int) -> dict[int, float]:
@@ -122,6 +93,8 @@ class Recruits:
     skip_last: int  # the latest estimates, which are the least sure, and so stay out of regressions
     curve: str | None
     central: State
+    process: bool  # whether the assessment has one for its recruits
+    chosen: tuple[int, ...] | None  # the past years that future recruits are to be like, if the user has said
 
     def source(self, year: int) -> str:
         if year in self.known:
@@ -130,19 +103,23 @@ class Recruits:
             return "the young-of-the-year index"
         if year == self.year and not np.isnan(self.central.numbers[0]):
             return "the numbers at age"
-        return "the curve" if self.curve else "past recruitment"
+        if self.chosen is None and (self.curve or self.process):
+            return "the curve" if self.curve else PROCESS
+        return "past recruitment"
 
     def sentence(self, count: int) -> str:
         years: dict[str, list[int]] = {}
         for year in range(self.year, self.year + count):
             years.setdefault(self.source(year), []).append(year)
         parts = [f"{'' if name == 'given' else 'from '}{name} in {spans(each)}" for name, each in years.items()]
-        return f"Recruits are {', and '.join(parts)}."
+        like = f" The past is that of {spans(self.chosen)}." if self.chosen and "past recruitment" in years else ""
+        return f"Recruits are {', and '.join(parts)}.{like}"
 
     def _past(self, indexed: bool) -> np.ndarray:
         """The years that a regression can use."""
         years = np.arange(self.year - len(self.central.recruits), self.year)
-        usable = (self.central.recruits > 0) & (years < self.year - self.skip_last)
+        wanted = years < self.year - self.skip_last if indexed or self.chosen is None else np.isin(years, self.chosen)
+        usable = (self.central.recruits > 0) & wanted
         return years[usable & (np.isin(years, list(self.young)) if indexed else True)]
 
     def _terms(self, years: Any, indexed: bool) -> np.ndarray:
@@ -156,8 +133,12 @@ class Recruits:
             raise InputError(f"to forecast recruits takes {wanted}, and there are {len(years)}. Or give recruits=.")
         return Regression.of(terms, np.log(recruits[:, years - self.year]))
 
-    def draw(self, states: State, count: int, random: np.random.Generator | None) -> np.ndarray:
-        """By draw and year; NaN where the curve is to give them. Without `random` there are no errors."""
+    def draw(self, states: State, later: Sequence[State], random: np.random.Generator | None) -> np.ndarray:
+        """By draw and year; NaN where the curve is to give them. Without `random` there are no errors.
+
+        `later` has each coming year's state, whose last recruits are that year's by any fitted process.
+        """
+        count = len(later)
         years = np.arange(self.year, self.year + count)
         sources, found = (
             np.array([self.source(year) for year in years.tolist()]),
@@ -166,12 +147,14 @@ class Recruits:
         for name, indexed in (("the young-of-the-year index", True), ("past recruitment", False)):
             if (chosen := sources == name).any():
                 regression = self._regression(np.asarray(states.recruits), indexed)
-                found[:, chosen] = np.exp(regression.predict(self._terms(years[chosen], indexed), random))
+                found[:, chosen] = np.exp(capped(regression.predict(self._terms(years[chosen], indexed), random)))
+        for step in np.flatnonzero(sources == PROCESS).tolist():
+            found[:, step] = np.exp(capped(np.log(later[step].recruits[:, -1])))
         found[:, sources == "given"] = [self.known[year] for year in years[sources == "given"]]
         found[:, sources == "the numbers at age"] = states.numbers[:, :1]
         return found
 
-    def forecast(self, level: float, simulated: bool) -> Analysis:
+    def forecast(self, level: float, simulated: bool, cautions: tuple[Note, ...]) -> Analysis:
         years, past = sorted(year for year in self.young if year >= self.year), self._past(True)
         if not years:
             raise InputError(f"a forecast needs young_of_year, with the year class of {self.year - self.age} or later.")
@@ -220,4 +203,4 @@ class Recruits:
         ]
         legend = [("assessed", INK, "points"), ("forecast", COLOURS[1], "points")]
         chart = Chart(Axis("Log of the index"), Axis("Log of recruits"), [Panel("", marks)], legend)
-        return Analysis("Forecast of recruits", finding, simulated, tables, {"regression": chart})
+        return Analysis("Forecast of recruits", finding, simulated, tables, {"regression": chart}, cautions=cautions)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..errors import listing
 from ..models.tabular import HIGHEST_RATE
+from ..notes import Note
 from ..observation import baranov_catch
 from ..population import spawning_output
 from ..population.recruitment import steady_recruits
@@ -103,7 +104,9 @@ class Equilibrium:
         return {name: jnp.where(each <= 0, 0.0, each) for name, each in found.items()}
 
 
-def reference_points(knowledge: Knowledge, model: Equilibrium, level: float, note: str, simulated: bool) -> Analysis:
+def reference_points(
+    knowledge: Knowledge, model: Equilibrium, level: float, note: str, simulated: bool, cautions: tuple[Note, ...]
+) -> Analysis:
     count = len(model.names)
     found = {name: pd.DataFrame(columns) for name, columns in knowledge.summary(model, level).items()}
     for each in found.values():  # what a point's definition fixes varies only by rounding
@@ -124,4 +127,4 @@ def reference_points(knowledge: Knowledge, model: Equilibrium, level: float, not
         "points": table[~table["point"].isin(lacking)].reset_index(drop=True),
         "curves": pd.concat(curves, ignore_index=True),
     }
-    return Analysis("Reference points", finding, simulated, tables, charts)
+    return Analysis("Reference points", finding, simulated, tables, charts, cautions=cautions)

@@ -53,7 +53,7 @@ class State(NamedTuple):
     timing: Array  # of spawning
     recruits: Float[Array, " year"]  # of the years before
     spawners: Float[Array, " year"]
-    curve: Float[Array, " 3"]  # alpha, beta and sd, or NaN
+    curve: Any  # alpha, beta and sd, or NaN
     spread: Any = Pooled()  # or `Regional`, and then what is by age is by its cells
 
     def with_history(self, years: int) -> "State":

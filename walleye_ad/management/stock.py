@@ -3,26 +3,31 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import CAUTION, InputError, amount, refuse_unknown, whole_number
+from ..errors import InputError, amount, refuse_unknown, whole_number
 from ..io.reading import read_table
-from ..io.table import TableLike
+from ..io.suspicion import nearly_zero
+from ..io.table import Table, TableLike
 from ..labels import Dimension, spans
 from ..models.integrated.model import Integrated
+from ..notes import Note, as_notes, cautions_of, placed
 from ..results.analysis import Analysis
 from ..results.estimates import check_level
 from ..results.fit import Fit
 from ..results.posterior import Posterior
 from .advice import Advice, advise
+from .curves import Curve, curve_of
+from .processes import later, on_processes
 from .projection import Future, check_size, compare_options
-from .recruits import Curve, Recruits, curve_of, read_known, read_young
+from .recruits import Recruits, read_chosen, read_known, read_young
 from .reference_points import Equilibrium, reference_points
 from .state import Reader, assessment_of, known_by_age, read_numbers, state_of_table
-from .uncertainty import Knowledge, take
+from .uncertainty import Drawn, Knowledge
 
 _OUTPUT = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing")
 
@@ -52,6 +57,11 @@ class Stock:
         skip_last: How many of the latest estimates of recruits are too unsure to forecast from.
         curve: A fit of `wa.StockRecruitment`, or a `Curve`. By default the assessment's own, if it has one.
         simulated: Whether a table is simulated, so that every output says so.
+        recruit_years: The past years that recruits to come are to be like, in place of any curve or fitted process:
+            a list of them, or how many of the latest before those of `skip_last`.
+
+    Attributes:
+        cautions: Those of its assessment, curve and tables, which all of its results repeat.
     """
 
     def __init__(
@@ -73,6 +83,7 @@ class Stock:
         skip_last: int = 1,
         curve: Fit | Curve | None = None,
         simulated: bool = False,
+        recruit_years: int | Sequence[int] | None = None,
     ) -> None:
         given = {
             name: value for name, value in locals().items() if name in ("natural_mortality", "selectivity", *_OUTPUT)
@@ -80,8 +91,8 @@ class Stock:
         own: Mapping[str, Any] = {}
         settings: Mapping[str, Any] = {}
         model: Any = None
-        self._cautions: list[str] = []
-        if tabled := isinstance(source, pd.DataFrame | str | os.PathLike):
+        cautions = [*cautions_of(source, *given.values()), *placed(cautions_of(curve), "the curve's fit")]
+        if tabled := isinstance(source, pd.DataFrame | str | os.PathLike | Table):
             ages, years, numbers, fishing = read_numbers(read_table(source, "numbers at age"), year)
             coming = numbers[:, -1] if np.isnan(fishing[:, -1]).all() else None
             self.simulated = bool(simulated or getattr(source, "attrs", {}).get("simulated"))
@@ -95,7 +106,6 @@ class Stock:
                 model.definition.settings,
             )
             self.simulated = fit.simulated
-            self._cautions = [note for note in fit.notes if note.startswith(CAUTION)]
             if year is not None:
                 raise InputError("year is only for a table. A fit's stock is that of the year after its last.")
         refuse_unknown([] if first_age is None else [first_age], ages.levels[:-1], "first_age")
@@ -131,11 +141,8 @@ class Stock:
                 reader, {"abundance": numbers, "fishing_mortality": fishing, "natural_mortality": natural}, coming
             ).with_history(past)
 
-        form, parts, spread = (
-            (settings.get("stock_recruitment"), None, np.zeros((0, 3)))
-            if curve is None
-            else curve_of(curve, int(self._age.array[0]))
-        )
+        separate = None if curve is None else curve_of(curve, int(self._age.array[0]))
+        form = separate.form if separate else settings.get("stock_recruitment")
         form = None if form == "mean" else form
         if form and curve is None and (first or known.keys() & _OUTPUT):
             raise InputError(
@@ -143,7 +150,7 @@ class Stock:
             )
         if form and "maturity" not in self._has:
             raise InputError("a curve needs maturity, to tell the spawning biomass.")
-        self._knowledge = Knowledge(state, reader, parts, spread)
+        self._knowledge = Knowledge(state, reader, separate)
         central = self._knowledge.central
         if tabled and "selectivity" not in known and np.isnan(fishing[first:, -recent:]).any():
             raise InputError(
@@ -151,38 +158,46 @@ class Stock:
             )
         if not central.selectivity.max() > 0:
             raise InputError("there was no fishing lately to show selectivity. Give selectivity, or a larger recent.")
-        young = {} if young_of_year is None else read_young(young_of_year, int(self._age.array[0]))
+        young: dict[int, float] = {}
+        if young_of_year is not None:
+            young = read_young(table := read_table(young_of_year, "young_of_year"), int(self._age.array[0]))
+            cautions += [*table.cautions, *nearly_zero(table, "index")]
         skipped = whole_number(skip_last, "skip_last")
+        chosen = read_chosen(recruit_years, range(self.year - past, self.year), skipped)
+        process = not (tabled or first) and "recruitment" in model.definition.processes(fit.results.design).carried
+        known_recruits = read_known(recruits, self.year)
         self._recruits = Recruits(
-            self.year, int(self._age.array[0]), read_known(recruits, self.year), young, skipped, form, central
+            self.year, int(self._age.array[0]), known_recruits, young, skipped, form, central, process, chosen
         )
-
-    @property
-    def _note(self) -> str:
-        return " ".join([self._errors_note, *self._cautions])
+        self.cautions = as_notes(cautions)
+        self._latest: tuple[int, int, Drawn, np.random.Generator] | None = None  # by their number and seed
 
     @property
     def _errors_note(self) -> str:
-        knowledge, source = self._knowledge, self._knowledge.source
-        if isinstance(source, Posterior):
-            return "Estimates are posterior medians." + (
-                "" if source.converged else f" The chains have {source.status}"
-            )
-        if knowledge.uncertain:
-            return "Errors allow for the assessment's, by its normal approximation."
+        if isinstance(self._knowledge.source, Posterior):
+            return "Estimates are posterior medians."
+        if self._knowledge.uncertain:
+            return "Errors allow for the assessment's."
         return "The numbers at age have no errors here, so any limits and chances understate the doubt."
 
-    def _futures(self, years: int, draws: int, seed: int) -> Future:
+    def _future(self, drawn: Drawn, years: int, random: np.random.Generator | None) -> Future:
+        coming = later(self._knowledge, drawn, years, random)
+        return Future.of(self._recruits, self._plus_group, drawn.states, coming, random, self._region)
+
+    def _futures(self, years: int, draws: int, seed: int) -> tuple[Future, str, tuple[Note, ...]]:
+        """With words on how they were drawn, and every Caution."""
         check_size(whole_number(draws, "draws", 10), whole_number(years, "years", 1), self._knowledge.central)
-        random = np.random.default_rng(whole_number(seed, "seed"))
-        return Future.of(
-            self._recruits, self._plus_group, self._knowledge.draws(draws, random), years, random, self._region
-        )
+        if self._latest is None or self._latest[:2] != (draws, whole_number(seed, "seed")):
+            random = np.random.default_rng(whole_number(seed, "seed"))
+            self._latest = draws, seed, self._knowledge.draws(draws, random), random
+        (drawn, random), (going_on, held) = self._latest[2:], on_processes(self._knowledge)
+        words = " ".join(filter(None, [drawn.method or self._errors_note, going_on]))
+        return self._future(drawn, years, deepcopy(random)), words, (*self.cautions, *drawn.cautions, *held)
 
     def forecast(self, *, level: float = 0.95) -> Analysis:
         """The recruits of each year class that `young_of_year` has and the assessment lacks, with the regression."""
         check_level(level)
-        return self._recruits.forecast(level, self.simulated)
+        return self._recruits.forecast(level, self.simulated, self.cautions)
 
     def advise(
         self,
@@ -207,9 +222,8 @@ class Stock:
             level: Of the limits.
         """
         check_level(level)
-        best = Future.of(self._recruits, self._plus_group, take(self._knowledge.central, None), 2, None, self._region)
-        drawn = self._futures(2, draws, seed)
-        return advise(best, drawn, self._age, rule, shares, limit, categories, level, self._note, self.simulated)
+        best, (drawn, words, cautions) = self._future(self._knowledge.best, 2, None), self._futures(2, draws, seed)
+        return advise(best, drawn, self._age, rule, shares, limit, categories, level, words, self.simulated, cautions)
 
     def project(
         self,
@@ -244,8 +258,8 @@ class Stock:
                 raise InputError(f"this projection needs the stock's {name}.")
         limits = {"abundance": limit, "spawning_biomass": spawning_limit}
         set_ = {name: amount(value, "a limit") for name, value in limits.items() if value is not None}
-        future = self._futures(years, draws, seed)
-        return compare_options(future, options, set_, catch_in == "weight", level, self._note, self.simulated)
+        future, words, cautions = self._futures(years, draws, seed)
+        return compare_options(future, options, set_, catch_in == "weight", level, words, self.simulated, cautions)
 
     def reference_points(self, ratios: Sequence[float] = (0.3, 0.4), *, level: float = 0.95) -> Analysis:
         """F0.1 and Fmax; with maturity, the F that leaves each of these spawning ratios; and with a curve, MSY."""
@@ -257,8 +271,8 @@ class Stock:
             raise InputError("with no natural mortality in the plus group, an unfished stock has no equilibrium.")
         unit = "the unit of the weights" if "weight_at_age" in self._has else "fish, as there are no weights"
         model = Equilibrium(self._plus_group, "maturity" in self._has, self._recruits.curve, tuple(shares))
-        note = f"Yield is in {unit}. {self._note}" + " Equilibria are of the median curve." * bool(model.curve)
-        return reference_points(self._knowledge, model, level, note, self.simulated)
+        note = f"Yield is in {unit}. {self._errors_note}" + " Equilibria are of the median curve." * bool(model.curve)
+        return reference_points(self._knowledge, model, level, note, self.simulated, self.cautions)
 
     def __repr__(self) -> str:
         return f"<Stock at the start of {self.year}, ages {spans(self._age.levels)}{', simulated' * self.simulated}>"

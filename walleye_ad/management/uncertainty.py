@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,23 @@ import numpy as np
 
 from ..engine.curvature.delta import OWN_VARIANCE, directions_at_once, with_changes
 from ..engine.evaluator import Evaluator
-from ..engine.fitting import whole_covariance_factor
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import Static, program
 from ..engine.threads import in_blocks
+from ..notes import Note
 from ..parameters.links import Link
 from ..results.delta import Cells, cells_with_errors
 from ..results.fit import Fit
 from ..results.posterior import Posterior
+from .curves import Separate, own_evidence
+from .draws import draws_of
 from .state import Reader, State
 
 _AT_ONCE = 64
+_FOR_LIMITS = 2000
 # Of a state without its history. One that is a frozen dataclass of ours is kept compiled, and not traced again.
 Measure = Callable[[State], dict[str, Any]]
-Curve = tuple[Any, Any] | None  # a separate curve's alpha, beta and sd; and directions in their logs
+Parts = tuple[Any, Any] | None  # a separate curve's alpha, beta and sd; and directions in their logs
 
 
 @program()
@@ -32,7 +35,7 @@ def _states(reader: Reader, problem: Problem, thetas: Any) -> State:
     return jax.vmap(partial(reader.of_model, problem))(thetas)
 
 
-def _with_curve(measure: Measure, curve: Curve, state: State) -> dict[str, Any]:
+def _with_curve(measure: Measure, curve: Parts, state: State) -> dict[str, Any]:
     """The measures, and the variance that a separate curve's errors give them."""
     if curve is None:
         return measure(state)
@@ -43,7 +46,7 @@ def _with_curve(measure: Measure, curve: Curve, state: State) -> dict[str, Any]:
 
 
 @program()
-def _measured(measure: Static[Measure], curve: Curve, state: State) -> dict[str, Any]:
+def _measured(measure: Static[Measure], curve: Parts, state: State) -> dict[str, Any]:
     return _with_curve(measure.value, curve, state)
 
 
@@ -54,7 +57,7 @@ def _each_measured(measure: Static[Measure], states: State) -> dict[str, Any]:
 
 @program()
 def _measured_changes(
-    measure: Static[Measure], curve: Curve, reader: Reader, problem: Problem, theta: Vector, directions: Any
+    measure: Static[Measure], curve: Parts, reader: Reader, problem: Problem, theta: Vector, directions: Any
 ) -> Any:
     return with_changes(lambda at: _with_curve(measure.value, curve, reader.of_model(problem, at)), theta, directions)
 
@@ -69,18 +72,25 @@ def states_at(reader: Reader, fit: Fit, thetas: np.ndarray) -> State:
     return states.with_history(reader.years)
 
 
-def spread_of(fit: Fit) -> np.ndarray | None:
-    return whole_covariance_factor(fit.results.design, fit.results.solution)
+class Drawn(NamedTuple):
+    """Draws of a stock, along the first axis of each array."""
+
+    states: State
+    thetas: np.ndarray | None  # the assessment's parameters, if there is one
+    method: str = ""  # a sentence on how they were drawn
+    cautions: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """A curve fitted after the assessment is taken to err independently of it."""
-
     source: Fit | Posterior | State
     reader: Reader
-    curve: np.ndarray | None  # alpha, beta and sd, in place of the assessment's own
-    curve_spread: np.ndarray  # of their logs, a direction to a row
+    curve: Separate | None  # in place of the assessment's own
+
+    @property
+    def fit(self) -> Fit | None:
+        source = self.source
+        return None if isinstance(source, State) else source if isinstance(source, Fit) else source.fit
 
     @property
     def uncertain(self) -> bool:
@@ -91,40 +101,56 @@ class Knowledge:
         )
 
     @cached_property
-    def _all(self) -> State:
-        """Each posterior draw, or the one best state, along a first axis."""
+    def _all(self) -> Drawn:
+        """Each posterior draw, or the one best state."""
         source = self.source
         if isinstance(source, State):
-            return take(jax.tree.map(np.asarray, source), None)
+            return Drawn(take(jax.tree.map(np.asarray, source), None), None)
         if isinstance(source, Fit):
-            return states_at(self.reader, source, source.results.solution.theta[None])
-        theta = source.record["theta"]
-        return states_at(self.reader, source.fit, theta.reshape(-1, theta.shape[2]))
+            return Drawn(states_at(self.reader, source, theta := source.results.solution.theta[None]), theta)
+        theta = source.record["theta"].reshape(-1, source.record["theta"].shape[2])
+        return Drawn(states_at(self.reader, source.fit, theta), theta)
 
     @cached_property
     def central(self) -> State:
         """At the mode, or each number's posterior median."""
-        state = jax.tree.map(partial(np.median, axis=0), self._all)
-        return state if self.curve is None else state._replace(curve=self.curve)
+        state = jax.tree.map(partial(np.median, axis=0), self._all.states)
+        return state if self.curve is None else state._replace(curve=self.curve.parts)
 
-    def draws(self, count: int, random: np.random.Generator) -> State:
-        """From the posterior, or with a fit's parameters normal on their scales of estimation."""
-        if isinstance(fit := self.source, Fit) and (spread := spread_of(fit)) is not None:
-            space, moves = fit.results.design.space, random.normal(size=(count, len(spread))) @ spread
-            states = states_at(self.reader, fit, np.clip(fit.results.solution.theta + moves, space.lower, space.upper))
-        else:
-            states = take(self._all, np.resize(random.permutation(len(self._all.numbers)), count))
-        if self.curve is None:
+    @property
+    def best(self) -> Drawn:
+        """The central state, as one draw."""
+        thetas = self._all.thetas
+        return Drawn(take(self.central, None), None if thetas is None else np.median(thetas, axis=0)[None])
+
+    def _own_curve(self, fit: Fit, states: State, random: np.random.Generator) -> State:
+        """With the assessment's curve drawn given each draw's spawners and recruits."""
+        definition = fit.model.definition
+        if self.curve or (form := definition.settings.get("stock_recruitment", "mean")) == "mean":
             return states
-        moves = random.normal(size=(count, len(self.curve_spread))) @ self.curve_spread
-        return states._replace(curve=self.curve * np.exp(moves))
+        evidence = own_evidence(fit, form, states, int(definition.data.age.array[0]))
+        return states._replace(curve=evidence.draws(self.central.curve, np.asarray(states.curve), random))
+
+    def draws(self, count: int, random: np.random.Generator) -> Drawn:
+        if isinstance(fit := self.source, Fit) and (found := draws_of(fit, count, random)):
+            states = self._own_curve(fit, states_at(self.reader, fit, found.thetas), random)
+            drawn = Drawn(states, found.thetas, f"The assessment's errors are drawn {found.method}.", found.cautions)
+        else:
+            rows = np.resize(random.permutation(len(self._all.states.numbers)), count)
+            drawn = Drawn(*take(self._all[:2], rows))
+        if self.curve is None:
+            return drawn
+        return drawn._replace(states=drawn.states._replace(curve=self.curve.draws(count, random)))
+
+    def _over_draws(self, measure: Measure, level: float, count: int) -> dict[str, dict[str, np.ndarray]]:
+        states = self.draws(count, np.random.default_rng(0)).states.without_history()
+        return {name: quantiles(each, level) for name, each in _each_measured(Static(measure), states).items()}
 
     def summary(self, measure: Measure, level: float) -> dict[str, dict[str, np.ndarray]]:
         """For each of some positive measures: `estimate`, `se`, `lower` and `upper`."""
-        curve = None if self.curve is None else (self.curve, self.curve_spread)
+        curve = None if self.curve is None else (self.curve.parts, self.curve.spread)
         if isinstance(self.source, Posterior):
-            states = self.draws(len(self._all.numbers), np.random.default_rng(0)).without_history()
-            return {name: quantiles(each, level) for name, each in _each_measured(Static(measure), states).items()}
+            return self._over_draws(measure, level, len(self._all.states.numbers))
         if isinstance(fit := self.source, Fit) and self.uncertain:
             design, evaluator = fit.results.design, Evaluator(fit.results.design.problem)
             run = _measured_changes.given(Static(measure), curve, self.reader, evaluator.problem)
@@ -140,7 +166,14 @@ class Knowledge:
             for name, value in found.items():
                 variance = found.get(name + OWN_VARIANCE, 0 * value) * (np.nan if isinstance(fit, Fit) else 1)
                 cells[name] = Cells(value, np.sqrt(np.where(variance > 0, variance, np.nan)))
-        return {name: each.columns(Link.LOG, level) for name, each in cells.items() if not name.endswith(OWN_VARIANCE)}
+        found = {name: each.columns(Link.LOG, level) for name, each in cells.items() if not name.endswith(OWN_VARIANCE)}
+        # What rests on a fitted curve is far from lognormal, so its limits are those of draws.
+        if self.curve.evidence if self.curve else self.uncertain and not np.isnan(self.central.curve[0]):
+            for name, drawn in self._over_draws(measure, level, _FOR_LIMITS).items():
+                found[name] |= {
+                    key: np.where(np.isnan(drawn[key]), found[name][key], drawn[key]) for key in ("lower", "upper")
+                }
+        return found
 
 
 def quantiles(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:

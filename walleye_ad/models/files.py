@@ -15,8 +15,10 @@ from ..errors import InputError, refuse_unknown
 from ..io.archive import read_archive
 from ..io.cells import number
 from ..io.files import PathLike
+from ..io.folders import csv_names, refuse_inputs
 from ..io.reading import read
 from ..io.text import read_text
+from ..notes import as_notes
 from ..results.fit import Fit
 from ..results.posterior import Posterior
 from ..results.saving import FIT_FORMAT, POSTERIOR_FORMAT, restored
@@ -37,7 +39,11 @@ MODELS = (
     "stock_recruitment",
 )
 
-_FILE_NAME = re.compile(r"""["'][^"'\n]*\.(csv|tsv|txt|xlsx|xlsm|parquet|toml|zip)["']""", re.IGNORECASE)
+# Comments and strings, in the order in which TOML meets them. The group is the text of a file's name in double quotes.
+_PIECES = re.compile(
+    r"""#.*|\"{3}(?s:.*?)\"{3}|'{3}(?s:.*?)'{3}|'[^'\n]*'"""
+    r"""|"([^"\n]*\.(?i:csv|tsv|txt|dat|xlsx|xlsm|parquet|toml|zip|fit))"|"(?:[^"\\\n]|\\.)*\""""
+)
 _TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
 
 
@@ -51,6 +57,19 @@ def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     return KINDS[key]
 
 
+def file_in(folder: Path, name: str) -> Path:
+    """A file as a model file names it. Backslashes divide folders, and two at the start are a network share."""
+    return folder / re.sub(r"(?<=.)\\+", "/", name).replace("\\", "/")
+
+
+def _as_typed(found: re.Match[str]) -> str:
+    """A Windows path whose backslashes TOML would take for escapes, with them doubled. True escapes are kept."""
+    with suppress(tomllib.TOMLDecodeError):
+        if found[1] is None or not re.search(r"[\x00-\x1f]", tomllib.loads(f"name = {found[0]}")["name"]):
+            return found[0]
+    return found[0].replace("\\", "\\\\")
+
+
 def _beside(value: Any, folder: Path, name: str) -> Any:
     """A table or rules, with file names taken from `folder`."""
     if isinstance(value, list):
@@ -60,10 +79,10 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
     if isinstance(value, dict) and "file" in value:
         options = {key: item for key, item in value.items() if key != "file"}
         refuse_unknown(options, list(inspect.signature(read).parameters)[1:-1], "option for a file", name)
-        return read(folder / str(value["file"]), **options, name=name)
+        return read(file_in(folder, str(value["file"])), **options, name=name)
     if isinstance(value, str) and number(value) is not None:
         raise InputError(f"{name}: {value!r} is in quotes, which make it a file's name. Take them off.", word=name)
-    return folder / value if isinstance(value, str) else value
+    return file_in(folder, value) if isinstance(value, str) else value
 
 
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
@@ -104,11 +123,11 @@ def read_toml(path: Path) -> dict[str, Any]:
             "`walleye-ad example lake-erie --out DIR` leaves.",
             in_table=True,
         )
-    text = _FILE_NAME.sub(lambda found: re.sub(r"\\+", "/", found[0]), read_text(path))
+    text = read_text(path)
     with suppress(tomllib.TOMLDecodeError):
-        return tomllib.loads(text)
+        return tomllib.loads(_PIECES.sub(_as_typed, text))
     try:
-        return tomllib.loads(_FILE_NAME.sub(lambda found: re.sub(r"\\+", "/", found[0]), text.translate(_TYPESET)))
+        return tomllib.loads(_PIECES.sub(_as_typed, text.translate(_TYPESET)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: it is not valid TOML: {error}.", in_table=True) from None
 
@@ -125,13 +144,10 @@ def load(path: PathLike) -> BuiltInModel:
 def fit_file(path: Path, out: Path) -> Fit:
     """Fit a model file for the command line, once sure that its results can go in `out`."""
     model = load(path)
-    for name in (*model.definition.design.space.quantities, *model.definition.design.derived):
-        if (out / f"{name}.csv").resolve() in model.definition.files():
-            raise InputError(
-                f"{out / name}.csv: this is an input, and the results would overwrite it. Choose another --out."
-            )
+    design = model.definition.design
+    refuse_inputs(out, csv_names([*design.space.quantities, *design.derived]), model.definition.files())
     out.mkdir(parents=True, exist_ok=True)
-    begin_compiling_tables(model.definition.design)
+    begin_compiling_tables(design)
     with faults_in(path):
         return model.fit()
 
@@ -155,4 +171,4 @@ def load_posterior(path: PathLike, *, model: AbstractModel | None = None) -> Pos
     """Open the draws saved by `posterior.save`. Those of a `wa.Model` need it again, as `model`."""
     content = read_archive(path, *POSTERIOR_FORMAT)
     fit = restored(Fit, content["fit"], model or _rebuilt)
-    return Posterior(fit, content["method"], tuple(content["notes"]), content["record"])
+    return Posterior(fit, content["method"], as_notes(content["notes"]), content["record"])

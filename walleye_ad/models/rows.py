@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..design.definition import Arguments, some
+from ..design.definition import Arguments, Fitted, some
+from ..design.misfit import differ
 from ..engine.padding import CellMaps, Padding
 from ..engine.problem import AbstractKernel, Observed
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..io.table import FirstRow, Table
 from ..labels import RESERVED, Dimension, as_label, in_order
+from ..notes import Note, caution
 from .tabular import TabularDefinition
 
 Axis = list[tuple[Dimension, np.ndarray]]
@@ -62,6 +64,21 @@ class RowDefinition(TabularDefinition):
         if not len(table := self.tables[self.kind.tables[0]]):
             raise table.fault("it has no rows.")
         return table
+
+    def on_pooling(
+        self, fitted: Fitted, quantities: Sequence[str], outcome: Sequence[str] = (), counts: bool = True
+    ) -> list[Note]:
+        """A Caution if these quantities have no rules, and the one source plainly differs by a column of labels."""
+        if self.rules.keys() & set(quantities):
+            return []
+        ((name, source),) = fitted.design.sources.items()
+        residuals = fitted.residuals(name)
+        labels = [each for each in source.layout.shown if each not in ("row", "years_at_liberty", *outcome)]
+        unlike = [each for each in labels if differ(residuals, [each, *outcome], counts)]
+        finding = f"the default {' and '.join(quantities)} cannot vary by {listing(unlike)}, but the data plainly do."
+        return [caution(finding, f"Give {quantities[-1]}=wa.Estimate(by={unlike}), or any rule of your own.")] * bool(
+            unlike
+        )
 
     def years(self) -> Sequence[int]:
         return np.unique(self.table.whole("year")).tolist() if "year" in self.table else ()

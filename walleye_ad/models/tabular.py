@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from ..design.definition import Arguments, Definition
+from ..design.definition import Arguments, Definition, Fitted
 from ..design.design import Design, Source
 from ..engine.problem import AbstractKernel, Problem
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..io.table import Table
+from ..notes import Note, caution, cautions_of
 from ..parameters.resolve import Quantity, resolve
 from ..parameters.rules import Fixed, Rules, as_written, without_labels
 from ..parameters.space import Guess
@@ -66,8 +68,10 @@ class TabularDefinition(Definition):
         return [table for table in (*self.tables.values(), *values) if isinstance(table, Table)]
 
     def files(self) -> set[Path]:
-        """The files that the model was read from."""
         return {path for table in self._inputs() for path in table.paths}
+
+    def inherited(self) -> tuple[Note, ...]:
+        return cautions_of(*self._inputs())
 
     def build(self) -> None:
         super().build()
@@ -77,6 +81,15 @@ class TabularDefinition(Definition):
             raise InputError(cause, word="natural_mortality")
         if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):
             self.design = dataclasses.replace(self.design, notes=(*notes, *self.design.notes))
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        space, entries = fitted.design.space, fitted.design.space.entries.get("natural_mortality", slice(0))
+        held = np.flatnonzero(fitted.solution.active_bounds[entries]) + (entries.start or 0)
+        finding = (
+            f"{listing(space.names(held))} is at the end of its range, so the data do not determine it, and the "
+            "other errors take it as known."
+        )
+        return [caution(finding, "Give it a value or a prior.")] * bool(len(held))
 
     def identity(self) -> Any:
         return self.written()

@@ -67,6 +67,13 @@ class ParameterSpace:
         return self.latent | self.restricted
 
     @property
+    def carried_errors(self) -> np.ndarray:
+        """The entries that are the errors of known values."""
+        found = np.zeros(len(self.free), bool)
+        found[self.entries.get(NAME, slice(0))] = True
+        return found
+
+    @property
     def outer(self) -> np.ndarray:
         """The entries that are left to a search, once the others are integrated out."""
         return np.flatnonzero((self.phase > 0) & ~self.integrated)
@@ -180,7 +187,7 @@ class ParameterSpace:
         forms = self.effects, self.curves, self.carried
         return ParameterMap(self.link, dict(cells), self.priors, *forms, links)  # type: ignore[arg-type]
 
-    def _levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
+    def levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
         """For each parameter, the first and last position along a dimension that its cells have, or -1."""
         first, last = np.full(len(self.link), np.iinfo(int).max), np.full(len(self.link), -1)
         for name, each in self.quantities.items():
@@ -194,11 +201,11 @@ class ParameterSpace:
         return np.minimum(first, last), last
 
     def first_level(self, dimension: str) -> np.ndarray:
-        return self._levels(dimension)[0]
+        return self.levels(dimension)[0]
 
     def sole_level(self, dimension: str) -> np.ndarray:
         """For each parameter, the one position along a dimension that its cells have, or -1."""
-        first, last = self._levels(dimension)
+        first, last = self.levels(dimension)
         return np.where(first == last, first, -1)
 
     def inside(self, theta: np.ndarray) -> np.ndarray:

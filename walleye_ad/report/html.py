@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..errors import CAUTION
 from ..io.files import PathLike, write_text
+from ..notes import Note, without
 from ..version import __version__
 from .chart import Chart
 from .svg import to_svg
@@ -28,6 +28,7 @@ class Section:
     table: pd.DataFrame | None = None
     text: str = ""
     small: bool = False  # whether it continues the section before
+    cautions: Sequence[Note] = ()
 
 
 @cache
@@ -42,7 +43,7 @@ def _templates() -> "jinja2.Environment":
         lstrip_blocks=True,
     )
     templates.filters.update(svg=to_svg, cells=cells)
-    templates.globals.update(caution=CAUTION, version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS)
+    templates.globals.update(version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS)
     return templates
 
 
@@ -58,11 +59,13 @@ class Page:
     lead: Summary | str
     parts: Mapping[str, Sequence[Section]]  # by heading
     simulated: bool
+    cautions: Sequence[Note] = ()  # to follow the words
 
     def html(self) -> str:
         fit = self.lead if isinstance(self.lead, Summary) else None
         template = _templates().get_template("report.html")
-        return template.render(title=self.title, simulated=self.simulated, fit=fit, lead=self.lead, parts=self.parts)
+        lead = without(self.lead, self.cautions) if isinstance(self.lead, str) else ""
+        return template.render(vars(self), fit=fit, lead=lead)
 
     def write(self, path: PathLike) -> None:
         write_text(path, self.html())
@@ -72,5 +75,8 @@ def summary_html(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequen
     return _templates().get_template("summary.html").render(fit=fit, short=short, others=others)
 
 
-def analysis_html(title: str, simulated: bool, lines: Sequence[str], table: pd.DataFrame) -> str:
-    return _templates().get_template("analysis.html").render(title=title, simulated=simulated, lines=lines, table=table)
+def analysis_html(
+    title: str, simulated: bool, lines: Sequence[str], cautions: Sequence[Note], table: pd.DataFrame
+) -> str:
+    template = _templates().get_template("analysis.html")
+    return template.render(title=title, simulated=simulated, lines=lines, cautions=cautions, table=table)

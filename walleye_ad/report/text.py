@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..errors import CAUTION
+from ..notes import Note, announced
 
 _DECIMALS = {"log_density", "log_likelihood", "objective", "aic", "aicc", "qaic", "qaicc", "dic", "delta", "weight"}
 SIMULATED = "Simulated data"
@@ -42,7 +42,7 @@ class Summary(NamedTuple):
     simulated: bool
     converged: bool
     status: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     headline: dict[str, str]
     components: pd.DataFrame
 
@@ -54,7 +54,7 @@ def summary_text(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequen
             fit.title + (f" ({SIMULATED.lower()})" if fit.simulated else ""),
             wrapped(f"Status: {fit.status}"),
             "   ".join(f"{name} {value}" for name, value in fit.headline.items()),
-            *(wrapped(note if note.startswith(CAUTION) else f"Note: {note}") for note in fit.notes),
+            *(wrapped(announced(note)) for note in fit.notes),
         ]),
         table_text(fit.components),
         *(f"{name}\n{table_text(table)}" for name, table in short.items()),

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..errors import InputError, listing, refuse_unknown, whole_number
 from ..io.digest import digest
+from ..io.table import cautioned
+from ..notes import Note, caution, placed
 from ..report import overlays
 from .analysis import Analysis
 from .carrying import narrowed, with_errors
@@ -17,6 +19,7 @@ from .estimates import check_overdispersion, marked, with_limits
 from .fit import Fit
 from .posterior import Posterior
 
+_OF_ACCOUNT = 0.001  # the least weight at which a model's Cautions matter
 _CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaic": "QAIC", "qaicc": "QAICc", "dic": "DIC"}
 _DIFFERENCES = {
     "data": "were fitted to different data",
@@ -64,9 +67,11 @@ class Comparison(Analysis):
         cells = reduce(pd.merge, (table[keys] for table in unique)).reset_index(drop=True)
         return cells, [cells.merge(table) for table in unique]
 
-    def _inflation(self, model: Any) -> float:
-        """What a model's variances still lack of the overdispersion."""
-        return max(self._overdispersion / self.fits[model].overdispersion, 1.0)
+    def _widened(self, model: Any) -> Any:
+        """A model's fit, with any of the overdispersion that it lacks; or its posterior."""
+        given = self._given[model]
+        lacking = isinstance(given, Fit) and self._overdispersion > given.overdispersion
+        return self.fits[model].inflated(self._overdispersion) if lacking else given
 
     @np.errstate(invalid="ignore")  # an estimate may be infinite
     def average(self, quantity: str, *, within: float = np.inf, level: float = 0.95) -> pd.DataFrame:
@@ -77,16 +82,16 @@ class Comparison(Analysis):
         """
         chosen = self._weights(within)
         cells, tables = self._aligned(
-            quantity, chosen.index, lambda model: self._given[model].table(quantity, full=True)
+            quantity, chosen.index, lambda model: self._widened(model).table(quantity, full=True)
         )
         estimates, weights = np.array([table["estimate"] for table in tables]), chosen.to_numpy()
-        variances = np.array([self._inflation(m) * t["se"] ** 2 for m, t in zip(chosen.index, tables, strict=True)])
+        variances = np.array([table["se"] ** 2 for table in tables])
         # A model of no account must not take away the errors by having none.
         variances[np.isnan(variances) & (weights[:, None] < 1e-3)] = 0
         mean = np.where((estimates == estimates[0]).all(axis=0), estimates[0], weights @ estimates)
         frame = cells.assign(estimate=mean, se=np.sqrt(weights @ (variances + (estimates - mean) ** 2)))
         entry = (best := self.fits[chosen.index[0]]).results.quantities[quantity]
-        return marked(best.simulated, with_limits(frame, entry.link, level, entry.floor))
+        return cautioned(marked(best.simulated, with_limits(frame, entry.link, level, entry.floor)), self.cautions)
 
     def carry(
         self, quantity: str, where: Mapping[str, Any] | None = None, *, within: float = np.inf, errors: bool = True
@@ -97,18 +102,18 @@ class Comparison(Analysis):
         if errors:
 
             def whole(model: Any) -> pd.DataFrame:
-                fit = self.fits[model]
+                fit = self._widened(model) if isinstance(self._given[model], Fit) else self.fits[model]
                 return with_errors(fit.results, fit.table(quantity, full=True), quantity, True)
 
             _, tables = self._aligned(quantity, chosen.index, whole)
             for (model, weight), table in zip(chosen.items(), tables, strict=True):
-                own = table.filter(regex="^error_") * np.sqrt(self._inflation(model))
+                own = table.filter(regex="^error_")
                 choice = {
                     f"error_{digest(self.fits[model].results.solution.theta)[:6]}_choice": table["value"]
                     - average["estimate"]
                 }
                 parts.append(np.sqrt(weight) * own.assign(**choice).add_suffix(f"_{len(parts)}"))
-        return marked(self.fits[chosen.index[0]].simulated, narrowed(pd.concat(parts, axis=1), where))
+        return cautioned(marked(self.simulated, narrowed(pd.concat(parts, axis=1), where)), self.cautions)
 
 
 def _refuse_unlike(fits: Mapping[Any, Fit], criterion: str) -> None:
@@ -134,6 +139,15 @@ def _likelihood_criterion(fits: Mapping[Any, Fit], criterion: str, overdispersio
             raise InputError("the model's likelihood is written by hand, so give its sample_size.")
         penalty = aicc_penalty(parameters, size)
     return {"K": parameters, "log_likelihood": likelihood, criterion: penalty - 2 * likelihood / overdispersion}
+
+
+def _cautions(models: Mapping[Any, Fit | Posterior]) -> list[Note]:
+    """Each once, with the models that have it."""
+    holders: dict[Note, list[str]] = {}
+    for label, each in models.items():
+        for note in each.cautions[not each.converged :]:
+            holders.setdefault(note, []).append(repr(label))
+    return [placed([note], f"the fit of {listing(labels)}")[0] for note, labels in holders.items()]
 
 
 def compare(
@@ -182,13 +196,15 @@ def compare(
     finding = "No model can be ranked."
     if len(ranked):
         finding = f"The best is {ranked['model'].iloc[0]!s}, with a weight of {ranked['weight'].iloc[0]:.3f}."
-    if len(failed):
-        finding += (
-            f" Not converged, {'so their DIC is in doubt' if posteriors else 'and so left unranked'}: "
-            f"{listing(failed)}."
-        )
     if not posteriors and any(fit.results.basis["priors"] for fit in modes.values()):
         finding += f" Some parameters have priors, and {name} counts each as if it were free."
+    weighty = {label: given[label] for label in ranked.loc[ranked["weight"] >= _OF_ACCOUNT, "model"]}
+    cautions = _cautions(
+        {k: each.inflated(factor) if factor > 1 and isinstance(each, Fit) else each for k, each in weighty.items()}
+    )
+    if len(failed):
+        words = "so their DIC is in doubt" if posteriors else "and so left unranked"
+        cautions.append(caution(f"not converged, {words}: {listing(failed)}.", "See the status of each, and mend it."))
     return Comparison(
         f"Comparison by {name}",
         finding,
@@ -201,4 +217,5 @@ def compare(
         modes[ranked["model"].iloc[0]] if len(ranked) else None,
         given,
         factor,
+        cautions=tuple(cautions),
     )

@@ -1,7 +1,7 @@
 """A fit's numbers. `Fit` adds what shows, saves and samples them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, Self, TypeVar
@@ -13,14 +13,16 @@ from ..design.definition import Defined
 from ..design.outcome import refuse_undefined
 from ..engine.solution import Solution
 from ..errors import InputError, refuse_unknown
+from ..io.table import cautioned
+from ..notes import Note, as_notes, caution, cautions_among, placed
 from ..parameters.links import Link
 from ..version import __version__
+from . import inflation
 from .carrying import narrowed, with_errors
 from .delta import Cells
-from .status import cautions, status
+from .status import status
 from .tables import Results
 
-_INFLATED = "For overdispersion, the variances are multiplied by"
 Scale = Literal["identity", "log", "logit"]
 
 
@@ -52,6 +54,20 @@ def marked(simulated: bool, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+class _Notes:
+    """A field that is worked out when it is first read, as some notes need residuals and a batch may read none."""
+
+    def __get__(self, fit: Any, kind: type) -> tuple[Note, ...]:
+        if fit is None:
+            return ()
+        if vars(fit)["notes"] is None:
+            vars(fit)["notes"] = fit.results.notes()
+        return vars(fit)["notes"]
+
+    def __set__(self, fit: Any, notes: Iterable[str] | None) -> None:
+        vars(fit)["notes"] = None if notes is None else as_notes(notes)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
     title: str
@@ -63,7 +79,7 @@ class Estimates:
     max_gradient: float
     on_boundary: tuple[str, ...]
     unidentified: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     simulated: bool
     _results: Results
 
@@ -71,6 +87,21 @@ class Estimates:
     def results(self) -> Results:
         """The design, the engine's solution and the labels. They are the library's own, and may change."""
         return self._results
+
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """The notes that cast doubt on its numbers, after any failure to converge. What is built on it repeats them."""
+        return self._failure + cautions_among(self.notes)
+
+    @property
+    def _failure(self) -> tuple[Note, ...]:
+        return (
+            () if self.converged else (caution(f"the fit has {self.status}", "Do not rely on it until it converges."),)
+        )
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the Cautions that need no residuals, which a table should not have to wait for."""
+        return cautioned(marked(self.simulated, table), self._failure + cautions_among(self.results.plain_notes))
 
     @property
     def aic(self) -> float:
@@ -107,19 +138,27 @@ class Estimates:
         refuse_unknown([quantity], self.results.quantities, "quantity")
         entry = self.results.quantities[quantity]
         table = with_limits(self.results.table(quantity, full), entry.link, level, entry.floor)
-        return marked(
-            self.simulated, table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table
-        )
+        table = table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table
+        return self._marked(table)
 
-    def inflated(self, overdispersion: float) -> Self:
-        """The same fit with every variance multiplied by this factor, so every standard error by its root."""
-        solution, scale = self.results.solution, math.sqrt(check_overdispersion(overdispersion) / self.overdispersion)
-        parts = {name: getattr(solution, name) for name in ("covariance_factor", "conditional_se")}
-        wider = {name: scale * rows for name, rows in parts.items() if rows is not None}
-        solution = replace(solution, inflation=float(overdispersion), **wider)
-        notes = [note for note in self.notes if not note.startswith(_INFLATED)]
-        notes.append(f"{_INFLATED} {overdispersion:.3g}, and the standard errors by its root.")
-        return replace(self, notes=tuple(notes), _results=self.results.of_solution(solution))
+    def inflated(self, overdispersion: float, *, priors: bool = True) -> Self:
+        """The same fit with the variances that come of its data multiplied by this factor.
+
+        Errors carried from another study stay as they were. So do those of priors, if `priors` is false.
+        """
+        results, factor = self.results, check_overdispersion(overdispersion)
+        solution, cautions = inflation.inflated(results.design, results.solution, factor, priors)
+        left = (
+            ""
+            if solution.uninflated is None
+            else f" Carried errors{'' if priors else ' and priors'} are left as they were."
+        )
+        wider = results.of_solution(solution)
+        note = (
+            f"For overdispersion, the variances are multiplied by {factor:.3g}, and the standard errors by its "
+            f"root.{left}"
+        )
+        return replace(self, notes=as_notes([*wider.notes(), note, *cautions]), _results=wider)
 
     def carry(self, quantity: str, where: Mapping[str, Any] | None = None, *, errors: bool = True) -> pd.DataFrame:
         """A quantity as a table of known values for another model, as in `shedding=fit.carry("shedding")`.
@@ -131,10 +170,8 @@ class Estimates:
         if not self.converged:
             raise InputError(f"these estimates cannot be carried, as the fit has {self.status}")
         plain = table.drop(columns=["se", "lower", "upper"]).rename(columns={"estimate": "value"})
-        return marked(
-            self.simulated,
-            narrowed(with_errors(self.results, self.table(quantity), quantity, False) if errors else plain, where),
-        )
+        carried = narrowed(with_errors(self.results, table, quantity, False) if errors else plain, where)
+        return cautioned(marked(self.simulated, carried), placed(self.cautions, f"the fit that gave {quantity}"))
 
     def residuals(self, source: str) -> pd.DataFrame:
         """A source of data, cell by cell: `observed`, `expected`, and `residual` in standard deviations."""
@@ -180,7 +217,7 @@ class Estimates:
         frame = pd.DataFrame({"estimate": cells.estimate.ravel(), "se": cells.se.ravel()})
         if cells.estimate.ndim > 1:
             frame.index = pd.MultiIndex.from_product([range(length) for length in cells.estimate.shape])
-        return marked(self.simulated, with_limits(frame, link, level))
+        return self._marked(with_limits(frame, link, level))
 
     def to_dict(self) -> dict[str, Any]:
         """The headline results, as `summary.json` holds them. An undefined number is None."""
@@ -189,10 +226,12 @@ class Estimates:
             "overdispersion": self.overdispersion,
             "version": __version__,
         }
+        found["cautions"] = [note.to_dict() for note in self.cautions]
         found["components"] = self.components.to_dict("records")
         return as_json(found)
 
 
+Estimates.notes = _Notes()  # type: ignore[assignment]
 FIELDS = [each.name for each in fields(Estimates) if not each.name.startswith("_")]
 E = TypeVar("E", bound=Estimates)
 
@@ -215,7 +254,7 @@ def refuse_inflated(fit: Estimates, what: str) -> None:
 def summarised(kind: type[E], model: Defined, solution: Solution, errors: bool) -> E:
     """A model's solution, with its status and notes in words."""
     results = Results(model, solution)
-    design, space = results.design, results.design.space
+    space = results.design.space
     try:
         refuse_undefined(model.definition, solution)
         converged, words = not solution.failure, status(solution, space, errors)
@@ -231,7 +270,7 @@ def summarised(kind: type[E], model: Defined, solution: Solution, errors: bool) 
         max_gradient=solution.max_gradient,
         on_boundary=tuple(space.names(np.flatnonzero(solution.active_bounds))),
         unidentified=tuple(space.names(solution.concerned)) if solution.failure == "identified" else (),
-        notes=(*design.notes, *cautions(solution, space)),
+        notes=None,  # type: ignore[arg-type]
         simulated=model.simulated,
         _results=results,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from ..errors import InputError, refuse_unknown
@@ -36,17 +35,18 @@ class Fit(Estimates):
         max_gradient: The largest absolute gradient, on the scale of estimation.
         on_boundary: The names of parameters estimated at the end of their range.
         unidentified: The names of parameters that the data cannot determine or tell apart.
-        notes: What else to know: data left out, closures, barely determined parameters.
+        notes: What else to know: data left out, closures, and every Caution. Each is a `wa.Note`, which is text.
         simulated: Whether the data were simulated.
     """
 
-    def simulate(self, *, seed: int, new_effects: bool = True) -> Any:
+    def simulate(self, *, seed: int, new_effects: bool = True, new_states: bool = False) -> Any:
         """The same model with new data, drawn with the estimates as the truth.
 
-        Random effects are drawn afresh, or without `new_effects` are kept as estimated.
+        Random effects are drawn afresh, or without `new_effects` are kept as estimated. `new_states` also draws a
+        state-space model's numbers and F after the first year, recruits about their curve, and unobserved years' F.
         """
         results = self.results
-        arguments = results.definition.simulating(results.design, results.solution.theta, seed, new_effects)
+        arguments = results.definition.simulating(results.design, results.solution.theta, seed, new_effects, new_states)
         return self.model.replace(**arguments)
 
     def sample(
@@ -92,12 +92,12 @@ class Fit(Estimates):
         """Write one HTML file with the status, estimates, fits to the data, residuals and any `diagnostics`."""
         if not isinstance(diagnostics, Sequence) or not all(hasattr(each, "findings") for each in diagnostics):
             raise InputError("diagnostics must be a list of results, such as [wa.diagnostics.retrospective(fit)].")
-        sections = [section for each in diagnostics for section in each.findings.sections()]
+        sections = [section for each in diagnostics for section in each.findings.sections(self.notes)]
         showing.page_of(self, (), sections).write(path)
 
     def write(self, folder: PathLike) -> None:
         """Write what `walleye-ad fit` does: `summary.json`, CSV files of quantities and residuals, and the report."""
-        showing.write_fit(self, Path(folder), {}, [])
+        showing.write_fit(self, folder, showing.fit_files(self, {}, []))
 
     def save(self, path: PathLike) -> None:
         """Save the whole fit, with its model and data, in one file that `wa.load_fit` opens."""

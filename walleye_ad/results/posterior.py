@@ -1,5 +1,6 @@
 """Draws from a model's posterior, and what follows from them."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,13 +10,16 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..design.definition import lengthened
 from ..engine.evaluator import Evaluator
+from ..engine.fitting import fit_one
 from ..engine.problem import Problem, Vector
-from ..engine.programs.program import Program, program
+from ..engine.programs.program import Program, Static, program
 from ..engine.threads import in_blocks
 from ..errors import InputError, counted, listing, needs_extra, refuse_unknown
 from ..io.archive import write_archive
 from ..io.files import PathLike
+from ..notes import OF_THE_MODE, Note, caution, cautions_among
 from ..parameters.mapping import ParameterMap
 from ..report import overlays, plots
 from ..report.drawing import figure
@@ -40,6 +44,13 @@ def _predictions(problem: Problem, thetas: Any) -> tuple[dict[str, Any], dict[st
         return prediction.derived, problem.log_likelihoods(prediction)
 
     return jax.vmap(one)(thetas)
+
+
+@program()
+def _pointwise(source: Static[str], problem: Problem, thetas: Any) -> Any:
+    return jax.vmap(lambda theta: problem.predict(theta).data[source.value].pointwise(problem.observed[source.value]))(
+        thetas
+    )
 
 
 @program()
@@ -86,7 +97,7 @@ class Posterior(Generic[E]):
 
     fit: E
     method: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _record: Mapping[str, np.ndarray]
 
     @property
@@ -184,10 +195,22 @@ class Posterior(Generic[E]):
     @property
     def status(self) -> str:
         """The same in words, naming the parameters concerned."""
-        if self.converged:
-            return "converged"
-        advice = "Raise `acceptance`, or give priors or bounds" if self.divergences else "Take more draws"
-        return f"not converged: {'; '.join(self._faults)}. {advice}."
+        return "converged" if self.converged else f"{self._failure}. {self._remedy}"
+
+    @property
+    def _failure(self) -> str:
+        return f"not converged: {'; '.join(self._faults)}"
+
+    @property
+    def _remedy(self) -> str:
+        return "Raise `acceptance`, or give priors or bounds." if self.divergences else "Take more draws."
+
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """Any failure of the chains to converge, its own Cautions, and those of its fit that sampling does not meet."""
+        failed = () if self.converged else (caution(f"the chains have {self._failure}.", self._remedy),)
+        kept = [note for note in self.fit.cautions if not note.finding.startswith(OF_THE_MODE)]
+        return (*failed, *cautions_among(self.notes), *kept)
 
     @cached_property
     def _deviance(self) -> tuple[np.ndarray, float]:
@@ -198,8 +221,37 @@ class Posterior(Generic[E]):
             parts = evaluator.run(_predictions, block)[1].items()
             return -2 * np.sum([part for name, part in parts if name not in priors], axis=0)
 
-        at_mode = float(deviance(np.tile(self.fit.results.solution.theta, (_AT_ONCE, 1)))[0])
-        return self._each(deviance), at_mode
+        mode = self._results.solution.theta if self._mode is None else self._mode
+        return self._each(deviance), float(deviance(np.tile(mode, (_AT_ONCE, 1)))[0])
+
+    @cached_property
+    def _mode(self) -> np.ndarray | None:
+        """The mode without `integrate` and `reml`, which change a fit but not its posterior. None if there is none."""
+        theta, settings = self._results.solution.theta, self._results.definition.settings
+        if not (undone := {name: None for name in ("integrate", "reml") if settings.get(name)}):
+            return theta
+        design = lengthened(self.fit.model.replace(**undone), len(theta)).definition.design
+        solution = fit_one(design, theta, errors=False)
+        return (
+            None
+            if solution.failure or (solution.active_bounds != self._results.solution.active_bounds).any()
+            else solution.theta
+        )
+
+    def log_likelihoods(self, source: str) -> np.ndarray:
+        """The log density of each independent unit of a source of data, by chain, draw and unit.
+
+        A unit is an observation, an age sample, a cohort of tags or an animal. Each is given any random effects.
+        """
+        refuse_unknown([source], self.fit.sources, "source of data")
+        run = _pointwise.given(Static(source), self._results.design.problem)
+        try:
+            found = self._each(run)
+        except NotImplementedError as error:
+            raise InputError(f"{source}: {error}.") from None
+        if np.isnan(found).any():
+            raise InputError(f"{source}: its cells are not independent, so its family needs a method `pointwise`.")
+        return found[..., (found != 0).any(axis=(0, 1))]
 
     @property
     def effective_parameters(self) -> float:
@@ -226,7 +278,10 @@ class Posterior(Generic[E]):
         return figure(self.findings.charts["chains"], self.simulated)
 
     def to_arviz(self, quantities: Any = None) -> Any:
-        """The draws for ArviZ, with an axis for each dimension. By default, of every quantity that is not known."""
+        """The draws for ArviZ, with an axis for each dimension. By default, of every quantity that is not known.
+
+        The group `log_likelihood` has every source's units together as `data`, for `arviz.loo`.
+        """
         try:
             import arviz
         except ImportError:
@@ -247,6 +302,14 @@ class Posterior(Generic[E]):
                 coords[dims[name][-1]] = levels
         record = {name: values for name, values in self._record.items() if name != "theta"}
         groups = {"posterior": posterior, "sample_stats": record | {"diverging": record["diverging"] > 0}}
+        priors = self._results.design.standing_priors
+        try:
+            parts = [self.log_likelihoods(name) for name in self.fit.sources if name not in priors]
+        except InputError as error:
+            parts = []
+            warnings.warn(f"There is no group log_likelihood. {error}", stacklevel=2)
+        if parts:
+            groups["log_likelihood"] = {"data": np.concatenate(parts, axis=-1)}
         export: Any = partial(arviz.from_dict, coords=coords, dims=dims)
         data = export(**groups) if arviz.__version__.startswith("0.") else export(groups)
         data.posterior.attrs["simulated"] = int(self.simulated)
@@ -264,15 +327,23 @@ class Posterior(Generic[E]):
         worst = self._parameters.sort_values("ess", na_position="first").head(6)
         entries = np.flatnonzero(self.fit.results.solution.free | self._results.design.space.latent)[worst.index]
         paths = dict(zip(worst["parameter"], np.moveaxis(self._record["theta"][..., entries], 2, 0), strict=True))
+        cautions = self.cautions[not self.converged :]
+        if self._mode is None:
+            words = (
+                "its joint posterior has no mode, so DIC is measured from the fit's own, and depends on `integrate`."
+            )
+            cautions += (caution(words, "Compare models that integrate out the same, or use arviz.loo."),)
         finding = (
             f"Status: {self.status.removesuffix('.')}. {counted(chains, 'chain')} of {counted(draws, 'draw')} by "
             f"{'NUTS' if self.method == 'nuts' else 'random-walk Metropolis'}. DIC is {self.dic:,.1f} (Monte Carlo "
             f"error {self.dic_error:.1f}), with {self.effective_parameters:.1f} effective parameters. "
-            f"{''.join(note + ' ' for note in self.notes)}The table shows the parameters that mixed worst, on their "
+            f"{''.join(note + ' ' for note in self.notes if note not in cautions)}The table shows the "
+            "parameters that mixed worst, on their "
             "scale of estimation, which is the log for a rate."
         )
         chart = overlays.traces(paths, "Value on the scale of estimation")
-        return Findings(f"Posterior of {self.fit.title}", finding, self.simulated, {"mixing": worst}, {"chains": chart})
+        title, finding = f"Posterior of {self.fit.title}", " ".join([finding, *cautions])
+        return Findings(title, finding, self.simulated, {"mixing": worst}, {"chains": chart}, cautions)
 
     def __repr__(self) -> str:
         return self.findings.text()

@@ -10,6 +10,7 @@ from ..engine.sampling.chains import MOST_DOUBLINGS, Plan, frame_of, run_chains
 from ..engine.solve import SAME_OPTIMUM
 from ..engine.threads import plain_blas
 from ..errors import InputError, counted, listing, refuse_unknown, whole_number
+from ..notes import as_notes
 from ..parameters.space import ParameterSpace
 from ..progress import tqdm
 from .estimates import E, Estimates, refuse_inflated, summarised
@@ -98,4 +99,4 @@ def sample(
             f"The fit was not the best: the chains led to a mode whose objective is lower by "
             f"{fit.objective - better.objective:.3g}. That is now the posterior's `fit`, and DIC is measured from it."
         )
-    return Posterior(better or fit, method, tuple(notes), record)
+    return Posterior(better or fit, method, as_notes(notes), record)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,8 @@ from ..design.design import Design
 from ..engine.fitting import objective_of
 from ..engine.solution import Solution
 from ..errors import InputError
+from ..io.table import cautioned
+from ..notes import Note, as_notes
 from ..parameters.links import Link
 from ..version import __version__
 from .estimates import FIELDS, E, Estimates
@@ -40,11 +43,20 @@ def content_of(fit: Estimates) -> dict[str, Any]:
         "frames": frames,
         "basis": results.basis,
         "model": results.written(),
+        # Files of release 1.0.0 lack the rest.
+        "notes": [note.to_dict() for note in fit.notes],
+        "inherited": [note.to_dict() for note in results.inherited],
     }
 
 
 def _entries(saved: Mapping[str, list]) -> dict[str, Entry]:
     return {name: Entry(caption, kind, Link[link], floor) for name, (caption, kind, link, floor) in saved.items()}
+
+
+def _as_read_first(content: Mapping[str, Any], table: pd.DataFrame) -> pd.DataFrame:
+    """In release 1.0.0 a formula took true and false for 1 and 0 in every term, and its fits must stay those fits."""
+    in_formula = content["model"].keys() & {"formula", "covariates"}
+    return table.astype({name: int for name, column in table.items() if column.dtype == bool and in_formula})
 
 
 class SavedResults(Results):
@@ -57,6 +69,13 @@ class SavedResults(Results):
         self.quantities, self.sources = _entries(content["quantities"]), _entries(content["sources"])
         self.basis, self._frames = content["basis"], content["frames"]
         self._written, self._given = content["model"], model
+        self.plain_notes = as_notes(content.get("notes", content["fit"]["notes"]))
+        self._inherited = as_notes(content.get("inherited", ()))
+        for name, table in self._written.items() if self._inherited or "notes" not in content else ():
+            if isinstance(table, pd.DataFrame):
+                self._written[name] = cautioned(
+                    table if "notes" in content else _as_read_first(content, table), self._inherited
+                )
 
     @cached_property
     def model(self) -> Defined:
@@ -72,6 +91,14 @@ class SavedResults(Results):
             if math.isclose(objective.value(objective.starting_at(theta)), self.solution.objective, abs_tol=1e-6):
                 return design
         raise InputError("this model is not the one that was fitted: it does not give the saved objective.")
+
+    @property
+    def files(self) -> set[Path]:
+        return set() if callable(self._given) else self.definition.files()
+
+    @property
+    def inherited(self) -> tuple[Note, ...]:
+        return self._inherited
 
     def written(self) -> dict[str, Any]:
         return self._written
@@ -92,4 +119,6 @@ class SavedResults(Results):
 def restored(kind: type[E], content: Mapping[str, Any], model: Defined | Callable[[Mapping[str, Any]], Defined]) -> E:
     """A saved fit, given its model or a way to rebuild that from what was saved."""
     public: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in content["fit"].items()}
-    return kind(**public, _results=SavedResults(content, model))
+    results = SavedResults(content, model)
+    public["notes"] = results.plain_notes
+    return kind(**public, _results=results)

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..io.files import csv_text, write_text
+from ..io.files import PathLike, csv_text
+from ..io.folders import SUMMARY, csv_names, write_folder
 from ..report import plots
 from ..report.chart import Chart
 from ..report.html import Page, Section, heading
@@ -75,13 +75,16 @@ def page_of(fit: Estimates, first: Sequence[Section] = (), diagnostics: Sequence
     return Page(fit.title, summary_of(fit), {name: part for name, part in parts.items() if part}, fit.simulated)
 
 
-def write_fit(fit: Estimates, folder: Path, more: Mapping[str, Any], sections: Sequence[Section]) -> None:
-    """`more` joins the summary, and `sections` open the report."""
-    tables = {f"{name}.csv": fit.table(name) for name in fit.quantities}
-    tables |= {f"residuals_{name}.csv": fit.residuals(name) for name in fit.sources}
-    texts = {name: csv_text(frame) for name, frame in tables.items()}
-    texts["summary.json"] = json.dumps(fit.to_dict() | as_json(more), indent=2, allow_nan=False) + "\n"
-    texts["report.html"] = page_of(fit, sections).html()
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in texts.items():
-        write_text(folder / name, text)
+def fit_files(fit: Estimates, more: Mapping[str, Any], sections: Sequence[Section]) -> dict[str, str]:
+    """By name. `more` joins the summary, and `sections` open the report."""
+    names = [*fit.quantities, *(f"residuals_{name}" for name in fit.sources)]
+    tables = [*map(fit.table, fit.quantities), *map(fit.residuals, fit.sources)]
+    files = dict(zip(csv_names(names), map(csv_text, tables), strict=True))
+    renamed = {name: file for name, file in zip(names, files, strict=True) if file != f"{name}.csv"}
+    summary = fit.to_dict() | as_json(more) | ({"files": renamed} if renamed else {})
+    files[SUMMARY] = json.dumps(summary, indent=2, allow_nan=False) + "\n"
+    return files | {"report.html": page_of(fit, sections).html()}
+
+
+def write_fit(fit: Estimates, folder: PathLike, files: Mapping[str, str | bytes], adding: bool = False) -> None:
+    write_folder(folder, "fit", files, fit.results.files, adding)

@@ -5,7 +5,8 @@ import numpy as np
 from ..engine.curvature.covariance import standard_errors
 from ..engine.solution import Solution
 from ..engine.solve import GRADIENT_LIMIT
-from ..errors import CAUTION, counted, listing
+from ..errors import counted, listing
+from ..notes import caution
 from ..parameters.links import Link
 from ..parameters.space import ParameterSpace
 
@@ -67,7 +68,7 @@ def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
     return text
 
 
-def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
+def remarks(solution: Solution, space: ParameterSpace) -> list[str]:
     """What is worth knowing even of a fit that converged."""
     notes = []
     if solution.active_bounds.any() and solution.covariance_factor is not None:
@@ -75,10 +76,8 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
     endless = (solution.active_bounds > 0) & np.isinf(space.upper) & (space.link == Link.LOG)
     if endless.any():
         names = listing(space.names(np.flatnonzero(endless)))
-        notes.append(
-            f"{CAUTION}no finite value fits best for {names}. Doubt the model, and do not use the numbers "
-            f"shown for them."
-        )
+        remedy = "Doubt the model, and do not use the numbers shown for them. Fix them, or give them a prior."
+        notes.append(caution(f"no finite value fits best for {names}.", remedy))
     vanishing = (space.link == Link.LOG) & solution.free & (solution.active_bounds == 0)
     vanishing &= solution.theta < space.start + _VANISHED
     if solution.failure and vanishing.any():
@@ -95,7 +94,6 @@ def cautions(solution: Solution, space: ParameterSpace) -> list[str]:
     )
     if vague.any():
         names = listing(space.names(np.flatnonzero(vague)))
-        notes.append(
-            f"{CAUTION}barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}."
-        )
+        finding = f"barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}."
+        notes.append(caution(finding, "Share or fix them, or give them a prior."))
     return notes

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,11 +22,12 @@ from ..engine.programs.program import Program
 from ..engine.solution import Solution
 from ..errors import InputError
 from ..labels import Layout
+from ..notes import Note, as_notes
 from ..parameters.links import Link
 from ..parameters.mapping import ParameterMap
 from .basis import basis
 from .delta import Cells, at_limits, cells_with_errors, changes_along, changes_in_derived, derived_cells, ruled_cells
-from .status import SIDES
+from .status import SIDES, remarks
 
 _DERIVED = "the derived quantity"
 
@@ -94,6 +96,24 @@ class Results:
     def written(self) -> dict[str, Any]:
         """The model, for a saved fit."""
         return self.definition.written()
+
+    @property
+    def files(self) -> set[Path]:
+        """Those that the model was read from."""
+        return self.definition.files()
+
+    @property
+    def inherited(self) -> tuple[Note, ...]:
+        """The Cautions that the model's tables came with."""
+        return self.definition.inherited()
+
+    @cached_property
+    def plain_notes(self) -> tuple[Note, ...]:
+        """Those that need no residuals."""
+        return as_notes([*self.design.notes, *remarks(self.solution, self.design.space)])
+
+    def notes(self) -> tuple[Note, ...]:
+        return as_notes([*self.plain_notes, *([] if self.solution.failure else self.definition.doubts(self))])
 
     @cached_property
     def quantities(self) -> dict[str, Entry]:

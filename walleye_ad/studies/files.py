@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError, refuse_unknown
 from ..io.files import PathLike
-from ..models.files import faults_in, from_content, load, load_fit, read_toml, with_paths
+from ..models.files import faults_in, file_in, from_content, load, load_fit, read_toml, with_paths
 from ..results.fit import Fit
 from .results import StudyResults
 from .runners import connected
@@ -16,7 +16,17 @@ from .store import Store
 from .study import Study
 from .truth import ProcessError
 
-_KEYS = ("generating", "estimating", "scenarios", "replicates", "seed", "errors", "quantities", "process_error")
+_KEYS = (
+    "generating",
+    "estimating",
+    "scenarios",
+    "replicates",
+    "seed",
+    "errors",
+    "quantities",
+    "process_error",
+    "new_states",
+)
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
@@ -58,18 +68,18 @@ def _study(content: dict[str, Any], folder: Path) -> Study:
 
     @cache
     def fitted(name: str) -> Fit:
-        return load(folder / name).fit() if name.endswith(".toml") else load_fit(folder / name)
+        return load(path).fit() if (path := file_in(folder, name)).suffix == ".toml" else load_fit(path)
 
     def generating(**levels: Any) -> Any:
         given = _filled(content["generating"], levels)
         if isinstance(given, dict) and list(given) == ["fit"]:
             return fitted(str(given["fit"]))
-        return from_content(given, folder) if isinstance(given, dict) else load(folder / str(given))
+        return from_content(given, folder) if isinstance(given, dict) else load(file_in(folder, str(given)))
 
     def estimating(**levels: Any) -> Any:
         given = _filled(content.get("estimating", {}), levels)
         if not isinstance(given, dict):
-            return load(folder / str(given))
+            return load(file_in(folder, str(given)))
         if "model" in given:
             return from_content(given, folder)
         base: Any = true.model if isinstance(true := generating(**levels), Fit) else true

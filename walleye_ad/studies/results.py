@@ -3,18 +3,20 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, counted, refuse_unknown
-from ..io.files import PathLike, csv_text, write_text
+from ..io.files import PathLike, csv_text
+from ..io.folders import SUMMARY, csv_names, write_folder
+from ..notes import Note, as_notes
 from ..report import plots
 from ..report.chart import Chart
 from ..report.drawing import figure
 from ..report.html import Page, Section
+from ..results.estimates import marked
 from .scenario import STATISTICS
 from .statistics import Statistic, interquartile_range, quantile, rate
 from .store import Store
@@ -48,9 +50,7 @@ class StudyResults:
         if not parts:
             raise InputError("no replicate of that has finished.")
         labelled = (pd.DataFrame({"scenario": n, **self._labels[n]}, part.index).join(part) for n, part in parts)
-        frame = pd.concat(labelled, ignore_index=True).infer_objects()
-        frame.attrs["simulated"] = True
-        return frame
+        return marked(True, pd.concat(labelled, ignore_index=True).infer_objects())
 
     def fits(self) -> pd.DataFrame:
         """A row for each replicate: whether it converged, its status, and how many parameters were on a boundary."""
@@ -171,7 +171,13 @@ class StudyResults:
         chart = self._chart(self.summary(str(quantity), by=by, where=where), statistic, x)
         return figure(replace(chart, note=f"The quantity is {quantity}. {chart.note}"), True)
 
-    def _totals(self) -> dict[str, Any]:
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """Those of any fit that the truth was taken from."""
+        return as_notes(self._store.about.get("cautions", ()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts, as `summary.json` holds them."""
         counts = self.convergence()
         return {
             "simulated": True,
@@ -180,17 +186,12 @@ class StudyResults:
             "fits": int(counts["fits"].sum()),
             "converged_fits": int(counts["converged"].sum()),
             "seconds": self._seconds,
+            "cautions": [note.to_dict() for note in self.cautions],
         }
 
     def write(self, folder: PathLike) -> None:
         """Write `summary.json`, `convergence.csv`, `summary_<quantity>.csv` and `report.html`."""
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        write_text(folder / "convergence.csv", csv_text(self.convergence()))
-        for name in self.quantities:
-            write_text(folder / f"summary_{name}.csv", csv_text(self.summary(name)))
-        self.page.write(folder / "report.html")
-        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+        write_folder(folder, "study", study_files(self))
 
     @property
     def page(self) -> Page:
@@ -205,15 +206,22 @@ class StudyResults:
                 if means[each].notna().any()
             ]
             parts[name.replace("_", " ").capitalize()] = [Section("Means over its cells", charts, means)]
-        return Page("Simulation study", repr(self), parts, True)
+        return Page("Simulation study", repr(self), parts, True, self.cautions)
 
     def __repr__(self) -> str:
-        totals = self._totals()
+        totals = self.to_dict()
         planned = totals["scenarios"] * totals["replicates"]
         return (
             f"Study of simulated data: {counted(totals['scenarios'], 'scenario')}, {totals['fits']:,} of "
             f"{counted(planned, 'fit')} finished, {totals['converged_fits']:,} converged."
-        )
+        ) + "".join(f" {note}" for note in self.cautions)
+
+
+def study_files(results: StudyResults) -> dict[str, str]:
+    names = csv_names(["convergence", *(f"summary_{name}" for name in results.quantities)])
+    tables = [results.convergence(), *map(results.summary, results.quantities)]
+    summary = json.dumps(results.to_dict(), indent=2) + "\n"
+    return dict(zip(names, map(csv_text, tables), strict=True)) | {"report.html": results.page.html(), SUMMARY: summary}
 
 
 def _columns(statistics: Mapping[str, Statistic], cells: Sequence[int]) -> dict[str, float]:

@@ -1,11 +1,13 @@
 """Where a study's chunks of replicates are run: in this process, or on a Dask cluster."""
 
+import logging
 import pickle
+import sys
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, closing, nullcontext
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
@@ -24,6 +26,8 @@ Finished = Generator[tuple[int, list[dict[str, Any]]], None, None]
 
 PILOT = 2**32 - 1  # the number of the replicate that sets every other's start; it is not among the results
 _RESUBMISSIONS = 5
+_PATIENCE = 10.0  # seconds without a worker, after which the user is told
+_RESUME = "What has finished is kept if the study has a folder, and running it again resumes it."
 
 
 class Runnable(Protocol):
@@ -92,8 +96,13 @@ def dask() -> Any:
 
 def connected(scheduler: str | None) -> AbstractContextManager[Any]:
     """The client for the command line's scheduler, or None."""
+    if not scheduler:
+        return nullcontext()
+    distributed = dask()
+    for name in ("distributed", "distributed.client"):  # which log the loss of a scheduler with tracebacks
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
-        return dask().Client(scheduler) if scheduler else nullcontext()
+        return closing(distributed.Client(scheduler))
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {scheduler}: {error}") from None
 
@@ -106,30 +115,46 @@ def _on_cluster(client: Any, scenarios: Sequence[Runnable], chunks: Iterable[Chu
     token, waiting, alone = uuid.uuid4().hex, iter(chunks), replace(batching, workers=1)
     # A task's result, unlike scattered data, can be made again if every worker that held it is lost.
     payload = client.submit(bytes, cloudpickle.dumps(list(scenarios)), key=f"study-{token}", retries=_RESUBMISSIONS)
-    running, stream = dict[Any, tuple[Chunk, int]](), distributed.as_completed(loop=client.loop)
+    running, address, idle = dict[Any, tuple[Chunk, int]](), client.scheduler.address, 0.0
 
     def submit(chunk: Chunk, attempt: int) -> None:
-        future = client.submit(_on_worker, token, payload, chunk, alone, pure=False, priority=-chunk[0])
-        running[future] = chunk, attempt
-        stream.add(future)
+        running[client.submit(_on_worker, token, payload, chunk, alone, pure=False, priority=-chunk[0])] = (
+            chunk,
+            attempt,
+        )
 
-    def top_up() -> None:
-        for chunk in islice(waiting, max(0, 2 * sum(client.nthreads().values()) + 8 - len(running))):
-            submit(chunk, 0)
+    def threads() -> int:
+        with suppress(OSError):
+            if client.status == "running":
+                return sum(client.nthreads().values())
+        raise InputError(f"the scheduler at {address} has been lost. {_RESUME}", in_table=True)
 
     try:
-        top_up()
-        for future in stream:
-            chunk, attempt = running.pop(future)
-            try:
-                yield future.result()
-            except distributed.KilledWorker:
-                if attempt == _RESUBMISSIONS:
-                    raise
-                submit(chunk, attempt + 1)
-            top_up()
+        while True:
+            for chunk in islice(waiting, max(0, 2 * (count := threads()) + 8 - len(running))):
+                submit(chunk, 0)
+            if not running:
+                return
+            idle = 0.0 if count else idle + 1
+            if idle == _PATIENCE:
+                words = f"the scheduler at {address} has no workers. Waiting for some; Ctrl-C stops. {_RESUME}"
+                print(f"walleye-ad: {words}", file=sys.stderr)
+            with suppress(TimeoutError, CancelledError):
+                distributed.wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+            for future in [each for each in running if each.done()]:
+                chunk, attempt = running.pop(future)
+                try:
+                    yield future.result()
+                except (distributed.KilledWorker, CancelledError, OSError) as error:
+                    threads()
+                    if attempt == _RESUBMISSIONS:
+                        cause = f"the cluster failed at one chunk {attempt + 1} times ({type(error).__name__})"
+                        raise InputError(f"{cause}. Its workers may lack memory. {_RESUME}", in_table=True) from None
+                    submit(chunk, attempt + 1)
     finally:
-        client.cancel([*running, payload])
+        if client.status == "running":
+            with suppress(OSError):
+                client.cancel([*running, payload])
 
 
 @dataclass(frozen=True)
@@ -139,6 +164,7 @@ class Work:
     identity: Mapping[str, str]  # a fingerprint of each thing that decides the results
     about: Callable[[], Mapping[str, Any]]  # what else a new store is to say of them
     unit: str
+    verify: Callable[[Store], None] = lambda store: None  # raises if a folder's results are not of this work
 
     def run(
         self, out: PathLike | None, client: Any, batching: Batching, size: int, progress: bool
@@ -149,6 +175,8 @@ class Work:
             store = existing or begin(
                 folder, {"identity": self.identity, "replicates": self.replicates, **self.about()}
             )
+            if existing:
+                self.verify(existing)
             chunks: list[Chunk] = []
             for number in range(len(self.scenarios)):
                 missing = sorted(set(range(self.replicates)) - store.finished(number))

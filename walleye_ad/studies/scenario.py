@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -34,14 +35,17 @@ STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 @program(tier=Tier.TUNED)
 def _draw_one(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, dict]:
     """One replicate's data, as `fitted` observes them if it is given, and the derived quantities that were true."""
-    problem, theta, noise, seed, stream = inputs
+    problem, theta, noise, seed, stream, carried = inputs
     key = jax.random.key(seed)
     for number in (*stream, replicate):
         key = jax.random.fold_in(key, number)
     theta = problem.with_new_effects(perturbed(theta, noise, key), key)
+    if carried is not None:  # which are the errors of known values
+        theta = jnp.where(carried, jax.random.normal(jax.random.fold_in(key, 0), theta.shape), theta)
+        theta = problem.with_new_states(theta, key)
     drawn = problem.sample(theta, key)
     true = problem.predict(theta).derived
-    if problem.parameters.effects is not None:
+    if problem.parameters.effects is not None or carried is not None:
         true = true | {_NATURAL: problem.parameters.natural(theta)}
     return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), true
 
@@ -59,6 +63,7 @@ class Settings:
     errors: bool
     quantities: tuple[str, ...] | None
     process_error: Mapping[str, ProcessError]
+    new_states: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +72,11 @@ class Scenario:
     generating: AbstractModel | Fit
     estimating: AbstractModel
     settings: Settings
+
+    def code(self) -> list[Any]:
+        """That of the user's own in each model."""
+        true = self.generating.model if isinstance(self.generating, Fit) else self.generating
+        return [true.definition.code(), self.estimating.definition.code()]
 
     @cached_property
     def truth(self) -> Truth:
@@ -77,7 +87,10 @@ class Scenario:
         # Keyed by the scenario's labels and not its place, so that adding scenarios leaves the others' draws alone.
         stream = np.frombuffer(bytes.fromhex(digest(self.labels)[:16]), "<u4")
         truth = self.truth
-        return on_device((truth.design.problem, truth.theta, truth.noise, np.int64(self.settings.seed), stream))
+        carried = truth.design.space.carried_errors if self.settings.new_states else None
+        return on_device(
+            (truth.design.problem, truth.theta, truth.noise, np.int64(self.settings.seed), stream, carried)
+        )
 
     def draw(self, replicate: int, fitted: Problem | None = None) -> tuple[Any, dict]:
         return _draw_one(self._inputs, fitted, np.uint32(replicate))
@@ -172,7 +185,7 @@ class Scenario:
             quantity = design.derived[name] if name in ours else design.space.quantities[name].quantity
             if nominal is None:
                 truth = np.ravel(derived[name])[true]
-            elif _NATURAL in derived and self.truth.design.space.is_formed(name):
+            elif _NATURAL in derived and (self.settings.new_states or self.truth.design.space.is_formed(name)):
                 truth = self.truth.design.space.cells(name).values(np.asarray(derived[_NATURAL]), np).ravel()[true]
             else:
                 truth = nominal

@@ -15,15 +15,19 @@ import pyarrow.parquet as pq
 
 from ..errors import InputError, listing
 from ..io.archive import read_archive, write_archive
+from ..io.digest import digest
 from ..io.files import replacing
 
 FORMAT, VERSION = "walleye-ad study", 1
+_STAMP = b"study"  # in a chunk's metadata: whose it is. Those of release 1.0.0 do not say.
+LATER_PARTS = ("functions", "rules")  # of an identity, which folders of release 1.0.0 lack
 
 
 class Store:
     def __init__(self, folder: Path | None, about: Mapping[str, Any]) -> None:
         self.folder, self.about = folder, about
         self._held: dict[int, list[pa.Table]] = {}
+        self._stamp = digest(about["identity"]).encode()
 
     @classmethod
     def open(cls, folder: Path) -> "Store":
@@ -31,7 +35,7 @@ class Store:
 
     def add(self, scenario: int, records: Sequence[Mapping[str, Any]]) -> None:
         table = pa.Table.from_pylist([{"scenario": scenario, **record} for record in records])
-        table = table.replace_schema_metadata({"data": "simulated"})
+        table = table.replace_schema_metadata({"data": "simulated", _STAMP: self._stamp})
         if self.folder is None:
             self._held.setdefault(scenario, []).append(table)
             return
@@ -42,19 +46,37 @@ class Store:
         """A scenario's finished replicates, in order."""
         names = ["replicate", *columns]
         parts = [table.select(names) for table in self._held.get(scenario, [])]
-        for path in (self.folder / "fits").glob(f"{scenario:04d}-*.parquet") if self.folder else ():
-            try:
-                with pq.ParquetFile(path) as file:
-                    parts.append(file.read(names, use_threads=False))
-            except (pa.ArrowException, OSError) as error:
-                raise InputError(
-                    f"{path}: it is damaged ({error}). Delete it, and resume the study to redo it."
-                ) from None
+        firsts: dict[int, tuple[Path, bool]] = {}  # each replicate's file, and whether that says whose it is
+        paths = (self.folder / "fits").glob(f"{scenario:04d}-*.parquet") if self.folder else ()
+        for path in sorted(paths, key=lambda path: (len(path.name), path.name)):
+            table, stamped = self._chunk(path, names)
+            replicates = table["replicate"].to_pylist()
+            for first, known in {firsts[each] for each in replicates if each in firsts}:
+                if not (stamped and known) and first.read_bytes() != path.read_bytes():
+                    raise InputError(f"{path}: it has replicates that {first.name} has too. Delete one of them.")
+            new = [each not in firsts for each in replicates]
+            parts.append(table if all(new) else table.filter(new))
+            firsts = dict.fromkeys(replicates, (path, stamped)) | firsts
         return pa.concat_tables(parts).sort_by("replicate") if parts else None
+
+    def _chunk(self, path: Path, names: Sequence[str]) -> tuple[pa.Table, bool]:
+        try:
+            with pq.ParquetFile(path) as file:
+                table, stamp = file.read(names, use_threads=False), (file.schema_arrow.metadata or {}).get(_STAMP)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{path}: it is damaged ({error}). Delete it, and resume the study to redo it.") from None
+        if stamp not in (None, self._stamp):
+            raise InputError(f"{path}: it belongs to a different study. Take it out of this folder.")
+        return table, stamp is not None
 
     def finished(self, scenario: int) -> set[int]:
         table = self.read(scenario, [])
         return set(table["replicate"].to_pylist()) if table else set()
+
+
+def _changed(stored: Mapping[str, str], identity: Mapping[str, str]) -> list[str]:
+    parts = [part for part in {**identity, **stored} if part in stored or part not in LATER_PARTS]
+    return [part for part in parts if stored.get(part) != identity.get(part)]
 
 
 @contextmanager
@@ -70,7 +92,7 @@ def claim(folder: Path, identity: Mapping[str, str]) -> Iterator[Store | None]:
         store = Store.open(folder) if (folder / "study.zip").exists() else None
         if store is None and any((folder / "fits").glob("*.parquet")):
             raise InputError(f"{folder}: it has results, but no study.zip to say whose. Choose another folder.")
-        if store and (changed := [part for part in identity if store.about["identity"].get(part) != identity[part]]):
+        if store and (changed := _changed(store.about["identity"], identity)):
             raise InputError(
                 f"{folder}: it holds a different study, so this one cannot resume it. What changed: "
                 f"{listing(changed)}. "

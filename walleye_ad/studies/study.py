@@ -14,10 +14,12 @@ from ..errors import InputError, refuse_unknown, whole_number
 from ..io.digest import digest
 from ..io.files import PathLike
 from ..models.base import AbstractModel
+from ..notes import cautions_of, placed
 from ..results.fit import Fit
 from .results import RESERVED, StudyResults
 from .runners import PILOT, Work
 from .scenario import Scenario, Settings
+from .store import Store
 from .truth import ProcessError
 
 Generating = AbstractModel | Fit
@@ -63,6 +65,7 @@ class Study:
         errors: Whether to give standard errors, which coverage needs and which take most of the time.
         quantities: The quantities to record. By default, all that are estimated; derived ones must be named.
         process_error: A `wa.ProcessError` for any true quantity, by name.
+        new_states: As for `fit.simulate`. Carried values are then drawn from their errors too.
     """
 
     def __init__(
@@ -76,16 +79,18 @@ class Study:
         errors: bool = True,
         quantities: Sequence[str] | None = None,
         process_error: Mapping[str, ProcessError] | None = None,
+        new_states: bool = False,
     ) -> None:
         self._replicates = whole_number(replicates, "replicates")
         if not 0 < self._replicates < PILOT:
             raise InputError(f"replicates must be 1 or more, and under {PILOT}.", word="replicates")
-        if not isinstance(errors, bool):
-            raise InputError(f"errors must be true or false, not {errors!r}.", word="errors")
+        for name, flag in (("errors", errors), ("new_states", new_states)):
+            if not isinstance(flag, bool):
+                raise InputError(f"{name} must be true or false, not {flag!r}.", word=name)
         if not all(isinstance(error, ProcessError) for error in (process_error or {}).values()):
             raise InputError("process_error must give a wa.ProcessError for each quantity that it names.")
         names = None if quantities is None else (quantities,) if isinstance(quantities, str) else tuple(quantities)
-        self._settings = Settings(whole_number(seed, "seed"), errors, names, dict(process_error or {}))
+        self._settings = Settings(whole_number(seed, "seed"), errors, names, dict(process_error or {}), new_states)
         self._scenarios = []
         for labels in combinations(scenarios or {}, "scenarios", RESERVED):
             with _blaming(labels):
@@ -132,7 +137,24 @@ class Study:
             "generating": [of(each.generating) for each in self._scenarios],
             "estimating": [of(each.estimating) for each in self._scenarios],
         }
+        parts["functions"] = [each.code() for each in self._scenarios]
+        if not parts["new_states"]:  # as in release 1.0.0
+            del parts["new_states"]
         return {name: digest(part) for name, part in parts.items()}
+
+    def _verify(self, store: Store) -> None:
+        """No fingerprint can tell all that a user's function does, so a replicate of each scenario is fitted again."""
+        for number, scenario in enumerate(self._scenarios):
+            table = store.read(number, ["converged", "objective", "truth"]) if any(scenario.code()) else None
+            for kept in table.filter(table["converged"]).slice(0, 1).to_pylist() if table else ():
+                (found,) = replace(scenario).run([kept["replicate"]], Batching("threads"))
+                if np.shape(found["truth"]) != np.shape(kept["truth"]) or not all(
+                    np.allclose(found[name], kept[name], 1e-6, 1e-4, True) for name in ("objective", "truth")
+                ):
+                    raise InputError(
+                        f"{store.folder}: it holds a different study, so this one cannot resume it. What changed: "
+                        "a model's function. Choose another folder."
+                    )
 
     def _about(self) -> dict[str, Any]:
         cells = []
@@ -144,7 +166,8 @@ class Study:
                     f"scenarios: {min(clash)!r} is a dimension of the model, so a factor needs another name."
                 )
         labels = [each.labels for each in self._scenarios]
-        return {"scenarios": labels, "cells": cells}
+        cautions = placed(cautions_of(*(each.generating for each in self._scenarios)), "the fit that is the truth")
+        return {"scenarios": labels, "cells": cells, "cautions": [note.to_dict() for note in cautions]}
 
     def run(
         self,
@@ -168,5 +191,5 @@ class Study:
         """
         batching = Batching(method, workers, memory_gb)
         size = whole_number(chunk, "chunk") if chunk else 512 if batching.vectorised else 25
-        work = Work(self._scenarios, self._replicates, self._identity(), self._about, "fit")
+        work = Work(self._scenarios, self._replicates, self._identity(), self._about, "fit", self._verify)
         return StudyResults(*work.run(folder, client, batching, size, progress))

@@ -27,6 +27,7 @@ from ..labels import Layout, distinct
 from ..likelihood.tag_returns import TagReturns, tally
 from ..models.brownie.data import OWN
 from ..models.brownie.model import Brownie
+from ..notes import Note, cautions_of
 from ..parameters.links import Link
 from ..parameters.mapping import CellMap, ParameterMap
 from ..parameters.resolve import Quantity, covered_cells, resolve
@@ -53,11 +54,15 @@ def _slopes(parameters: ParameterMap, cells: CellMap, theta: Vector) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class TagPlan:
-    """Whole numbers of tags to release, their expected `cost`, and the mean `cv` predicted for the target."""
+    """Whole numbers of tags to release, their expected `cost`, and the mean `cv` predicted for the target.
+
+    `cautions` are those of any fit that the truth was taken from.
+    """
 
     releases: pd.DataFrame
     cost: float
     cv: float
+    cautions: tuple[Note, ...] = ()
 
 
 class TagDesign:
@@ -81,7 +86,7 @@ class TagDesign:
         tag_cost: RulesLike = 1,
         reward: RulesLike = 0,
     ) -> None:
-        truth = truth_of(generating, {})
+        truth, self._cautions = truth_of(generating, {}), cautions_of(generating)
         given = truth.model if estimating is None else estimating
         if not isinstance(truth.model, Brownie) or not isinstance(given, Brownie):
             raise InputError("a tagging design needs Brownie models.")
@@ -232,7 +237,10 @@ class TagDesign:
             raise InputError(f"a cv of {cv:g} cannot be reached: the most tags allowed give {mean_cv(most)[0]:.3g}.")
         numbers = _best(mean_cv, price, fewest, most, budget, cv)
         return TagPlan(
-            self._cohorts.frame(released=numbers[member].astype(np.int64)), float(price @ numbers), mean_cv(numbers)[0]
+            self._cohorts.frame(released=numbers[member].astype(np.int64)),
+            float(price @ numbers),
+            mean_cv(numbers)[0],
+            self._cautions,
         )
 
 

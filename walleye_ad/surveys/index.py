@@ -13,11 +13,12 @@ from ..errors import InputError, counted, listing, refuse_unknown
 from ..io.table import TableLike, column_name
 from ..models.mixed.formula import read_survey
 from ..models.mixed.model import MixedModel
+from ..notes import caution, placed
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.estimates import check_level
 from ..results.fit import Fit
-from .reference import linear_predictor, reference_rows
+from .reference import linear_predictor, own_errors, reference_rows
 from .selection import select_terms
 
 # The response and family of the part that says how many are caught.
@@ -28,6 +29,7 @@ _METHODS = {
     "poisson": ("{}", "poisson"),
     "negative_binomial": ("{}", "negative_binomial"),
 }
+_NOTHING = 1e-6  # of the highest index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +44,7 @@ class SurveyIndex(Analysis):
     def for_sca(self, fleet: str = "survey", *, gaps: bool = False) -> pd.DataFrame:
         """The index as `wa.SCA` takes it, with `sd` on the log scale. A second column of `by` becomes `region`.
 
+        That `sd` leaves out the error that all years share, which an assessment's catchability takes up.
         A row with no index above 0 is an error, unless `gaps` allows it to be left out.
         """
         if not self.converged:
@@ -57,7 +60,7 @@ class SurveyIndex(Analysis):
             rows = listing(" ".join(map(str, row)) for row in table.loc[lacking, list(labels)].to_numpy())
             raise InputError(f"there is no index above 0 for {rows}. Give gaps=True to leave them out.")
         table = table[~lacking].reset_index(drop=True)
-        names = labels | dict.fromkeys(others, "region") | {"estimate": "index", "log_se": "sd"}
+        names = labels | dict.fromkeys(others, "region") | {"estimate": "index", "own_log_se": "sd"}
         return table[list(names)].rename(columns=names).assign(fleet=fleet)
 
 
@@ -82,31 +85,47 @@ def _parts(formula: str, data: TableLike, method: str, presence: str | None, sim
 
 def _estimates(
     fits: Mapping[str, Fit], rows: pd.DataFrame, by: list[str], method: str, correction: str, level: float
-) -> dict:
-    centre, error = linear_predictor(fits["amount"], rows, by)
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The index at these rows, and the changes in its log along each direction that is one standard error long."""
+    centre, changes = linear_predictor(fits["amount"], rows, by)
     if _METHODS[method][1] == "gaussian" and correction != "none":
-        centre = (
-            centre
-            + (error if correction == "standard_error" else fits["amount"].table("residual_sd")["estimate"].item()) ** 2
-            / 2
-        )
+        residual = fits["amount"].table("residual_sd")["estimate"].item()
+        centre = centre + (np.square(changes).sum(axis=0) if correction == "standard_error" else residual**2) / 2
     columns = {}
     if "presence" in fits:
-        odds, doubt = linear_predictor(fits["presence"], rows, by)
-        centre, error = centre + np.log(expit(odds)), np.hypot(expit(-odds) * doubt, error)
+        odds, doubts = linear_predictor(fits["presence"], rows, by)
+        centre, changes = centre + np.log(expit(odds)), np.vstack([changes, expit(-odds) * doubts])
         columns["probability"] = expit(odds)
-    reach, added = ndtri(0.5 + level / 2) * error, 1.0 * (method == "log_plus_one")
+    error, added = np.linalg.norm(changes, axis=0), 1.0 * (method == "log_plus_one")
+    reach = ndtri(0.5 + level / 2) * error
     lower, estimate, upper = (np.maximum(np.exp(centre + sign * reach) - added, 0.0) for sign in (-1, 0, 1))
-    limits, se = {"lower": lower, "upper": upper}, np.exp(centre) * error
-    return {
+    slope = np.exp(centre) / np.where(estimate > _NOTHING * np.nanmax(estimate, initial=0), estimate, np.nan)
+    found = {
         "estimate": estimate,
-        "se": se,
-        **limits,
-        "log_se": se / np.where(estimate > 0, estimate, np.nan),
-        **columns,
+        "se": np.exp(centre) * error,
+        "lower": lower,
+        "upper": upper,
+        "log_se": slope * error,
     }
+    return pd.DataFrame(found | columns), slope * changes
 
 
+def _for_trends(
+    table: pd.DataFrame, by: list[str], usual: pd.DataFrame, changes: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Each row's own error within its series; and whether the trend differs at the `usual` levels by more than that."""
+    errors, differs = np.full(len(table), np.nan), False
+    series = table.assign(all_=0).groupby(["all_", *(name for name in by if column_name(name) != "year")])
+    for rows in series.indices.values():
+        rows = rows[table["log_se"].notna().to_numpy()[rows] & np.isfinite(changes[:, rows]).all(axis=0)]
+        if len(rows):
+            errors[rows] = own_errors(changes[:, rows])
+            gaps = np.log(table["estimate"] / usual["estimate"]).to_numpy()[rows]
+            differs |= bool(np.mean(((gaps - gaps.mean()) / errors[rows]) ** 2) > 1)
+    return np.where(np.isnan(errors), table["log_se"], errors), differs
+
+
+@repeating_cautions
 def standardise(
     formula: str,
     data: TableLike,
@@ -158,21 +177,29 @@ def standardise(
     rows = reference_rows(table[by], sets, models["amount"].definition.data.frame, factors, at or {})
     selections = {part: select_terms(model, by) for part, model in models.items()} if select else {}
     fits = {part: (select and selections[part].fit) or model.fit() for part, model in models.items()}
-    table = table.assign(**_estimates(fits, rows, by, method, correction, level))
+    table = table.join(_estimates(fits, rows, by, method, correction, level)[0])
     # Where nothing was caught, the other cells may still give an estimate.
-    empty = (table["positive"] == 0) & ~(table["estimate"] > 1e-9 * table["estimate"].max()) | (table["estimate"] == 0)
+    empty = ((table["positive"] == 0) & table["estimate"].isna()) | (
+        table["estimate"] <= _NOTHING * table["estimate"].max()
+    )
     table.loc[empty, ["estimate", "se", "lower", "upper", "log_se"]] = [0.0, np.nan, np.nan, np.nan, np.nan]
     table = table.assign(nominal=nominal, ratio=nominal / table["estimate"].replace(0, np.nan))
+    usual = reference_rows(table[by], sets, models["amount"].definition.data.frame, factors, at or {}, commonest=True)
+    table["own_log_se"], differs = _for_trends(table, by, *_estimates(fits, usual, by, method, correction, level))
+    cautions = [note for part, fit in fits.items() for note in placed(fit.cautions, f"the {part} part")]
+    if differs:
+        levels = {
+            name: usual[name].tolist()[0] for name in usual if name in factors and not usual[name].equals(rows[name])
+        }
+        doubt = "the trend of the index depends on the levels that it is taken at, which are only the first by name."
+        cautions.append(caution(doubt, f"Choose them, as in at={levels}."))
     used = frozenset().union(*(fit.model.definition.data.variables for fit in fits.values()))
     held = {name: rows[name].unique() for name in rows if name not in by and name in used}
     words = [
         f"{name} {listing(f'{v:.4g}' if isinstance(v, float) else v for v in values)}" for name, values in held.items()
     ]
     finding = [f"The index is at {'; '.join(words)}."] * bool(words) + list(survey.notes)
-    finding += [
-        f"The {part} part has {fit.status}" if not fit.converged else f"The {part} part {fit.status.removesuffix('.')}."
-        for part, fit in fits.items()
-    ]
+    finding += [f"The {part} part {fit.status.removesuffix('.')}." for part, fit in fits.items() if fit.converged]
     if method.startswith("delta") and "presence" not in fits:
         finding.append("Every set caught something, so there is no presence part.")
     for bad, cause in (
@@ -191,6 +218,7 @@ def standardise(
         tables,
         _charts(table, by, survey.left, level),
         fits,
+        cautions=tuple(cautions),
     )
 
 

@@ -11,7 +11,7 @@ from ..io.reading import read_table
 from ..io.table import TableLike, column_name, column_names
 from ..labels import distinct
 from ..report.chart import INK, Axis, Chart, Mark, Panel, palette
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 
 
 def _variance(family: str, mean: np.ndarray, dispersion: float) -> np.ndarray:
@@ -42,6 +42,7 @@ def _fitted(family: str, groups: pd.DataFrame) -> tuple[str, float, float]:
     return family, float(np.exp(best.x)), float(best.fun)
 
 
+@repeating_cautions
 def mean_variance(
     data: TableLike,
     response: str,

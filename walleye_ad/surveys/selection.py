@@ -128,11 +128,8 @@ def select_terms(model: MixedModel, keep: str | Sequence[str] = "year", *, thres
     finding += "Each term's delta is the rise in AICc without it."
     if failed := int((~steps["converged"]).sum()):
         finding += f" {failed} of the {len(steps)} fits did not converge, and were passed over."
-    if not fit.converged:
-        finding += f" The best has {fit.status}"
     charts = {
         "importance": overlays.ranked(list(importance["term"]), importance["delta"], "Rise in AICc without the term")
     }
-    return Analysis(
-        "Selection of terms", finding, model.simulated, {"importance": importance, "steps": steps}, charts, fit=fit
-    )
+    tables = {"importance": importance, "steps": steps}
+    return Analysis("Selection of terms", finding, model.simulated, tables, charts, fit=fit, cautions=fit.cautions)

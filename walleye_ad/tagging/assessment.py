@@ -9,7 +9,7 @@ from ..errors import InputError, refuse_unknown
 from ..models.sca.model import SCA
 from ..parameters.rules import Estimate, RulesLike
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.fit import Fit
 from ..studies.fit_all import fit_all
 
@@ -38,6 +38,7 @@ def _from_assessment(fit: Fit, where: Where) -> pd.DataFrame:
     return highest.reset_index().assign(se=float("nan"), lower=float("nan"), upper=float("nan"))
 
 
+@repeating_cautions
 def beside_assessment(
     tags: Fit,
     assessment: SCA | Fit,

@@ -12,7 +12,7 @@ from ..io.reading import read_table
 from ..io.table import FirstRow, Table, TableLike, column_names
 from ..labels import as_label
 from ..report import overlays
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 
 
 class Matched(NamedTuple):
@@ -116,6 +116,7 @@ def labels_of(table: Table, column: str, rows: np.ndarray | None = None) -> np.n
     return pd.Series(labels, dtype=object).infer_objects().to_numpy()[codes]
 
 
+@repeating_cautions
 def tables(
     releases: TableLike,
     returns: TableLike,

@@ -10,7 +10,7 @@ from ..io.table import TableLike
 from ..models.mixed.model import MixedModel
 from ..parameters.links import Link
 from ..report import plots
-from ..results.analysis import Analysis
+from ..results.analysis import Analysis, repeating_cautions
 from ..results.delta import Cells
 from ..results.fit import Fit
 from .age_length import length_classes
@@ -49,6 +49,7 @@ def _relative(cells: pd.DataFrame, least: int, simulated: bool) -> tuple[pd.Data
     return table.reset_index(), fit
 
 
+@repeating_cautions
 def selectivity(
     releases: TableLike,
     returns: TableLike,

@@ -11,7 +11,7 @@ from ...io.files import PathLike
 from ...models.sca.model import SCA
 from ...studies.runners import PILOT, Work
 from .operating import OperatingModel
-from .procedures import Procedure, identity_of
+from .procedures import Procedure, at_extremes, identity_of
 from .results import LoopResults
 from .trial import Trial
 
@@ -64,16 +64,18 @@ class ClosedLoop:
         return replace(trial).model(whole_number(replicate, "replicate"), year)
 
     def _identity(self) -> dict[str, str]:
-        operating, usual, rules = self._operating, self._operating.conditioning.usual, []
+        operating, usual, rules, probed = self._operating, self._operating.conditioning.usual, [], []
         for name, trial in self._trials.items():
             try:
                 rules.append([name, identity_of(trial.procedure, usual, trial.years)])
+                probed.append(at_extremes(trial.procedure, usual, trial.years))
             except InputError as error:
                 raise InputError(f"the procedure {name!r}: {error}") from None
         parts = self._settings | {
             "replicates": self._replicates,
             "operating": operating.conditioning.identity(),
             "procedures": rules,
+            "rules": probed,
         }
         return {name: digest(part) for name, part in parts.items()}
 
@@ -99,6 +101,7 @@ class ClosedLoop:
             ],
             "first_year": year,
             "notes": self._operating.notes,
+            "cautions": [note.to_dict() for note in self._operating.cautions],
         }
         work = Work(list(self._trials.values()), self._replicates, self._identity(), lambda: about, "replicate")
         return LoopResults(*work.run(folder, client, batching, size, progress))

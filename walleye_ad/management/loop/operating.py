@@ -22,11 +22,13 @@ from ...models.integrated.model import Integrated
 from ...models.sca.future import LATELY
 from ...models.sca.model import SCA
 from ...models.sca.quantities import UNITS
+from ...notes import Note, as_notes, caution, cautions_among, cautions_of
 from ...population import spawning_output
 from ...population.recruitment import steady_recruits
+from ...results.estimates import marked
 from ...results.fit import Fit
 from ...results.posterior import Posterior
-from ..recruits import Curve
+from ..curves import Curve
 from ..rules import Status
 from ..spread import flat
 from ..state import Assessment, Reader, assessment_of, known_by_age
@@ -94,6 +96,8 @@ def _assessed_by(model: Assessment, assessment: Any) -> SCA:
         *chosen.definition.rules,
     } & {*UNITS}:
         raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
+    if model.definition.data.unobserved.any() or chosen.definition.data.unobserved.any():
+        raise InputError("an operating model cannot have unobserved years, as it needs each year's effort.")
     ours, theirs = (
         (d.year.levels, d.age.levels, [*map(d.series.name, range(len(d.series)))], d.active.tolist(), d.driven.tolist())
         for d in (model.definition.data, chosen.definition.data)
@@ -237,12 +241,21 @@ class OperatingModel:
         )
         self.conditioning = Conditioning(assessed, settings, forecast_sd, at_mode, truths, numbers, mortality, status)
         self._basis, self._simulated = model.title, model.simulated
-        self.notes = self._cautions(source)
+        self.notes = as_notes([*cautions_of(source), *self._notes(fit)])
 
-    def _cautions(self, source: Posterior | Fit) -> tuple[str, ...]:
-        truths, notes = self.conditioning.truths, []
-        if isinstance(source, Posterior) and not source.converged:
-            notes.append(f"The chains that it rests on have {source.status}")
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """The notes that cast doubt on its stocks, those of its assessment included. A closed loop repeats them."""
+        return cautions_among(self.notes)
+
+    def _notes(self, fit: Fit) -> tuple[str, ...]:
+        truths, notes = self.conditioning.truths, list[str]()
+        processes = fit.model.definition.processes(fit.results.design)
+        if held := [name for name in (*processes.carried, *processes.held) if name != "recruitment"]:
+            words = (
+                f"the true stocks keep the last year's {listing(held)}, which the assessment found to vary at random."
+            )
+            notes.append(caution(words, "Take the risks as too low, or try other fixed values."))
         if unbounded := (truths.state.curve[:, 1] <= 0).sum():
             words = (
                 f"In {unbounded:,} of {counted(len(truths.sigma), 'stock')}, recruits for each spawner do not fall "
@@ -275,8 +288,7 @@ class OperatingModel:
             sigma=np.asarray(truths.sigma),
             survivors=np.nansum(truths.state.numbers, axis=1),
         )
-        table.attrs["simulated"] = self.simulated
-        return table
+        return marked(self.simulated, table)
 
     @property
     def fisheries(self) -> pd.DataFrame:
@@ -288,8 +300,7 @@ class OperatingModel:
         table = pd.DataFrame(
             {"series": map(series.name, range(series.fisheries)), "allocation": self.conditioning.mode.allocation}
         )
-        table.attrs["simulated"] = self.simulated
-        return table.assign(intercept=intercept, slope=slope, sd=sd)
+        return marked(self.simulated, table.assign(intercept=intercept, slope=slope, sd=sd))
 
     def __repr__(self) -> str:
         basis = f"{self._basis}{' (simulated data)' * self.simulated}"

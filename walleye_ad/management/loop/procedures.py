@@ -58,6 +58,24 @@ def identity_of(procedure: Procedure, usual: Status, years: int) -> Any:
     return [np.array(catches, np.float32), procedure.assessment, procedure.every, procedure.interim, model]
 
 
+def at_extremes(procedure: Procedure, usual: Status, years: int) -> np.ndarray:
+    """What the rule decides in every year, and for stocks far from the usual in size, ages and rates."""
+    found = []
+    for step in range(max(200, years)):
+        ages = np.sin((step + 1.0) * np.arange(1, len(usual.numbers) + 1))
+        status = replace(
+            usual,
+            year=usual.year + step % years,
+            numbers=usual.numbers * np.exp(6 * np.sin(0.37 * step) - 2 + ages),
+            natural_mortality=usual.natural_mortality * np.exp(np.sin(1.3 * step) / 2),
+        )
+        try:
+            found.append(status.catch(decide(procedure.rule, status)))
+        except Exception:  # a rule need not hold for stocks that it may never meet
+            found.append(np.nan)
+    return np.array(found, np.float32)
+
+
 def berger_procedures(*, total: bool = False) -> dict[str, Procedure]:
     """The 18 of Berger (2011, Table 4.3), in its order. With `total`, the constant 5 million is the whole quota."""
 

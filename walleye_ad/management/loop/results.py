@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, counted, refuse_unknown
-from ...io.files import PathLike, csv_text, write_text
+from ...io.files import PathLike, csv_text
+from ...io.folders import SUMMARY, write_folder
+from ...notes import Note, as_notes
 from ...report import overlays
 from ...report.chart import COLOURS, Axis, Chart, Mark, Panel, palette
 from ...report.drawing import figure
@@ -158,7 +160,13 @@ class LoopResults:
         """A column of `trajectories` through the years, with a panel for each procedure."""
         return figure(self._over_time(quantity, procedures), True)
 
-    def _totals(self) -> dict[str, Any]:
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """Those of the operating model, and of the assessment that it rests on."""
+        return as_notes(self._about.get("cautions", ()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings, counts and notes, as `summary.json` holds them."""
         table = self._performance
         return {
             "simulated": True,
@@ -167,20 +175,12 @@ class LoopResults:
             "finished": len(table),
             **{name: int(table[name].sum()) for name in ("assessments", "converged_assessments")},
             "seconds": self._seconds,
+            "cautions": [note.to_dict() for note in self.cautions],
         }
 
     def write(self, folder: PathLike) -> None:
         """Write `performance.csv`, `performance_summary.csv`, `ranks.csv`, `summary.json` and `report.html`."""
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, table in (
-            ("performance", self._performance),
-            ("performance_summary", self.summary()),
-            ("ranks", self.ranks()),
-        ):
-            write_text(folder / f"{name}.csv", csv_text(table))
-        self.page.write(folder / "report.html")
-        write_text(folder / "summary.json", json.dumps(self._totals(), indent=2) + "\n")
+        write_folder(folder, "study", loop_files(self))
 
     @property
     def page(self) -> Page:
@@ -200,10 +200,10 @@ class LoopResults:
                 Section(TRAJECTORIES[name], [self._over_time(name, None)]) for name in ("abundance", "harvest")
             ],
         }
-        return Page("Closed-loop evaluation", repr(self), parts, True)
+        return Page("Closed-loop evaluation", repr(self), parts, True, self.cautions)
 
     def __repr__(self) -> str:
-        totals = self._totals()
+        totals = self.to_dict()
         failed, short = (
             totals["assessments"] - totals["converged_assessments"],
             (self._performance["shortfall"] > 0).sum(),
@@ -218,6 +218,12 @@ class LoopResults:
             *[f"In {counted(short, 'replicate')} some quota was too large to take."] * bool(short),
             *totals["notes"],
         ])  # fmt: skip
+
+
+def loop_files(results: LoopResults) -> dict[str, str]:
+    tables = {"performance": results.performance(), "performance_summary": results.summary(), "ranks": results.ranks()}
+    texts = {"report.html": results.page.html(), SUMMARY: json.dumps(results.to_dict(), indent=2) + "\n"}
+    return {f"{name}.csv": csv_text(table) for name, table in tables.items()} | texts
 
 
 def by_procedure(results: LoopResults, statistic: str, procedures: Sequence[str] | None) -> pd.DataFrame:

@@ -122,4 +122,5 @@ def search_rule(
         charts,
         best=best,
         confirmed=confirmed,
+        cautions=operating.cautions,
     )

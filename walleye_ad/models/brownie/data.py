@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...design.definition import some
-from ...errors import CAUTION, InputError, counted, suggestion
+from ...errors import InputError, counted, suggestion
+from ...io.suspicion import counted_twice
 from ...io.table import FirstRow, Table
 from ...labels import RESERVED, Dimension, Layout, distinct, in_order, spans
+from ...notes import caution
 from ..settings import ages_setting, levels_setting, span, year_setting
 
 OWN = {
@@ -235,11 +237,16 @@ def read_tags(
             f"No tag is returned in the last {counted(silent, 'year')}, to {last}. If none were collected, "
             f"set {ending}."
         )
+    if len(fleet) * len(region) > 2:
+        notes += counted_twice(early, "recovered", ["fleet", "region"], ["release_year", "year"])
     tagged, back = (np.bincount(release_year[released_in], each) for each in (released, returns.sum(axis=(0, 1, 2))))
     if (lost := (back == 0) & (tagged * back.sum() > _SURELY_SOME * tagged.sum())).any():
         notes.append(
-            f"{CAUTION}none of the {counted(tagged[lost].sum(), 'tag')} released in "
-            f"{spans(np.flatnonzero(lost).tolist())} was returned. Are their recoveries missing from the table?"
+            caution(
+                f"none of the {counted(tagged[lost].sum(), 'tag')} released in "
+                f"{spans(np.flatnonzero(lost).tolist())} was returned.",
+                "If their recoveries are missing from the table, add them, or take out those releases.",
+            )
         )
 
     calendar = np.arange(steps)[:, None, None, None] + (release_year[released_in] - first)

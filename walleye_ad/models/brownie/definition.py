@@ -6,14 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...design.definition import Arguments
+from ...design.definition import Arguments, Fitted
 from ...design.design import Design, Sampling, Source
+from ...design.misfit import INFLATE, differ, on_returns
 from ...engine.problem import Problem
-from ...errors import InputError, refuse_unknown
+from ...errors import InputError, listing, refuse_unknown
 from ...likelihood.tag_returns import tally
-from ...parameters.rules import Estimate, Fixed, Rule, Rules
+from ...notes import Note, caution
+from ...parameters.rules import Estimate, Fixed, Rule, Rules, dimensions_of
 from ..tabular import TabularDefinition
-from .data import read_tags, without_cohorts
+from .data import OWN, read_tags, without_cohorts
 from .kernel import LIKELIHOODS, BrownieKernel
 from .quantities import CLASSICAL, INSTANTANEOUS, Rates
 from .start import guesses
@@ -65,6 +67,18 @@ class BrownieDefinition(TabularDefinition):
         source = Source(data.layout, "returns", "Tags returned", data.table, data.rows, size, sampling=sampling)
         notes = (*data.notes, *(note for each in resolved.values() for note in each.notes))
         return Design(problem, space, rates.derived(cells), {"recoveries": source}, notes)
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        if self.settings["likelihood"] == "dirichlet_multinomial":
+            return super().doubts(fitted)
+        named = {name for rules in self.rules.values() for rule in rules for name in dimensions_of(rule)}
+        residuals = fitted.residuals("recoveries")
+        marks = [name for name in ("release_age", *self.data.extras) if not named & {name, OWN.get(name)}]
+        unlike = [name for name in marks if name in residuals and differ(residuals, [name])]
+        unlike = unlike if fitted.solution.inflation == 1 and not self.rules.keys() & set(CLASSICAL) else []
+        finding = f"no rate varies by {listing(unlike)}, but the share of tags returned plainly does."
+        remedy = "Let reporting, selectivity or a rate of mortality vary by it."
+        return super().doubts(fitted) + ([caution(finding, remedy)] if unlike else on_returns(fitted, INFLATE))
 
     def _when_absent(self) -> Rules:
         if self.rules.keys() & set(CLASSICAL):

@@ -8,17 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ...design.definition import Arguments
+from ...design.definition import Arguments, Fitted
 from ...design.design import Design, Source
 from ...errors import InputError, counted, refuse_unknown
 from ...io.table import Table, column_names
 from ...labels import Dimension, Layout, distinct
+from ...notes import Note, caution
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Rules
 from ...parameters.space import Guess
 from ..mixed.formula import read_regression
 from ..rows import RowDefinition, label_axis
+from .doubts import unequal_capture
 from .kernel import HistoriesKernel
 
 _VARIANTS = {"M0": [], "Mt": ["occasion"], "Mb": [], "Mh": ["class"]}
@@ -160,12 +162,28 @@ class HistoriesDefinition(RowDefinition):
         )
         abundance = Quantity("abundance", "Abundance (animals)", groups, Link.LOG, floor=members.sum(axis=1))
         few = [
-            f"With only {counted(count, 'recapture')}{f' for {groups.describe(cell)}' * bool(self.axis)}, under "
-            f"{_FEW}, the abundance is barely determined and its limits are rough."
+            caution(
+                f"With only {counted(count, 'recapture')}{f' for {groups.describe(cell)}' * bool(self.axis)}, under "
+                f"{_FEW}, the abundance is barely determined and its limits are rough.",
+                "Pool groups, or sample again.",
+            )
             for cell, count in enumerate(members @ (histories.sum(axis=1) - 1))
             if count < _FEW
         ]
         return replace(design, derived={"abundance": abundance}, notes=(*design.notes, *few))
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        if "capture" in self.rules:
+            return []
+        animals, covariates = self.table.taken(self.rows), str(self.settings.get("covariates", "")).lower()
+        others = [c for c in animals.columns if c not in (*self.columns, "animal", "count") and c not in covariates]
+        columns = {name: animals.factor(name)[0] for name in others}
+        chances = fitted.residuals("histories")["expected"].to_numpy().reshape(self._histories.shape)
+        plain = "recapture" not in fitted.design.space.quantities and self.settings["variant"] != "Mh"
+        by = column_names(self.settings.get("by"))
+        return unequal_capture(
+            self._histories, chances, columns, by, self.settings["variant"], plain and not covariates
+        )
 
     def taking_draws(self, source: Self, drawn: Mapping[str, Any]) -> Arguments:
         histories, like, count = drawn["histories"]

@@ -1,15 +1,17 @@
 """How `wa.Model` traces its function and assembles its design."""
 
 import hashlib
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ...design.definition import Arguments, Definition, some
+from ...design.definition import Arguments, Definition, Lag, some
 from ...design.design import Design, Source
 from ...engine.problem import Problem
 from ...engine.programs.traces import Trace
@@ -134,7 +136,7 @@ class FunctionDefinition(Definition):
         ]
         self._traced = Trace.of(self._function, closed, jax.tree.structure(outputs), *densities)
         self._fingerprint = hashlib.sha256(text.encode()).hexdigest()  # by which a study's folder knows its model
-        self._captured, self._outputs = [np.array(each) for each in closed.consts], outputs
+        self._captured, self._outputs, self._closed = [np.array(each) for each in closed.consts], outputs, closed
         return None
 
     def assemble(self, rules: Rules) -> Design:
@@ -208,6 +210,11 @@ class FunctionDefinition(Definition):
     def peeling(self, year: int) -> Arguments:
         return self.leaving_out(None, {"year": [later for later in self.years() if later > year]})
 
+    def lagging(self) -> list[Lag]:
+        tables = {name: each.layout.frame() for name, each in self.design.sources.items()}
+        ends = {name: int(table["year"].max()) for name, table in tables.items() if "year" in table and len(table)}
+        return [Lag(name, {}, last) for name, last in ends.items() if last < max(ends.values())]
+
     def omissible(self) -> list[dict[str, Any]]:
         return [{"source": name} for name in self.design.sources if len(self._outputs) - len(self.design.derived) > 1]
 
@@ -230,6 +237,29 @@ class FunctionDefinition(Definition):
             self.design.space.link,
             self.design.space.start,
             self.settings,
+        ]
+
+    def code(self) -> Any:
+        """The distributions that hold its numbers, with any family's own methods, and the labels of every array."""
+
+        def described(node: Any) -> Any:
+            if isinstance(node, jax.ShapeDtypeStruct) or not is_dataclass(node):
+                return re.sub(" at 0x[0-9a-f]+", "", repr(getattr(node, "shape", node)))
+            return [type(node).__name__, *(described(getattr(node, each.name)) for each in fields(node))]
+
+        def methods(family: AbstractDistribution, seen: Any) -> Any:
+            found = [family.log_density(seen)]
+            with suppress(NotImplementedError):
+                found.append(family.sample(jax.random.key(0), seen))
+            return found
+
+        own = {name: each for name, each in self._outputs.items() if name in self.design.sources and not _is_ours(each)}
+        traces = [jax.make_jaxpr(methods)(each, self.data[name]) for name, each in own.items()]
+        labels = [{name: each.levels for name, each in self._dimensions.items()}, self._data_dims]
+        return [
+            {name: described(each) for name, each in self._outputs.items()},
+            Trace.of(self._function, self._closed, None, *traces).computation,
+            [*labels, {name: as_names(each.dims) for name, each in self.parameters.items()}],
         ]
 
     def written(self) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...design.definition import Arguments, some
+from ...design.definition import Arguments, Fitted, Lag, some
 from ...design.design import Design, Sampling, Source
+from ...design.misfit import on_returns
 from ...engine.problem import Problem
 from ...errors import InputError, amount, listing, refuse_unknown
 from ...likelihood.tag_returns import tally
+from ...notes import Note
 from ...parameters.mapping import CellMap
 from ...parameters.resolve import Quantity, Resolved
 from ...parameters.rules import Estimate, Fixed, Rules, dimensions_of
@@ -46,7 +48,7 @@ class IntegratedDefinition(CatchDefinition):
         if "releases" in tables and not settings["plus_group"]:
             raise InputError("tagged fish have a plus group, so the assessment needs one too.", word="plus_group")
         for name in settings.keys() & (
-            {"fleets"} if self.assessed else {"first_year", "tag_ages", "stock_recruitment"}
+            {"fleets"} if self.assessed else {"first_year", "tag_ages", "stock_recruitment", "unobserved", "closures"}
         ):
             raise InputError(
                 f"{name} is only for a model {'of tags alone' if self.assessed else 'with a catch'}.", word=name
@@ -142,7 +144,7 @@ class IntegratedDefinition(CatchDefinition):
     def assemble(self, rules: Rules) -> Design:
         data, places, tags, tables, settings = self.data, self.places, self.tags, self.tables, self.settings
         rules, curve = {**self._when_absent(), **rules}, settings.get("stock_recruitment")
-        wanted = quantities.of_fish(data, places, rules, self.assessed, settings["composition"] != "multinomial", curve)
+        wanted = quantities.of_fish(data, places, rules, self.assessed, settings)
         if tags:
             reported, kind = tags.by_year(data, {name for rule in rules["reporting"] for name in dimensions_of(rule)})
             wanted += [*quantities.of_tags(data, tags, reported, rules), *self._of_studies()]
@@ -203,8 +205,7 @@ class IntegratedDefinition(CatchDefinition):
             sources,
             tuple(notes),
             inputs=weights,
-            penalties=({"stock_recruitment": "recruitment"} if curve else {})
-            | ({"movement_prior": "movement"} if prior else {}),
+            penalties=self.penalties | ({"movement_prior": "movement"} if prior else {}),
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
         )
 
@@ -247,6 +248,18 @@ class IntegratedDefinition(CatchDefinition):
                 fish=drawn["telemetry"].round().astype(np.int64)
             )
         return tables
+
+    def lagging(self) -> list[Lag]:
+        last = self.tags.own.year.array[-1] if self.tags and self.assessed else self.years()[-1]
+        return super().lagging() + [Lag("recoveries", {}, int(last))] * bool(last < self.years()[-1])
+
+    def cutting_back(self, lag: Lag, year: int) -> Arguments:
+        return {"last_return_year": year} if lag.source == "recoveries" else super().cutting_back(lag, year)
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        weighed = "recoveries" in self.settings.get("source_weights", {})
+        remedy = "Give source_weights={'recoveries': 1 / that}, with the factor from wa.diagnostics.goodness_of_fit."
+        return super().doubts(fitted) + (on_returns(fitted, remedy) if self.tags and not weighed else [])
 
     def omissible(self) -> list[dict[str, Any]]:
         return [*super().omissible(), *({"source": name} for name in self.design.sources if name not in SCA.TABLES)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...engine.padding import CellMaps, Padding
 from ...engine.problem import AbstractKernel, Observed, Prediction
@@ -166,6 +166,7 @@ class IntegratedKernel(AbstractKernel):
             found, spring = self._stock(values, year, effort, observed)
         data = found.data
         found.derived["fishing_mortality"] = fishing
+        found.terms.update(self.catches.fishing_term(values, full))
         if self.tagged is not None:
             first = self._year(fishing * values["mixing"][:, None, None], natural) if "mixing" in values else None
             data["recoveries"] = self.tagged.returns(values, year, first, np.array(self.homes[:n]), spring)
@@ -181,6 +182,9 @@ class IntegratedKernel(AbstractKernel):
             )
         data |= {name: Weighted(data[name], weight) for name, weight in self.weights_of.items()}
         return found
+
+    def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
+        return self.catches.redrawn(self, values, observed, key)
 
     def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         years = pad.years("year", cells["natural_mortality"].fixed.shape[-1])

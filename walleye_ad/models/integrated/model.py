@@ -1,6 +1,7 @@
 """`wa.Integrated`: its arguments, as a user gives them."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ...io.table import TableLike
 from ...labels import Label
@@ -110,5 +111,9 @@ class Integrated(BuiltInModel[IntegratedDefinition]):
         reml: bool | Sequence[str] = False,
         title: str | None = None,
         simulated: bool = False,
+        unobserved: str | None = None,
+        unobserved_sd: RulesLike = None,
+        closures: bool | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        empty_ages: str | None = None,
         **parts: RulesLike,
     ) -> None: ...

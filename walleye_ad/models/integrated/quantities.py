@@ -1,7 +1,8 @@
 """What an integrated model takes rules for and derives: those of a catch-at-age model, with places added."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def _by_series(data: CatchData, places: Places, part: slice) -> Layout:
 
 
 def of_fish(
-    data: CatchData, places: Places, given: Container[str], assessed: bool, dispersed: bool, curve: str | None
+    data: CatchData, places: Places, given: Container[str], assessed: bool, settings: Mapping[str, Any]
 ) -> list[Quantity]:
     """Unless the stock is `assessed`, only the rates that tags meet."""
     origin, everywhere = places.origin, places.layout(data.age, data.year)
@@ -35,7 +36,7 @@ def of_fish(
     defaults = {"initial_abundance": Estimate(by=[origin.name, "age"])}
     found = [
         replace(each, layout=layouts.get(each.name, each.layout), default=defaults.get(each.name, each.default))
-        for each in pooled.ruled(data, given, dispersed, curve)
+        for each in pooled.ruled(data, given, settings)
         if assessed or each.name in _OF_TAGS_TOO
     ]
     moving = places.in_spring(data.age, data.year, places.to_region)

@@ -5,13 +5,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from ...design.definition import Arguments, Definition
+from ...design.definition import Arguments, Definition, Fitted
 from ...design.design import Design, Source
+from ...design.misfit import overdispersion
 from ...engine.problem import Problem
 from ...engine.threads import plain_blas
 from ...errors import InputError, listing, refuse_unknown
 from ...labels import Dimension, Layout
+from ...notes import Note, caution
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved, resolve
 from ...parameters.rules import Estimate, Fixed, Rules, form_of
@@ -95,6 +98,25 @@ class MixedDefinition(RowDefinition):
             guesses[f"{group.name}_sd"] = Guess((start.spread if self.family == "gaussian" else 1.0) / 2 / size)
         return start, guesses
 
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        residuals, data = fitted.residuals(self.response), self.data
+        if self.family == "gaussian":
+            return _on_spread(residuals, data.left)
+        if (
+            FAMILIES[self.family]
+            or fitted.solution.inflation != 1
+            or (self.family == "binomial" and data.trials is None)
+        ):
+            return []
+        if not (factor := overdispersion(residuals, 0.5)):
+            return []
+        finding = (
+            f"{data.left} varies {factor:.1f} times as much as the {self.family} family allows, so the errors are "
+            "too small."
+        )
+        other = "Add a random effect for each row" if self.family == "binomial" else "Use a negative binomial family"
+        return [caution(finding, f"{other}, or give that factor to fit.inflated.")]
+
     def caution_beside(self, others: Iterable[Definition]) -> str:
         data = self.data
         for other in (each.data for each in others if isinstance(each, MixedDefinition)):
@@ -119,6 +141,19 @@ class MixedDefinition(RowDefinition):
             frame, left = frame.assign(trials_=self.data.trials), f"prop({left}, trials_)"
         frame = frame.assign(**{self.response: drawn[self.response]}).set_axis(self.data.table.rows)
         return {"data": frame, "formula": self.formula if self.data.column else f"{left} ~{right}", "simulated": True}
+
+
+def _on_spread(residuals: pd.DataFrame, left: str) -> list[Note]:
+    """A Caution if one sd plainly cannot serve both the lowest and the highest third of the expected values."""
+    ordered, third = residuals.sort_values("expected")["residual"].to_numpy(), len(residuals) // 3
+    low, high = (float(np.sqrt(np.mean(each**2))) for each in (ordered[: third + 1], ordered[-third - 1 :]))
+    plain = third >= 10 and high > 3 * low > 0 and np.log(high / low) * np.sqrt(third) > 6
+    finding = (
+        f"{left} varies {high / (low or 1):.1f} times as much where it is high as where it is low, but has one sd."
+    )
+    return [caution(finding, "Its errors are then wrong. Take its log, or use the gamma or a count family.")] * bool(
+        plain
+    )
 
 
 def _check_response(data: Regression, family: str) -> None:

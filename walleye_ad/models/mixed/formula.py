@@ -1,9 +1,11 @@
 """A formula and its table, as matrices."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,22 @@ from ...io.reading import read_table
 from ...io.table import FirstRow, Table, TableLike
 from ...labels import Layout, distinct
 from ..rows import label_axis
-from .terms import Random, as_factor, evaluated, fault, plain_name, taken_apart, terms_of, values_of, variables
+from .terms import (
+    Random,
+    as_factor,
+    columns_of,
+    evaluated,
+    fault,
+    plain_name,
+    refuse_repeating,
+    taken_apart,
+    terms_of,
+    values_of,
+    variables,
+)
 
 _MOST_NUMBERS = 200_000_000
+_MOST_COLUMNS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +87,56 @@ def _named(table: Table, name: str) -> str:
     return matches[0]
 
 
-def _column(table: Table, name: str, factor: bool) -> np.ndarray:
-    """Numbers, or text if the column holds little else. `factor` says that the formula makes it one."""
+class _Use(NamedTuple):
+    """How a formula uses one of its variables."""
+
+    factor: bool  # as in C(site)
+    bare: bool  # as a term, or a part of one
+    computed: bool  # in arithmetic, or as the response
+    quoted: bool  # beside text, as in I(night == "True")
+    nested: bool  # bare in a term whose other parts are no term, where a factor has a column for every level
+
+
+def _uses(terms: Sequence[tuple[str, ...]], others: Sequence[str]) -> dict[str, _Use]:
+    """`terms` are the parts of each fixed term, and `others` every further expression."""
+    parts, whole = [part for each in terms for part in each], set(map(frozenset, terms))
+    worked = [*(part for part in parts if not part.isidentifier() and not as_factor(part)), *others]
+    return {
+        name: _Use(
+            name in map(as_factor, [*parts, *others]),
+            name in parts,
+            any(name in variables(each) for each in worked),
+            any(name in variables(each) and bool(re.search("['\"]", each)) for each in worked),
+            any(name in each and frozenset(each) - {name} not in whole for each in terms),
+        )
+        for name in sorted(set().union(*map(variables, [*parts, *others])))
+    }
+
+
+def _flags(table: Table, column: str, flags: np.ndarray, use: _Use) -> np.ndarray | None:
+    """True and false are a factor, as in R. They are given as 1 and 0 where that is the same model; else None."""
+    held_as_such = table.columns[column].dtype == bool
+    if use.nested and use.computed and not use.quoted:
+        raise table.fault(f"{column} is true or false, and is both a factor and a number here. Write C({column}).")
+    numeric = not use.nested and (held_as_such or (use.computed and not use.quoted))
+    return flags.astype(int) if numeric else None
+
+
+def _column(table: Table, name: str, use: _Use) -> np.ndarray:
+    """Numbers, or text if the column holds little else."""
     column = _named(table, name)
-    if table.columns[column].dtype == bool:
-        return table.columns[column].astype(int)
+    if (flags := table.flags(column)) is not None and (ones := _flags(table, column, flags, use)) is not None:
+        return ones
     numbers, missing = table.numeric(column)
     table.refuse(missing, f"{column} is empty. Fill it in, or leave the row out.")
-    if numbers.all() or (not factor and numbers.mean() > 0.5):
+    if (numbers.all() or (not use.factor and numbers.mean() > 0.5)) and not (use.factor and table.has_codes(column)):
         values = table.numbers(column, negative=True)
-        if not factor and column in table.textual:
+        if use.bare and not use.factor and column in table.textual:
             raise table.fault(
-                f"{column} holds numbers as text or categories. Write C({name}) for a factor, or convert it."
+                f"{column} holds numbers as text or categories. Write C({name}) for a factor, or I({name}) for a "
+                "number."
             )
-        return values.astype(int) if factor and (values % 1 == 0).all() else values
+        return values.astype(int) if use.factor and (values % 1 == 0).all() else values
     FirstRow([(table, column)]).labels()
     codes, labels = table.labels(column)
     return np.array([str(label) for label in labels], object)[codes]
@@ -123,6 +174,20 @@ def as_name(expression: str) -> str:
     return "_".join(re.findall(r"\w+", expression.lower()))
 
 
+def _refuse_size(terms: Sequence[tuple[str, tuple[str, ...]]], frame: pd.DataFrame, labelled: set[str]) -> None:
+    @cache
+    def width(part: str) -> int:
+        if name := as_factor(part) or (part if part.isidentifier() else None):
+            return frame[name].nunique() if name in labelled else 1
+        return columns_of(part, frame, labelled)
+
+    total = 0
+    for term, parts in terms:
+        total += math.prod(map(width, parts))
+        if total * len(frame) > _MOST_NUMBERS or total > _MOST_COLUMNS:
+            raise fault(f"{term} has too many levels for a fixed term. Make it (1 | {term}).")
+
+
 def read_regression(formula: str, table: Table) -> Regression:
     parts, notes = taken_apart(formula), []
     if not (factors := terms_of(parts.fixed)):
@@ -134,19 +199,14 @@ def read_regression(formula: str, table: Table) -> Regression:
     if not len(table):
         raise table.fault("it has no rows with a response.")
     slopes = [part for term in parts.random if term.slope for each in terms_of(term.slope).values() for part in each]
-    expressions = [*(part for each in factors.values() for part in each), *slopes, *parts.response, *parts.offsets]
-    made = {name for name in map(as_factor, expressions) if name}
-    names = sorted(set().union(*map(variables, expressions)))
-    frame = pd.DataFrame({name: _column(table, name, name in made) for name in names}, index=range(len(table)))
+    used = _uses(list(factors.values()), [*slopes, *parts.response, *parts.offsets])
+    frame = pd.DataFrame({name: _column(table, name, use) for name, use in used.items()}, index=range(len(table)))
     uses = {term: frozenset().union(*map(variables, each)) for term, each in factors.items()}
-    labelled = {
-        n
-        for n in names
-        if n in made or frame[n].dtype.kind not in "if" or table.columns[_named(table, n)].dtype == bool
-    }
-    for term, used in uses.items():
-        if np.prod([frame[name].nunique() for name in used & labelled]) * len(frame) > _MOST_NUMBERS:
-            raise fault(f"{term} has too many levels for a fixed term. Make it (1 | {term}).")
+    texts = {name for name in used if frame[name].dtype.kind not in "if"}
+    labelled = texts | {n for n, use in used.items() if use.factor or table.flags(_named(table, n)) is not None}
+    for expression in {*(part for each in factors.values() for part in each), *slopes, *parts.response, *parts.offsets}:
+        refuse_repeating(expression, texts)
+    _refuse_size([*factors.items(), *((slope, (slope,)) for slope in slopes)], frame, labelled)
     response, *trials = (_numbers(each, table, frame) for each in parts.response)
     matrix = evaluated(parts.fixed, frame)
     specification, columns = matrix.model_spec, tuple(matrix.model_spec.column_names)

@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ...errors import InputError, refuse_unknown
 from ...io.table import column_name
+from .limits import BASES, HIGHEST_ORDER, LONGEST, MOST_TERMS, repeats_text, unbounded
 
 _FACTORS = ("C", "factor")
 _OURS = {
@@ -43,6 +44,7 @@ def _blaming() -> Iterator[None]:
         raise fault(f"it cannot be used: {str(error).splitlines()[0].rstrip('.')}.") from None
 
 
+@lru_cache(maxsize=1024)
 def _tree(expression: str) -> ast.Expression:
     with _blaming():
         tree = ast.parse(expression.strip(), mode="eval")
@@ -51,7 +53,15 @@ def _tree(expression: str) -> ast.Expression:
             raise fault(f"{expression} has more than arithmetic and functions.")
         if isinstance(node, ast.Call):
             refuse_unknown([ast.unparse(node.func)], [*_FACTORS, *_THEIRS, *_OURS], "function", "formula")
+    if cause := unbounded(tree):
+        raise fault(f"{expression[:60]} {cause}")
     return tree
+
+
+def refuse_repeating(expression: str, texts: Container[str]) -> None:
+    """`texts` are the columns that hold text."""
+    if repeats_text(_tree(expression), texts):
+        raise fault(f"{expression} does arithmetic on text.")
 
 
 def variables(expression: str) -> set[str]:
@@ -73,8 +83,12 @@ def terms_of(text: str) -> Mapping[str, tuple[str, ...]]:
     from formulaic import Formula
 
     with _blaming():
+        if not _expansion(text) <= MOST_TERMS:
+            raise fault(f"it would have over {MOST_TERMS:,} terms, which is the limit.")
         parsed = [(str(term), tuple(factor.expr for factor in term.factors)) for term in Formula(text)]
     found = {"Intercept" if name == "1" else name: () if name == "1" else parts for name, parts in parsed}
+    if max(map(len, found.values()), default=0) > HIGHEST_ORDER:
+        raise fault(f"it has an interaction of over {HIGHEST_ORDER} variables, which is the limit.")
     for part in {part for parts in found.values() for part in parts}:
         _tree(part)
     return found
@@ -89,6 +103,22 @@ def _split(text: str, separators: str) -> list[str]:
         pieces += [""] * (character in separators and not depth and not quote)
         pieces[-1] += character
     return pieces
+
+
+def _expansion(text: str) -> float:
+    """The most terms that expanding this can give, before any is dropped."""
+    text = text.strip().replace("**", "^").replace("%in%", "/").replace("|", "+").replace("~", "+")
+    for operators in ("+-", "*/", ":", "^"):
+        if len(pieces := _split(text, operators)) > 1:
+            first, *rest = pieces[0], *(piece[1:] for piece in pieces[1:])
+            if operators == "^":
+                powers = [float(each) if each.strip().isdigit() else math.inf for each in rest]
+                return _expansion(first) ** powers[0] if len(powers) == 1 and powers[0] <= HIGHEST_ORDER else math.inf
+            counts = [_expansion(each) for each in (first, *rest)]
+            if operators == "*/":
+                return math.prod(count + 1 for count in counts)
+            return sum(counts) if operators == "+-" else math.prod(counts)
+    return _expansion(text[1:-1]) if text.startswith(("(", "[")) else 1.0
 
 
 class Random(NamedTuple):
@@ -130,6 +160,8 @@ def plain_name(column: object) -> str:
 def taken_apart(formula: Any) -> Parts:
     if not isinstance(formula, str) or formula.count("~") != 1 or not all(map(str.strip, formula.split("~"))):
         raise InputError(f"formula must be like 'catch ~ C(year) + (1 | site)', not {formula!r}.", word="formula")
+    if len(formula) > LONGEST:
+        raise fault(f"it has over {LONGEST:,} characters, which is the limit.")
     # R's powers and names: `Secchi depth`, secchi.depth.
     names = r"""(['"]).*?\1|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)"""
     text = re.sub(
@@ -165,6 +197,19 @@ def evaluated(terms: Any, frame: pd.DataFrame) -> Any:
         terms_of(terms)
     with _blaming():
         return model_matrix(terms, frame, context=_OURS | {"factor": C}, na_action="ignore", output="numpy")
+
+
+def columns_of(expression: str, frame: pd.DataFrame, labelled: Container[str]) -> int:
+    """How many columns one part of a term makes, with no need to hold them."""
+    from formulaic import model_matrix
+    from formulaic.transforms import C
+
+    called = {ast.unparse(node.func) for node in ast.walk(_tree(expression)) if isinstance(node, ast.Call)}
+    if not called & {*_FACTORS, *BASES} and not any(name in labelled for name in variables(expression)):
+        return 1
+    with _blaming():
+        context = _OURS | {"factor": C}
+        return model_matrix(f"0 + {expression}", frame, context=context, na_action="ignore", output="sparse").shape[1]
 
 
 def values_of(expression: str, frame: pd.DataFrame) -> np.ndarray:

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.definition import Arguments, Definition, some
-from ...design.design import Source
-from ...errors import CAUTION, InputError, counted, refuse_unknown
+from ...design.definition import Arguments, Definition, Fitted, Lag, some
+from ...design.design import Design, Source
+from ...errors import InputError, counted, refuse_unknown
 from ...io.table import Table
 from ...labels import Layout
+from ...notes import Note, caution
+from ...parameters.forecast import Processes, processes_of, stepped
 from ...parameters.resolve import Quantity, Resolved, covered_cells, resolve
 from ...parameters.rules import Estimate, Fixed, Rules
 from ...population.recruitment import RECRUITMENT_CURVES
 from ..settings import levels_setting
 from ..tabular import TabularDefinition
 from .data import AT_AGE, CatchData
+from .doubts import on_sample_sizes, on_sigma
+from .gaps import FILLS, ties
 from .kernel import COMPOSITIONS, CatchKernel, Error
 from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
 from .series import FISHERY, SAMPLES, SURVEY
@@ -38,11 +42,15 @@ _NEEDS = {
     "spawning_timing": "maturity",
     "full_fishing_mortality": "fishery without effort",
     "index_weight": "survey",
+    "unobserved_sd": "unobserved years",
     **dict.fromkeys(("sr_alpha", "sr_beta", "sr_sd"), "such stock_recruitment"),
 }
 _NOT_GIVEN = {
-    "selectivity": f"{CAUTION}selectivity was not given, so it is 1 at every age. If young fish are in truth harder to "
-    "catch, the abundance can be several times too high.",
+    "selectivity": caution(
+        "selectivity was not given, so it is 1 at every age. If young fish are in truth harder to catch, the abundance "
+        "can be several times too high.",
+        "Estimate it at the young ages, or give selectivity=1.",
+    ),
     "survey_timing": "survey_timing was not given, so it is 0, the start of the year.",
 }
 
@@ -60,7 +68,7 @@ class CatchDefinition(TabularDefinition):
     def _check_biology(self) -> None:
         if "natural_mortality" not in self.rules:
             raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
-        for name in (*BIOLOGY, *UNITS, "spawning_timing"):
+        for name in (*BIOLOGY, *UNITS, "spawning_timing", "unobserved_sd"):
             if any(isinstance(rule, Estimate) for rule in self.rules.get(name, ())):
                 raise InputError(f"{name} must be known, as no data bear on it.", word=name)
         given = self.rules.keys() | self.settings
@@ -77,6 +85,8 @@ class CatchDefinition(TabularDefinition):
             [self.settings.get("stock_recruitment", "ricker")], [*RECRUITMENT_CURVES, "mean"], "stock_recruitment"
         )
         refuse_unknown([self.settings["composition"]], COMPOSITIONS, "composition")
+        refuse_unknown([self.settings.get("unobserved", "mean")], FILLS, "way to fill unobserved years")
+        refuse_unknown([self.settings.get("empty_ages", "zero")], ["zero", "unobserved"], "meaning of empty_ages")
 
     def _resolved(self, quantities: Iterable[Quantity], rules: Rules) -> dict[str, Resolved]:
         resolved = {each.name: resolve(each, rules.get(each.name, ())) for each in quantities}
@@ -151,10 +161,43 @@ class CatchDefinition(TabularDefinition):
         ages = data.age.array.astype(float) if data.age.array.dtype != object else np.arange(len(data.age), dtype=float)
         curve, lag = settings.get("stock_recruitment"), int(ages[0])
         spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
-        free = None if data.driven.all() else ~data.driven[:, None] & data.active[: len(data.driven)]
-        arrays: list[Any] = [ages, errors, oldest, spawned, free, self.report_weights(), data.series.fisheries]
+        free, tied = None if data.driven.all() and not data.unobserved.any() else data.free, None
+        if data.unobserved.any():
+            tied = ties(data.unobserved, data.active[: len(data.driven)], settings["unobserved"])
+        arrays: list[Any] = [ages, errors, oldest, spawned, free, self.report_weights(), tied, data.series.fisheries]
         arrays += [settings["composition"], settings["plus_group"], curve, lag]
         return CatchKernel(*arrays), observed, sources, notes
+
+    @property
+    def penalties(self) -> dict[str, str]:
+        """The kernel's terms that stand as priors, and for which quantity."""
+        found = {"stock_recruitment": "recruitment"} if "stock_recruitment" in self.settings else {}
+        return found | ({"unobserved_fishing": "full_fishing_mortality"} if self.data.unobserved.any() else {})
+
+    def build(self) -> None:
+        super().build()
+        self.design = replace(self.design, notes=(*self.design.notes, *on_sigma(self.data, self.design.space)))
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        aged, found = self.data.composition, super().doubts(fitted)
+        if aged is None or "sample_size" in aged.table or self.settings["composition"] != "multinomial":
+            return found
+        return found + on_sample_sizes(fitted.residuals("age_composition"))
+
+    def identity(self) -> Any:
+        """Stating a closure changes no number, unless other years are unobserved. Release 1.0.0 stated none."""
+        return {key: each for key, each in self.written().items() if key != "closures" or "unobserved" in self.settings}
+
+    def a_year_on(self, design: Design, thetas: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
+        """Rows of parameters whose last year has the next one's values, by every fitted process."""
+        return stepped(design.space, thetas, random)
+
+    def processes(self, design: Design) -> Processes:
+        return processes_of(design.space)
+
+    def survival_sd(self, design: Design, thetas: np.ndarray) -> np.ndarray | None:
+        """By row and age, that of the log of any error in the fish that survive to each age."""
+        return None
 
     @property
     def sampled(self) -> dict[str, Source]:
@@ -214,7 +257,18 @@ class CatchDefinition(TabularDefinition):
         return tables
 
     def taking_draws(self, source: "CatchDefinition", drawn: Mapping[str, Any]) -> Arguments:
-        return dict(**self.ranges() | self.received(source, drawn), **self.rules_within(), simulated=True)
+        arguments = self.ranges() | self._closures() | self.received(source, drawn)
+        return dict(**arguments, **self.rules_within(), simulated=True)
+
+    def _closures(self) -> dict[str, Any]:
+        """The setting that states the closures, for tables that no longer have their zeros."""
+        data, series = self.data, self.data.series
+        labels = Layout.of(series.axis(slice(series.fisheries))).frame().to_dict("records") or [{}]
+        stated = [
+            labels[number] | {"year": data.year.array[data.stated[number]].tolist()}
+            for number in np.flatnonzero(data.stated.any(axis=1))
+        ]
+        return {"closures": stated} if stated and self.settings.get("closures") is not True else {}
 
     def ranges(self) -> dict[str, Any]:
         """The settings that keep this model's years and ages whatever its tables show."""
@@ -226,6 +280,19 @@ class CatchDefinition(TabularDefinition):
 
     def peeling(self, year: int) -> Arguments:
         return dict(**self.ranges() | {"last_year": year})
+
+    def lagging(self) -> list[Lag]:
+        """A fishery's catch lags only if it fished on, and its effort never does."""
+        found, data = [], self.data
+        for name, source in self.sampled.items():
+            rows = source.layout.frame().assign(series=0)
+            for _, own in rows.groupby([key for key in ("series", "fleet", "region") if key in rows]):
+                where = {key: [own[key].tolist()[0]] for key in ("fleet", "region") if key in own}
+                last, cells = int(own["year"].max()), Layout.of(data.series.axis(), data.year)
+                fished = (covered_cells(Estimate(where=where), cells, name) & data.active)[:, data.year.array > last]
+                if name != "effort" and last < self.years()[-1] and (name not in FISHERY or fished.any()):
+                    found.append(Lag(name, where, last))
+        return found
 
     def omissible(self) -> list[dict[str, Any]]:
         tables = {name: each.layout.frame() for name, each in self.sampled.items() if name not in FISHERY}

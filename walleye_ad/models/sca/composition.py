@@ -7,6 +7,7 @@ import numpy as np
 from ...errors import counted
 from ...io.table import Table
 from ...labels import Dimension
+from ...notes import Note, caution
 
 _KEYS = ["year", "fleet", "region"]
 
@@ -37,9 +38,32 @@ def _sizes(table: Table, sample: np.ndarray, totals: np.ndarray, notes: list[str
     return sizes
 
 
+def _on_blanks(table: Table, counts: np.ndarray, pooled: np.ndarray) -> list[Note]:
+    """A Caution on a series that has no 0, and whose empty ages differ from one sample to the next."""
+    blank = np.isnan(counts)
+    sampled = ~blank.all(axis=0)
+    older = np.flip(np.logical_and.accumulate(np.flip(blank, 0)), 0)  # beyond a sample's oldest age
+    blank = blank & sampled & ~(older & pooled)
+    blank &= (~np.isnan(counts)).any(axis=2, keepdims=True) & ~(counts == 0).any(axis=(0, 2))[:, None]
+    # A change in the ages that are read, once or twice in a series, is no sign of it.
+    changes = [np.diff(blank[:, n, sampled[n]], axis=1).any(axis=0).sum() for n in range(len(sampled))]
+    cells = sum(blank[:, n].sum() for n in range(len(sampled)) if changes[n] > 1)
+    finding = (
+        f"{table.name}: a series has no 0, but {counted(cells, 'age')} here and there with no count. They are taken as "
+        "not observed. If no such fish were found, the old and the weak year classes come out too strong."
+    )
+    return [caution(finding, 'Write 0 there, or give empty_ages="zero", or else "unobserved".')] * bool(cells)
+
+
 def read_composition(
-    table: Table, cell: tuple[np.ndarray, ...], age: Dimension, shape: tuple[int, int], notes: list[str]
+    table: Table,
+    cell: tuple[np.ndarray, ...],
+    age: Dimension,
+    shape: tuple[int, int],
+    notes: list[str],
+    empty: str | None,
 ) -> Composition:
+    """`empty` is what the user has said of ages with no count: "zero" or "unobserved"."""
     column = "count" if "count" in table else "proportion"
     value, ages = table.numbers(column), table.whole("age")
     table.refuse_duplicates([*cell, ages], [*_KEYS, "age"])
@@ -57,8 +81,8 @@ def read_composition(
 
     totals = np.bincount(sample, np.nan_to_num(value), samples)
     sizes = _sizes(table, sample, totals, notes)
-    empty = (totals[sample] == 0) & (value == 0) & (sizes[sample] > 0)
-    table.refuse(empty, f"this sample has a size, but every {column} is 0. Empty its cells to leave it out.")
+    nothing = (totals[sample] == 0) & (value == 0) & (sizes[sample] > 0)
+    table.refuse(nothing, f"this sample has a size, but every {column} is 0. Empty its cells to leave it out.")
     used = (ages >= youngest) & (totals[sample] > 0) & (sizes[sample] > 0)
     at = (np.minimum(ages[used], last) - youngest, sample[used])
     counts, rows = np.zeros((len(age), samples)), np.full((len(age), samples), -1)
@@ -68,6 +92,13 @@ def read_composition(
 
     sampled = np.asarray(~np.isnan(counts).all(axis=0))
     oldest = np.where(sampled, np.minimum(listed, last) - youngest, len(age) - 1)
+    usual = np.where(sampled, oldest, 0).reshape(shape).max(axis=1).repeat(shape[1])
+    pooled = np.bincount(sample, table.plus("age"), samples) > 0
+    if empty == "zero":
+        oldest = np.where(sampled & ~pooled, usual, oldest)
+        counts[np.isnan(counts) & sampled & (np.arange(len(age))[:, None] <= oldest)] = 0
+    elif not empty:
+        notes += _on_blanks(table, counts.reshape(-1, *shape), pooled.reshape(shape))
     partial = sampled & (np.isnan(counts) & (np.arange(len(age))[:, None] <= oldest)).any(axis=0)
     if column == "proportion":
         table.refuse(
@@ -83,8 +114,7 @@ def read_composition(
             f"{table.rows[partial[sample].argmax()]}. Those ages are left out of the sample; write 0 where "
             f"none were found."
         )
-    usual = np.where(sampled, oldest, 0).reshape(shape).max(axis=1).repeat(shape[1])
-    short = sampled & (oldest < usual) & (np.bincount(sample, table.plus("age"), samples) == 0)
+    short = sampled & (oldest < usual) & ~pooled
     if short.any():
         notes.append(
             f"{table.name}: the ages end sooner than usual for the series in "

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import CAUTION, InputError, counted, listing
+from ...errors import InputError, counted, listing
+from ...io.suspicion import counted_twice, nearly_zero, weights_of_fish
 from ...io.table import Table
 from ...labels import Dimension, spans
+from ...notes import Note, caution
 from ..settings import ages_setting, span, year_setting
 from .composition import Composition, read_composition
+from .gaps import on_closures, stated_closures
 from .series import Series, read_series
 
 _KEYS = ["year", "fleet", "region", "age"]
@@ -44,6 +47,13 @@ class CatchData:
     driven: np.ndarray  # the fisheries whose F follows from their effort
     active: np.ndarray  # the years in which each series fished or was sampled
     notes: tuple[str, ...]
+    unobserved: np.ndarray  # the years in which each fishery fished, with no data to set its F
+    stated: np.ndarray  # and those in which the user has said that it was closed
+
+    @property
+    def free(self) -> np.ndarray:
+        """By fishery and year, where F is a quantity of its own."""
+        return (~self.driven[:, None] & self.active[: len(self.driven)]) | self.unobserved
 
 
 def _check_header(name: str, table: Table) -> None:
@@ -92,9 +102,19 @@ def _doubtful_errors(measured: Measured) -> list[str]:
     if measured.table is None or not (2 * large.sum(axis=1) > known.sum(axis=1)).any():
         return []
     return [
-        f"{CAUTION}{measured.table.name}: sd is over {_LARGE_SD:g} in {counted(large.sum(), 'row')}, which so count "
-        "for little. It is the sd of the logs: about a standard error divided by its estimate."
+        caution(
+            f"{measured.table.name}: sd is over {_LARGE_SD:g} in {counted(large.sum(), 'row')}, which so count "
+            "for little.",
+            "Give the sd of the logs: about a standard error divided by its estimate.",
+        )
     ]
+
+
+def _suspicions(table: Table, column: str) -> list[Note]:
+    if column == "mean_age":
+        return []
+    found = [*nearly_zero(table, column, ["fleet", "region", "age"]), *weights_of_fish(table, column)]
+    return found + ([] if column == "effort" else counted_twice(table, column, ["fleet", "region"], ["year", "age"]))
 
 
 def refuse_cells(table: Table | None, rows: np.ndarray, bad: np.ndarray, cause: str) -> None:
@@ -169,12 +189,27 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     catch_at_age, index_at_age = measured["catch" + AT_AGE], measured["index" + AT_AGE]
     for each in (catch, index, catch_at_age, index_at_age):
         notes += _doubtful_errors(each)
+    for name in (name for name in kept if name != "age_composition"):
+        notes += _suspicions(kept[name], name.removesuffix(AT_AGE))
 
     fishery, driven = np.arange(len(series)) < series.fisheries, np.asarray((effort.rows >= 0).any(axis=1))
     landed = ((catch.rows >= 0) & (catch.value != 0)) | ((catch_at_age.rows >= 0) & (catch_at_age.value != 0)).any(
         axis=1
     )
     fished = np.where(driven[:, None], effort.value > 0, fishery[:, None] & (landed | (not closures)))
+    caught = (catch.value > 0) | (catch_at_age.value > 0).any(axis=1)
+    zeros = (effort.value == 0) | (((catch.value == 0) | (catch_at_age.value == 0).any(axis=1)) & ~caught)
+    stated = fishery[:, None] & ~fished & ~caught & (zeros | stated_closures(settings.get("closures"), series, year))
+    unobserved = fishery[:, None] & np.where(driven[:, None], ~fished, ~caught) & ~stated & ("unobserved" in settings)
+    for number in np.flatnonzero(unobserved.any(axis=1)).tolist():
+        if not (fished[number] & ~unobserved[number]).any():
+            raise InputError(f"{series.name(number)} has no year with data, so nothing can show its unobserved years.")
+        years = spans(year.array[unobserved[number]].tolist())
+        notes.append(
+            f"Fished but unobserved, with F from the series' {settings['unobserved']}: {series.name(number)} in "
+            f"{years}."
+        )
+    fished |= unobserved
     if (free := np.flatnonzero(fishery & ~driven).tolist()) and driven.any():
         idle = "this series has effort but no catch, and another has catch but no effort. Check their names"
         refuse_cells(effort.table, effort.rows, (effort.rows >= 0) & ~landed.any(axis=1, keepdims=True), idle)
@@ -183,13 +218,13 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0) & ~fished
     no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
     for each, open_ in ((catch, fished), (catch_at_age, fished[:, None])):
-        lacking = "catch without effort: the effort table has none for this row"
+        lacking = "catch without effort: the effort table has none for this row, and unobserved is not given"
         refuse_cells(each.table, each.rows, (each.value > 0) & ~open_, lacking)
         refuse_cells(each.table, each.rows, (each.value == 0) & open_, f"there was fishing, but the catch {no_log}")
         np.copyto(each.value, np.nan, where=~open_)
     for each in (index, index_at_age):
         refuse_cells(each.table, each.rows, each.value == 0, f"the index {no_log}")
-    effort.value[~fished] = np.nan
+    effort.value[~fished | unobserved] = np.nan
     outside = (mean_age.value < age.array[0]) | (mean_age.value > age.array[-1])
     refuse_cells(
         mean_age.table,
@@ -204,7 +239,7 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     by_age = (catch_at_age.seen | index_at_age.seen).any(axis=1)
     active, composition = fished | index.seen | mean_age.seen | by_age, None
     if aged := kept.get("age_composition"):
-        composition = read_composition(aged, cells["age_composition"], age, shape, notes)
+        composition = read_composition(aged, cells["age_composition"], age, shape, notes, settings.get("empty_ages"))
         refuse_cells(aged, composition.rows, closed & ~np.isnan(composition.counts), shut)
         twice = "these ages are in catch_at_age or index_at_age too, which would count the same fish twice"
         refuse_cells(aged, composition.rows, by_age & ~np.isnan(composition.counts), twice)
@@ -213,9 +248,13 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
         empty = " Their cells are empty, not 0." if unclear[number].any() else ""
         years = spans(year.array[closed[number]].tolist())
         notes.append(f"Closed, with no catch or effort and so F = 0: {series.name(number)} in {years}.{empty}")
+    notes += on_closures(closed, stated, fished, series, year)
     if not (catch.seen.any() or catch_at_age.seen.any()):
         raise catches.fault("it has no catch above 0.")
-    return CatchData(year, age, series, measured, composition, driven[: series.fisheries], active, tuple(notes))
+    n = series.fisheries
+    return CatchData(
+        year, age, series, measured, composition, driven[:n], active, tuple(notes), unobserved[:n], stated[:n]
+    )
 
 
 def unsampled(year: Dimension, age: Dimension, fleet: Dimension, region: Dimension) -> CatchData:
@@ -224,4 +263,5 @@ def unsampled(year: Dimension, age: Dimension, fleet: Dimension, region: Dimensi
     shape = len(positions), len(year)
     measured = {name: _measured(name, None, (), shape) for name in ("catch", "effort", "index", "mean_age")}
     series = Series(fleet, region, positions, len(positions), {})
-    return CatchData(year, age, series, measured, None, np.zeros(len(positions), bool), np.ones(shape, bool), ())
+    none = np.zeros(shape, bool)
+    return CatchData(year, age, series, measured, None, none[:, 0], ~none, (), none, none)

@@ -25,16 +25,17 @@ class SCADefinition(CatchDefinition):
         self.data = read_catches(self.tables, self.settings)
 
     def assemble(self, rules: Rules) -> Design:
-        data, family = self.data, self.settings["composition"]
-        curve = self.settings.get("stock_recruitment")
-        resolved = self._resolved(ruled(data, rules, dispersed=family != "multinomial", curve=curve), rules)
+        data, curve = self.data, self.settings.get("stock_recruitment")
+        resolved = self._resolved(ruled(data, rules, self.settings), rules)
         space = self.parameter_space(resolved.values(), guesses(data, resolved, curve), rules)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
         kernel, observed, sources, notes = self._catches(resolved, rules)
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
-        independent = space.effects is None and not curve  # the years then meet only through the numbers at age
+        independent = (
+            space.effects is None and not self.penalties
+        )  # the years then meet only through the numbers at age
         return Design(
             Problem(space.mapping(cells), kernel, observed),
             space,
@@ -43,7 +44,7 @@ class SCADefinition(CatchDefinition):
             tuple(notes),
             structure=ByYear(len(data.age) - 1, len(data.year), years) if independent else Dense(),
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
-            penalties={"stock_recruitment": "recruitment"} if curve else {},
+            penalties=self.penalties,
         )
 
     def taking_sample_sizes(self, sizes: np.ndarray) -> Arguments:

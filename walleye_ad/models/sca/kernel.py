@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...engine.padding import Axis, CellMaps, Padding
 from ...engine.problem import AbstractKernel, Observed, Prediction
@@ -14,6 +15,7 @@ from ...likelihood import AbstractDistribution, DirichletMultinomial, LogisticNo
 from ...observation import baranov_catch, mean_age, pool_ages, survey_index
 from ...population import grow_older, numbers_at_age, spawning_output, survival, total_mortality
 from ...population.recruitment import RECRUITMENT_CURVES
+from .gaps import Ties
 
 COMPOSITIONS = ("multinomial", "dirichlet_multinomial", "logistic_normal")
 ALWAYS_KNOWN = ("weight_at_age", "maturity", "spawning_weight", "spawning_timing", "catch_weight", "index_weight")
@@ -56,6 +58,7 @@ class CatchKernel(AbstractKernel):
     spawned: Bool[Array, " year"] | None  # with a curve: the recruits whose parents are in the model
     free: Bool[Array, "fishery year"] | None  # where F is a quantity of its own, if anywhere
     reported: Float[Array, " age"] | None  # each age's weight in the mean F
+    ties: Ties | None  # of the years that were fished but not observed
     fisheries: int = eqx.field(static=True)
     composition: str = eqx.field(static=True)
     plus_group: bool = eqx.field(static=True)
@@ -101,17 +104,59 @@ class CatchKernel(AbstractKernel):
         full = values["catchability"][: self.fisheries] * effort
         return effort, full if self.free is None else jnp.where(self.free, values["full_fishing_mortality"], full)
 
+    def _tied(self, values: dict[str, Array], full: Array) -> tuple[Array, Array]:
+        """For each unobserved year, how far its log F is from where the others put it, and the sd of that."""
+        assert self.ties is not None
+        fishery, year, weights = self.ties
+        logs = jnp.log(jnp.where(weights != 0, full[fishery, : weights.shape[1]], 1.0))
+        return (weights * logs).sum(axis=1), values["unobserved_sd"][fishery, year]
+
+    def fishing_term(self, values: dict[str, Array], full: Array) -> dict[str, Array]:
+        if self.ties is None:
+            return {}
+        departure, sd = self._tied(values, full)
+        return {"unobserved_fishing": -Normal(0.0, sd).log_density(departure)}
+
+    def _median_recruits(self, values: dict[str, Array], derived: dict[str, Array]) -> Array:
+        assert self.curve
+        assert self.spawned is not None
+        if self.curve == "mean":
+            return jnp.exp(jnp.log(jnp.where(self.spawned, values["recruitment"], 1.0)).sum() / self.spawned.sum())
+        parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
+        return jnp.asarray(RECRUITMENT_CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"]))
+
     def recruits_term(self, values: dict[str, Array], derived: dict[str, Array]) -> dict[str, Array]:
         if not self.curve or self.spawned is None:
             return {}
-        recruits = values["recruitment"]
-        if self.curve == "mean":
-            median = jnp.exp(jnp.log(jnp.where(self.spawned, recruits, 1.0)).sum() / self.spawned.sum())
-        else:
-            parents = jnp.where(self.spawned, jnp.roll(derived["spawning_biomass"], self.lag), 1.0)
-            median = RECRUITMENT_CURVES[self.curve](parents, values["sr_alpha"], values["sr_beta"])
-        linked = jnp.where(self.spawned, recruits, jnp.nan)
-        return {"stock_recruitment": -LogNormal(median, values["sr_sd"]).log_density(linked)}
+        linked = jnp.where(self.spawned, values["recruitment"], jnp.nan)
+        return {
+            "stock_recruitment": -LogNormal(self._median_recruits(values, derived), values["sr_sd"]).log_density(linked)
+        }
+
+    def redrawn(
+        self, whole: AbstractKernel, values: dict[str, Array], observed: Observed, key: PRNGKeyArray
+    ) -> dict[str, Array]:
+        """The new states of a kernel that holds this one: F in unobserved years, and recruits about their curve."""
+        found, (first, second) = {}, jax.random.split(key)
+        if self.ties is not None:
+            fishery, year, weights = self.ties
+            departure, sd = self._tied(values, self.fishing(values, observed)[1])
+            among = weights[:, year] * (fishery[:, None] == fishery[None])
+            change = jnp.linalg.solve(among, sd * jax.random.normal(first, sd.shape) - departure)
+            found["full_fishing_mortality"] = values["full_fishing_mortality"].at[fishery, year].mul(jnp.exp(change))
+        if self.curve and self.spawned is not None:
+            spawned, given = self.spawned, jnp.asarray(values["recruitment"])
+            errors = jnp.exp(values["sr_sd"] * jax.random.normal(second, given.shape))
+
+            def a_year_more(_: int, recruits: Array) -> Array:  # each pass settles one more year class
+                derived = whole.predict(values | found | {"recruitment": recruits}, observed).derived
+                return jnp.where(spawned, self._median_recruits(values, derived) * errors, given)
+
+            found["recruitment"] = jax.lax.fori_loop(0, 1 if self.curve == "mean" else len(given), a_year_more, given)
+        return found
+
+    def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
+        return self.redrawn(self, values, observed, key)
 
     def state_shape(self, cells: CellMaps) -> tuple[int, int]:
         return len(self.ages) - 1, len(cells["recruitment"].fixed)
@@ -149,4 +194,5 @@ class CatchKernel(AbstractKernel):
         derived = {"abundance": numbers, "fishing_mortality": fishing} | summaries(
             values, numbers, fishing, self.reported
         )
-        return Prediction(data, derived, self.recruits_term(values, derived), (states, handed_on))
+        terms = self.recruits_term(values, derived) | self.fishing_term(values, full)
+        return Prediction(data, derived, terms, (states, handed_on))

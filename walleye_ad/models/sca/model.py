@@ -1,7 +1,7 @@
 """`wa.SCA`: its arguments, as a user gives them."""
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from ...errors import InputError, refuse_unknown
 from ...io.table import TableLike
@@ -59,6 +59,11 @@ class SCA(BuiltInModel[SCADefinition]):
         reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
+        unobserved: "walk" or "mean", to take a fishery's years without data as fished. Their log F then follows a
+            random walk through the observed years, or varies about the mean of those.
+        unobserved_sd: The known sd of those steps, or about that mean. By default that of the log effort, or catch.
+        closures: The years without data that are closures: True for all, or labels such as `{"year": [2004]}`.
+        empty_ages: What an age with no count in a sample is: "zero", or by default "unobserved".
         parts: Rules for the parts of random effects and curves, such as `natural_mortality_sd`.
     """
 
@@ -105,6 +110,10 @@ class SCA(BuiltInModel[SCADefinition]):
         reml: bool | Sequence[str] = False,
         title: str | None = None,
         simulated: bool = False,
+        unobserved: str | None = None,
+        unobserved_sd: RulesLike = None,
+        closures: bool | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        empty_ages: str | None = None,
         **parts: RulesLike,
     ) -> None: ...
 

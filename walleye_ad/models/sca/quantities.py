@@ -1,7 +1,8 @@
 """What a catch-at-age model takes rules for, and what it derives."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Fixed
 from ..stock_recruitment.quantities import curve_quantities
 from .data import CatchData
+from .gaps import scatter
 from .series import FISHERY, SURVEY
 
 COLUMNS = ("year", "fleet", "region", "age")
@@ -58,14 +60,26 @@ def common(data: CatchData, given: Container[str]) -> list[Quantity]:
     ]
 
 
-def ruled(data: CatchData, given: Container[str], dispersed: bool, curve: str | None) -> list[Quantity]:
+def _unobserved_sd(data: CatchData, layout: Layout, fill: str) -> Quantity:
+    """By default what the series' own effort shows, or else its catch."""
+    effort, catch, at_age = (data.measured[name].value for name in ("effort", "catch", "catch_at_age"))
+    caught = np.fmax(catch, np.nansum(at_age, axis=1))
+    sds = np.array([scatter(effort[n] if driven else caught[n], fill) for n, driven in enumerate(data.driven)])
+    caption = "Standard deviation of log F in unobserved years"
+    return Quantity("unobserved_sd", caption, layout, Link.LOG, Fixed(layout.frame(value=sds[:, None])))
+
+
+def ruled(data: CatchData, given: Container[str], settings: Mapping[str, Any]) -> list[Quantity]:
+    dispersed, curve = settings["composition"] != "multinomial", settings.get("stock_recruitment")
     every, fisheries, driven = (
         by_series(data, slice(None)),
         by_series(data, part_of(data, "catch")),
         data.driven[:, None],
     )
     older, each_year = Dimension("age", data.age.levels[1:]), Estimate(by=["fleet", "region", "year"])
-    scaled = every.only(np.pad(driven, ((0, len(data.series) - len(driven)), (0, 0)), constant_values=True))
+    scaled = every.only(
+        np.pad(driven & ~data.unobserved, ((0, len(data.series) - len(driven)), (0, 0)), constant_values=True)
+    )
     natural, *others = common(data, given)
     quantities = [
         Quantity("recruitment", "Recruits (fish)", Layout.of(data.year), Link.LOG, Estimate(by=["year"])),
@@ -75,12 +89,20 @@ def ruled(data: CatchData, given: Container[str], dispersed: bool, curve: str | 
         natural,
         Quantity("catchability", "Catchability", scaled, Link.LOG, Estimate(by=["fleet", "region"])),
         Quantity("selectivity", "Relative selectivity", by_series(data, slice(None), ages=True), Link.LOG, Fixed(1.0)),
-        Quantity("effort_deviation", "Effort deviation (log scale)", fisheries.only(driven), Link.IDENTITY, each_year),
+        Quantity(
+            "effort_deviation",
+            "Effort deviation (log scale)",
+            fisheries.only(driven & ~data.unobserved),
+            Link.IDENTITY,
+            each_year,
+        ),
         *others,
     ]
-    if not driven.all():
+    if not driven.all() or data.unobserved.any():
         caption = "Fishing mortality at a selectivity of 1 (per year)"
-        quantities.append(Quantity("full_fishing_mortality", caption, fisheries.only(~driven), Link.LOG, each_year))
+        quantities.append(Quantity("full_fishing_mortality", caption, fisheries.only(data.free), Link.LOG, each_year))
+    if data.unobserved.any():
+        quantities.append(_unobserved_sd(data, fisheries.only(data.unobserved), settings["unobserved"]))
     if any(each.weighted.any() for each in data.measured.values()):
         quantities.append(
             Quantity("sigma", "Standard deviation at weight 1", Layout.of(), Link.LOG, Estimate(), variance=True)

@@ -49,7 +49,8 @@ def _iterated(
     limits = np.column_stack([np.ones(len(names)), multipliers])
     chart = overlays.ranked(names, multipliers, f"Effective {noun} / {noun} given", limits)
     key = noun + "s"
-    return Analysis(title, finding, model.simulated, {key: table}, {key: chart}, fits, fit if settled else None)
+    chosen = fit if settled else None
+    return Analysis(title, finding, model.simulated, {key: table}, {key: chart}, fits, chosen, cautions=fit.cautions)
 
 
 def reweighted(model: Assessment, harmonic: bool) -> Analysis:

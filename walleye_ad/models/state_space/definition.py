@@ -9,6 +9,7 @@ from ...design.design import Design
 from ...engine.problem import Problem
 from ...errors import InputError
 from ...labels import Layout
+from ...parameters.forecast import Processes
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved
 from ...parameters.rules import Rules, form_of
@@ -76,3 +77,27 @@ class StateSpaceDefinition(CatchDefinition):
             penalties={"fishing_process": "fishing_mortality", "survival_process": "abundance"},
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
         )
+
+    def _drawn(self, design: Design, thetas: np.ndarray, name: str) -> np.ndarray:
+        """A quantity's cells, with a last axis for the rows."""
+        cells, space = design.problem.parameters.cells[name], design.space
+        return np.stack([cells.values(space.natural(theta), np) for theta in thetas], axis=-1)
+
+    def a_year_on(self, design: Design, thetas: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
+        found, cells = super().a_year_on(design, thetas, random), design.problem.parameters.cells
+        if random is not None:
+            kernel: Any = design.problem.kernel
+            sd, correlation = (self._drawn(design, thetas, name) for name in ("fishing_sd", "fishing_correlation"))
+            steps = kernel.steps_from(random.normal(size=sd.shape), sd, correlation, slice(-1, None), np)
+            walking = kernel.steps[..., -1]
+            found[:, cells["fishing_mortality"].slot[..., -1][walking]] += steps[walking].T
+            if (recruits := cells["abundance"].slot[0, -1]) >= 0:
+                found[:, recruits] += self._drawn(design, thetas, "process_sd")[0] * random.normal(size=len(thetas))
+        return found
+
+    def processes(self, design: Design) -> Processes:
+        found = super().processes(design)
+        return found._replace(carried=("recruitment", "survival", "fishing_mortality", *found.carried))
+
+    def survival_sd(self, design: Design, thetas: np.ndarray) -> np.ndarray:
+        return self._drawn(design, thetas, "process_sd").T * (np.arange(len(self.data.age)) > 0)

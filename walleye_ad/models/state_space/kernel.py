@@ -11,15 +11,17 @@ from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...engine.padding import CellMaps, Padding, estimable
 from ...engine.problem import AbstractKernel, LinearPredictor, Observed, Prediction, RowTerm
 from ...likelihood import LogNormal
 from ...parameters.links import Link
 from ...parameters.mapping import CellMap
+from ...population.abundance import grow_older
 from ..sca.kernel import ALWAYS_KNOWN, Error, summaries
 
 _BY_AGE = ("process_sd", "fishing_sd", "fishing_correlation")  # the quantities that have no years
@@ -188,6 +190,36 @@ class StateSpaceKernel(AbstractKernel):
                 terms[_COMPONENTS[name]] += jnp.where(term.used, term.function(**given, **term.data), 0.0).sum()
         numbers, fishing = values["abundance"], values["fishing_mortality"]
         return Prediction(data, {"recruitment": numbers[0]} | summaries(values, numbers, fishing, self.reported), terms)
+
+    def steps_from(self, noise: Any, sd: Any, correlation: Any, years: slice, xp: ModuleType) -> Any:
+        """Steps in log F by fishery, age and then these years or draws, from standard normals. Some are 0."""
+        found: list[Any] = []
+        for age in range(noise.shape[1]):
+            younger, own = self.younger[:, age, years], noise[:, age]
+            before = sum((xp.where(younger == other, each, 0.0) for other, each in enumerate(found)), 0 * own)
+            found.append(xp.where(younger >= 0, correlation * before + xp.sqrt(1 - correlation**2) * own, own))
+        return xp.where(self.steps[..., years], xp.stack(found, axis=1) * sd, 0.0)
+
+    def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
+        (first, second), old, start = jax.random.split(key), values["fishing_mortality"], values["abundance"][:, 0]
+        noise, sd = jax.random.normal(first, self.steps.shape), values["fishing_sd"][..., None]
+        steps = self.steps_from(noise, sd, values["fishing_correlation"][:, None], slice(None), jnp)
+        # An F with no step of its own is known, or starts a walk, or else is shared with the age below.
+        own = jnp.where(self.steps, steps - jnp.diff(_scaled("fishing_mortality", old)), 0.0)
+        fishing = old * jnp.exp(jnp.pad(jnp.cumsum(own, axis=-1), ((0, 0), (0, 0), (1, 0))))
+        for age in range(1, old.shape[1]):
+            shared = (old[:, age] == old[:, age - 1]) & ~self.steps[:, age].any(axis=-1, keepdims=True)
+            fishing = fishing.at[:, age].set(jnp.where(shared, fishing[:, age - 1], fishing[:, age]))
+
+        def year(numbers: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
+            following = grow_older(numbers * jnp.exp(-rates[0]), numbers[0], self.plus_group) * jnp.exp(rates[1])
+            return following, following
+
+        total = (fishing.sum(axis=0) + values["natural_mortality"]).T[:-1]
+        later = jax.lax.scan(year, start, (total, jax.random.normal(second, total.shape) * values["process_sd"][None]))[
+            1
+        ]
+        return {"fishing_mortality": fishing, "abundance": jnp.concatenate([start[None], later]).T}
 
     def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm]:
         cells = estimable(cells)

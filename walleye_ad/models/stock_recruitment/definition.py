@@ -4,9 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...design.definition import Fitted
 from ...design.design import Design, Source
+from ...design.misfit import serial_correlation
 from ...errors import refuse_unknown
+from ...io.suspicion import nearly_zero
 from ...labels import Layout
+from ...notes import Note, caution
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Rules
@@ -52,4 +56,15 @@ class RecruitmentDefinition(RowDefinition):
         )
         shown = Layout.of(self.axis) if "year" in self.table else cells
         expected = Quantity("expected_recruits", "Median recruits by the curve", shown, Link.LOG)
-        return replace(design, derived={expected.name: expected})
+        notes = (*design.notes, *nearly_zero(self.table, "recruits"), *nearly_zero(self.table, "spawners"))
+        return replace(design, derived={expected.name: expected}, notes=notes)
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        found, residuals = self.on_pooling(fitted, ["beta", "alpha"], counts=False), fitted.residuals("recruits")
+        one_series = "year" in residuals and residuals["year"].is_unique and "alpha" not in self.rules
+        if one_series and (alike := serial_correlation(residuals.sort_values("year")["residual"].to_numpy())):
+            finding = f"neighbouring years' recruits err alike (correlation {alike:.2f}), so the errors are too small."
+            found.append(
+                caution(finding, 'Give alpha=wa.Estimate(by="year", random="ar1"), or fit recent years alone.')
+            )
+        return found

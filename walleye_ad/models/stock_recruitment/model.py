@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from ...errors import InputError, refuse_unknown, whole_number
-from ...io.table import TableLike
+from ...io.table import TableLike, cautioned
 from ...parameters.rules import RulesLike
 from ...results.fit import Fit
 from ..builtin import BuiltInModel, defining
@@ -64,4 +64,5 @@ class StockRecruitment(BuiltInModel[RecruitmentDefinition]):
         recruits = numbers.loc[numbers["age"] == lag, "estimate"].to_numpy()
         recruits = recruits[lag : max(len(recruits) - whole_number(skip_last, "skip_last"), 0)]
         data = spawners[: len(recruits)].assign(recruits=recruits, age=lag).rename(columns={"estimate": "spawners"})
-        return cls(data=data[["year", "age", "spawners", "recruits"]], simulated=fit.simulated, **arguments)
+        data = cautioned(data[["year", "age", "spawners", "recruits"]], fit.cautions)
+        return cls(data=data, simulated=fit.simulated, **arguments)

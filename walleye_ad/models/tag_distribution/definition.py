@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...design.definition import Arguments
+from ...design.definition import Arguments, Fitted
 from ...design.design import Design, Sampling, Source
+from ...design.misfit import INFLATE, on_returns
 from ...errors import InputError, refuse_unknown
 from ...labels import Layout
+from ...notes import Note
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Fixed, Rules
@@ -112,6 +114,9 @@ class DistributionDefinition(TabularDefinition):
             if name in rules and not poisson
         ]
         return replace(design, notes=(*data.notes, *design.notes, *idle))
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        return super().doubts(fitted) + on_returns(fitted, INFLATE)
 
     def _guesses(self) -> dict[str, Guess]:
         """An even spread of fish, and for each fleet the catchability that then gives its returns."""

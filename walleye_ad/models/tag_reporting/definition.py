@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...design.definition import Arguments
+from ...design.definition import Arguments, Fitted
 from ...design.design import Design, Source
 from ...labels import Layout, distinct
+from ...notes import Note
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Fixed, Rules
@@ -54,6 +55,9 @@ class ReportingDefinition(RowDefinition):
         source = Source(cells, "other", "standard tags returned", self.table, np.arange(len(odds)), given=returned)
         data = "standard", np.where(returned > 0, counts["standard"], np.nan), source
         return self.assembled(quantities, rules, {"reporting": guess}, ReportingKernel(odds, returned), data)
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        return self.on_pooling(fitted, ["reporting"])
 
     def taking_draws(self, source: Self, drawn: Mapping[str, Any]) -> Arguments:
         """Each row keeps its total of returns."""

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...design.definition import Arguments
+from ...design.definition import Arguments, Fitted
 from ...design.design import Design, Source
 from ...errors import counted
 from ...io.table import column_name
 from ...labels import Dimension, Layout
+from ...notes import Note
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
 from ...parameters.rules import Estimate, Rules
@@ -85,6 +86,9 @@ class SheddingDefinition(RowDefinition):
         return replace(
             design, derived={"retention": Quantity("retention", "Share of tags still attached", curve, Link.LOGIT)}
         )
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        return self.on_pooling(fitted, ["initial_retention", "shedding"], ["tags"])
 
     def taking_draws(self, source: Self, drawn: Mapping[str, Any]) -> Arguments:
         return self.taking_counts(source, dict(zip(source.fates, drawn["recaptures"], strict=True)))

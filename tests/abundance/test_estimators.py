@@ -93,7 +93,7 @@ def test_the_correction_is_recovered_from_simulated_lakes():
 
 def test_too_few_recaptures_are_said_plainly():
     with pytest.warns(UserWarning, match="Only 3 recaptures in stratum 'female'"):
-        assert "Note: Only 3" in repr(
+        assert "Caution: Only 3" in repr(
             wa.chapman({"male": 500, "female": 40}, {"male": 90, "female": 30}, {"male": 30, "female": 3})
         )
     for call, message in (

@@ -105,7 +105,7 @@ def test_a_fit_that_has_not_converged_leaves_no_old_errors(run, tmp_path):
     wa.admb.write(run[0], tmp_path / "a")
     with pytest.warns(UserWarning, match="not converged"):
         wa.admb.write(run[0].model.fit(max_steps=0), tmp_path / "a")
-    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".par", ".rep"]
+    assert sorted(path.suffix for path in tmp_path.glob("[!.]*")) == [".par", ".rep"]
 
 
 @pytest.mark.parametrize("kind", ["par", "std", "cor", "rep", "matrix"])

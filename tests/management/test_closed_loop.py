@@ -150,7 +150,7 @@ def test_the_operating_model_is_conditioned_on_each_draw(fit):
     )
     full = fit.table("fishing_mortality").query("age == 4 and year >= 2004")["estimate"].to_numpy().reshape(2, 2)
     np.testing.assert_allclose(truth.fisheries["allocation"], (full / full.sum(axis=1, keepdims=True)).mean(axis=0))
-    assert "The chains that it rests on have not converged" in repr(truth)
+    assert "The chains have not converged" in repr(truth)
     effort = fit.model.data["effort"].query("fleet == 'rod'")["effort"]
     due = np.polyfit(fit.table("total_abundance")["estimate"], effort, 1)
     np.testing.assert_allclose(operating(fit).fisheries.loc[1, ["slope", "intercept"]].astype(float), due)

@@ -1,5 +1,6 @@
 """On a simulated stock with two fleets, whose oldest ages share their F."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,33 @@ def test_a_fit_saves_simulates_and_gives_advice(stock, tmp_path):
     fit.write(tmp_path)
     with pytest.raises(wa.InputError, match="only neighbouring ages can share"):
         fit.model.replace(fishing_mortality=wa.Estimate(by=["age", "year"]))
+
+
+def test_projections_hold_the_models_own_futures(stock):
+    fit, random, count = stock[0], np.random.default_rng(2), 4000
+    last = [fit.table(name, full=True).query("year == @YEARS - 1") for name in ("abundance", "fishing_mortality")]
+    numbers, fishing = (t["estimate"].to_numpy() for t in last)
+    numbers = numbers[:, None] * random.lognormal(0, (last[0]["se"] / numbers).to_numpy()[:, None], (4, count))
+    sd, fishing = fit.table("process_sd")["estimate"].to_numpy()[:, None], fishing.reshape(2, 4, 1)
+    found = wa.management.Stock(fit).project({"none": 0}, years=4, draws=count).table("trajectories")
+    for lower, upper in found.query("quantity == 'abundance'")[["lower", "upper"]].to_numpy():
+        numbers, fishing = survivors(numbers, fishing) * random.lognormal(0, sd, numbers.shape), 0 * fishing
+        assert 0.93 < ((lower < numbers.sum(axis=0)) & (numbers.sum(axis=0) < upper)).mean() < 0.985
+
+
+def test_new_states_follow_the_fitted_processes(stock):
+    fit = stock[0]
+    problem, theta = fit.results.design.problem, fit.results.solution.theta
+    drawn = jax.vmap(lambda key: problem.parameters.values(problem.with_new_states(theta, key)))(
+        jax.random.split(jax.random.key(1), 200)
+    )
+    numbers, fishing = (np.moveaxis(drawn[name], 0, -1) for name in ("abundance", "fishing_mortality"))
+    steps, sd, alike = (
+        np.diff(np.log(fishing), axis=2),
+        *(fit.table(f"fishing_{n}")["estimate"].item() for n in ("sd", "correlation")),
+    )
+    np.testing.assert_allclose(
+        np.cov(steps[0].reshape(4, -1))[0], sd**2 * alike ** np.array([0, 1, 2, 2]), atol=0.06 * sd**2
+    )
+    errors = np.log(numbers[:, 1:] / survivors(numbers[:, :-1], fishing[:, :, :-1]))
+    np.testing.assert_allclose(errors.std(axis=(1, 2)), fit.table("process_sd")["estimate"], 0.04)

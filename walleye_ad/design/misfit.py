@@ -12,6 +12,7 @@ from .definition import Fitted
 _PLAIN = 3.7  # standard deviations, a chance of 1 in 10,000
 _LEAST_RATIO = 2.0  # of a chi-squared to its degrees of freedom
 LEAST_EXPECTED = 5.0
+FEW_RESIDUALS, FEW_LEVELS = 18, 8  # degrees of freedom
 INFLATE = "Let more rates vary, or give fit.inflated the factor from wa.diagnostics.goodness_of_fit."
 
 
@@ -54,6 +55,14 @@ def on_returns(fitted: Fitted, remedy: str) -> list[Note]:
         "too small."
     )
     return [caution(finding, remedy)] * bool(factor)
+
+
+def on_few(fitted: Fitted, name: str, freedom: int, least: int, what: str) -> list[Note]:
+    """A Caution on an sd that is estimated from so few that normal limits hold the truth under 92% of the time."""
+    if name not in fitted.design.space.entries or not fitted.design.space.quantities[name].size or freedom >= least:
+        return []
+    finding = f"{name} rests on only {what}, so limits are too narrow, and may hold the truth only 80-90% of the time."
+    return [caution(finding, "Give it a value or a prior, or take the limits from fit.sample.")]
 
 
 def serial_correlation(residuals: np.ndarray) -> float | None:

@@ -47,14 +47,16 @@ def _parts_of(total: np.ndarray, others: np.ndarray, likely: Sequence[np.ndarray
     """Which of the others add up to the total in nearly all of its cells."""
     seen = total > 0
     total, others = total[seen], others[:, seen]
+    if len(np.unique(total)) < _FEWEST_CELLS:
+        return None
     usable = np.flatnonzero(others.any(axis=1) & ((others > 1.01 * total + 1).mean(axis=1) <= 0.1))
     sizes = range(1, len(usable) + 1) if len(usable) <= _MOST_SEARCHED else ()
     subsets: list[Any] = [*(list(each) for size in sizes for each in combinations(usable, size)), *likely]
-    if not len(usable) or len(np.unique(total)) < _FEWEST_CELLS:
+    if not len(usable):
         return None
     chosen = np.array([np.isin(np.arange(len(others)), each) for each in subsets])
-    rounded = np.where(total > 100, 1.0, 0.0) + _ROUNDING * total * (chosen.sum(axis=1, keepdims=True) > 1)
-    found = (np.abs(chosen @ others - total) <= rounded * (chosen.sum(axis=1, keepdims=True) > 1)).mean(axis=1) >= 0.9
+    allowed = _ROUNDING * total * (chosen.sum(axis=1, keepdims=True) > 1)  # a copy of one series must be exact
+    found = (np.abs(chosen @ others - total) <= allowed).mean(axis=1) >= 0.9
     return np.flatnonzero(chosen[found.argmax()]) if found.any() else None
 
 

@@ -208,7 +208,7 @@ class Posterior(Generic[E]):
     @property
     def cautions(self) -> tuple[Note, ...]:
         """Any failure of the chains to converge, its own Cautions, and those of its fit that sampling does not meet."""
-        failed = () if self.converged else (caution(f"the chains have {self._failure}.", self._remedy),)
+        failed = () if self.converged else (caution(f"The chains have {self._failure}.", self._remedy),)
         kept = [note for note in self.fit.cautions if not note.finding.startswith(OF_THE_MODE)]
         return (*failed, *cautions_among(self.notes), *kept)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, ClassVar, Protocol
 
 from ..engine.batch.batching import Batching
@@ -117,11 +117,12 @@ def _on_cluster(client: Any, scenarios: Sequence[Runnable], chunks: Iterable[Chu
     payload = client.submit(bytes, cloudpickle.dumps(list(scenarios)), key=f"study-{token}", retries=_RESUBMISSIONS)
     running, address, idle = dict[Any, tuple[Chunk, int]](), client.scheduler.address, 0.0
 
+    finished = Event()
+
     def submit(chunk: Chunk, attempt: int) -> None:
-        running[client.submit(_on_worker, token, payload, chunk, alone, pure=False, priority=-chunk[0])] = (
-            chunk,
-            attempt,
-        )
+        future = client.submit(_on_worker, token, payload, chunk, alone, pure=False, priority=-chunk[0])
+        running[future] = chunk, attempt
+        future.add_done_callback(lambda _: finished.set())
 
     def threads() -> int:
         with suppress(OSError):
@@ -139,8 +140,8 @@ def _on_cluster(client: Any, scenarios: Sequence[Runnable], chunks: Iterable[Chu
             if idle == _PATIENCE:
                 words = f"the scheduler at {address} has no workers. Waiting for some; Ctrl-C stops. {_RESUME}"
                 print(f"walleye-ad: {words}", file=sys.stderr)
-            with suppress(TimeoutError, CancelledError):
-                distributed.wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+            if finished.wait(1):
+                finished.clear()
             for future in [each for each in running if each.done()]:
                 chunk, attempt = running.pop(future)
                 try:

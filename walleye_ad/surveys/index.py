@@ -122,7 +122,7 @@ def _for_trends(
             errors[rows] = own_errors(changes[:, rows])
             gaps = np.log(table["estimate"] / usual["estimate"]).to_numpy()[rows]
             differs |= bool(np.mean(((gaps - gaps.mean()) / errors[rows]) ** 2) > 1)
-    return np.where(np.isnan(errors), table["log_se"], errors), differs
+    return np.where(np.isnan(errors) | np.isclose(errors, table["log_se"], 1e-9, 0), table["log_se"], errors), differs
 
 
 @repeating_cautions

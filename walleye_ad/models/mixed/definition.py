@@ -9,10 +9,10 @@ import pandas as pd
 
 from ...design.definition import Arguments, Definition, Fitted
 from ...design.design import Design, Source
-from ...design.misfit import overdispersion
+from ...design.misfit import FEW_LEVELS, FEW_RESIDUALS, on_few, overdispersion
 from ...engine.problem import Problem
 from ...engine.threads import plain_blas
-from ...errors import InputError, listing, refuse_unknown
+from ...errors import InputError, counted, listing, refuse_unknown
 from ...labels import Dimension, Layout
 from ...notes import Note, caution
 from ...parameters.links import Link
@@ -99,6 +99,13 @@ class MixedDefinition(RowDefinition):
         return start, guesses
 
     def doubts(self, fitted: Fitted) -> list[Note]:
+        rows, found = len(self.data.table), self._on_family(fitted)
+        for group in self.data.groups:
+            levels = int(group.level.max()) + 1
+            found += on_few(fitted, f"{group.name}_sd", levels - 1, FEW_LEVELS, counted(levels, "level"))
+        return found + on_few(fitted, "residual_sd", rows - len(self.data.columns), FEW_RESIDUALS, counted(rows, "row"))
+
+    def _on_family(self, fitted: Fitted) -> list[Note]:
         residuals, data = fitted.residuals(self.response), self.data
         if self.family == "gaussian":
             return _on_spread(residuals, data.left)

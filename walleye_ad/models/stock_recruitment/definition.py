@@ -6,8 +6,8 @@ import numpy as np
 
 from ...design.definition import Fitted
 from ...design.design import Design, Source
-from ...design.misfit import serial_correlation
-from ...errors import refuse_unknown
+from ...design.misfit import FEW_RESIDUALS, on_few, serial_correlation
+from ...errors import counted, refuse_unknown
 from ...io.suspicion import nearly_zero
 from ...labels import Layout
 from ...notes import Note, caution
@@ -61,6 +61,8 @@ class RecruitmentDefinition(RowDefinition):
 
     def doubts(self, fitted: Fitted) -> list[Note]:
         found, residuals = self.on_pooling(fitted, ["beta", "alpha"], counts=False), fitted.residuals("recruits")
+        count = len(residuals)
+        found += on_few(fitted, "sd", count + 1 - self.n_parameters, FEW_RESIDUALS, counted(count, "row"))
         one_series = "year" in residuals and residuals["year"].is_unique and "alpha" not in self.rules
         if one_series and (alike := serial_correlation(residuals.sort_values("year")["residual"].to_numpy())):
             finding = f"neighbouring years' recruits err alike (correlation {alike:.2f}), so the errors are too small."

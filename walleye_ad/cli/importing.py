@@ -16,10 +16,15 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..formats.choosing import import_model
+    from ..formats.choosing import imported
 
-    left = import_model(arguments.path, arguments.out, groups=arguments.groups, first_year=arguments.first_year)
-    print("Not carried over, or not exactly:", *(f"- {each}" for each in left), sep="\n")
+    found = imported(arguments.path, arguments.out, arguments.groups, arguments.first_year)
+    for heading, items in (
+        ("Not carried over, and so a Caution on every fit:", found.loud),
+        ("Also to know:", found.left),
+    ):
+        if items:
+            print(heading, *(f"- {each}" for each in items), sep="\n")
     print(
         f"\nCheck the model, and then: walleye-ad fit {arguments.out / 'model.toml'} --out {arguments.out / 'results'}"
     )

@@ -150,6 +150,10 @@ class Definition(ABC):
     def refuse_unfittable(self) -> None:  # noqa: B027
         """Raise if the model can only simulate."""
 
+    def second_start(self) -> np.ndarray | None:
+        """A vector from which to search as well."""
+        return None
+
     def truth_by_default(self) -> Rules:
         """True values that a user need not give."""
         return {}
@@ -164,7 +168,8 @@ class Definition(ABC):
         """Assemble the design that is fitted."""
         design = self.assemble(self.rules)
         for name in self.rules.keys() & part_names(design.space.quantities) - design.space.quantities.keys():
-            whole, _, part = name.rpartition("_")
+            whole = max((each for each in design.space.quantities if name.startswith(f"{each}_")), key=len)
+            part = name.removeprefix(f"{whole}_")
             raise InputError(f"{name} is given, but no rule of {whole} has a random or curve with a {part}.", word=name)
         self.design = integrating(design, self.settings.get("integrate"), self.settings.get("reml"))
         if (count := int((self.design.space.free & ~self.design.space.integrated).sum())) > _MOST_PARAMETERS:

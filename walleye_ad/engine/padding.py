@@ -120,7 +120,7 @@ def padded_map(parameters: ParameterMap, pad: Padding) -> ParameterMap:
     if pad.any_rules:
         links = tuple(each for each in Link if each is not Link.CORRELATION or each in parameters.links)
         parameters = replace(parameters, priors=parameters.priors or Priors.none(entries.length), links=links)
-    forms = {name: longer(getattr(parameters, name)) for name in ("effects", "curves")}
+    forms = {name: longer(getattr(parameters, name)) for name in ("effects", "curves", "penalties")}
     if (carried := parameters.carried) is not None:
         forms["carried"] = replace(entries(carried, 0, 0), errors=carried.errors)
     return replace(

@@ -140,6 +140,7 @@ class Problem(eqx.Module):
 
     def with_new_states(self, theta: Vector, key: PRNGKeyArray) -> Vector:
         parameters, key = self.parameters, jax.random.fold_in(key, zlib.crc32(b"states"))
+        theta = parameters.with_new_penalised(theta, jax.random.fold_in(key, 1))
         values, theta = jax.tree.map(jnp.asarray, (parameters.values(theta), theta))
         for name, cells in self.kernel.new_states(values, self.observed, key).items():
             if (slot := parameters.cells[name].slot) is not None:

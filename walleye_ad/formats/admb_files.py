@@ -13,6 +13,8 @@ from ..io.files import PathLike
 from ..io.stream import Stream, value_of
 from ..io.text import file_bytes, read_text
 
+_BLOCK = re.compile(r"#+\s*(\w+)((?:\[[0-9]+\])*)\s*(?::|(:.+|\(.*))?")  # its name, any index, and any remark
+_ESTIMATES_FOLLOW = -987  # since ADMB 12
 _HEADER = re.compile(
     r"Number of parameters\s*=\s*([0-9]+)\s+Objective function value\s*=\s*(\S+)\s+"
     r"Maximum gradient component\s*=\s*(\S+)"
@@ -96,17 +98,22 @@ def _joined(rows: list[list[float]]) -> np.ndarray:
 def read_par(path: PathLike) -> Parameters:
     """A `.par` file, or a `.pin` file that names its blocks likewise. For one that does not, use `read_dat`."""
     found, blocks, rows = Parameters(), dict[str, list[list[float]]](), None
+    remark = 0  # the line of a comment that follows a block's values
     for line, text in _lines(path := Path(path)):
         if header := _HEADER.search(text):
             found.n_parameters, (found.objective, found.max_gradient) = (
                 int(header[1]),
                 _numbers([header[2], header[3]]) or (None, None),
             )
-        elif named := re.fullmatch(r"#\s*(\w+)((?:\[[0-9]+\])*)\s*:?", text):
+        elif (named := _BLOCK.fullmatch(text)) and (rows != [] or not named[3]):
             if named[1] in blocks and not named[2]:
                 raise _fault(path, line, f"{named[1]} comes twice.")
-            rows = blocks.setdefault(named[1], [])
+            rows, remark = blocks.setdefault(named[1], []), 0
+        elif text.startswith("#"):
+            remark = line if rows and any(map(str.isalpha, text)) else remark
         elif words := text.partition("#")[0].split():
+            if remark:
+                raise _fault(path, remark, "this comment may begin a block. If so write '# name:', and if not move it.")
             if (values := _numbers(words)) is None or rows is None:
                 raise _fault(
                     path,
@@ -187,7 +194,13 @@ def read_matrix(path: PathLike) -> Matrix:
     """`admodel.hes` or `admodel.cov`: the `matrix` of ADMB's unbounded variables, and the parameters' `scales`."""
     raw = file_bytes(path := Path(path))
     size = int.from_bytes(raw[:4], "little", signed=True)
-    if size < 1 or len(raw) != (due := 8 + 8 * size * (size + 1)):
+    due = 8 + 8 * size * (size + 1)
+    if (
+        len(raw) == due + 4 + 8 * size
+        and int.from_bytes(raw[due : due + 4], "little", signed=True) == _ESTIMATES_FOLLOW
+    ):
+        raw = raw[:due]
+    if size < 1 or len(raw) != due:
         cause = (
             f"{size:,} parameters take {due:,} bytes, and it has {len(raw):,}"
             if 0 < size < 10**6

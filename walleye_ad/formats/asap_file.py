@@ -1,5 +1,6 @@
 """An ASAP3 input file, item by item. The names are those that its messages use."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ _CHECK = -23456
 
 def read_asap(path: Path) -> dict[str, Any]:
     stream, found = Stream(path), dict[str, Any]()
+    if version := re.search(r"ASAP\W*(?:VERSION\W*)?([124-9])\b", " ".join(stream.lines[:1]).upper()):
+        raise stream.fault(f"this is an ASAP{version[1]} file, and only those of ASAP3 can be imported.", 1)
 
     def real(name: str, *shape: int) -> Any:
         found[name] = stream.array(name, *shape)[()]

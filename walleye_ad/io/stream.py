@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from ..errors import InputError, counted
 from .cells import number
 from .text import read_text
+
+_MOST_SPARE = 200  # columns
 
 
 def value_of(word: str) -> float | None:
@@ -47,7 +50,7 @@ class Stream:
     def _held(self, line: int) -> str:
         return counted(sum(each == line for each, _ in self._words), "value")
 
-    def array(self, name: str, *shape: int) -> np.ndarray:
+    def array(self, name: str, *shape: int, gaps: bool = False) -> np.ndarray:
         start, size = self._at, math.prod(shape)
         width = shape[-1] if shape else 1
         by_row = (
@@ -61,7 +64,7 @@ class Stream:
             raise self.fault(f"{name} should start on a new line, but this one has more values than are due.")
         values = []
         for position, (line, word) in enumerate(self._words[start : start + size], start):
-            if (value := value_of(word)) is None:
+            if (value := math.nan if gaps and word in ("NA", "NaN") else value_of(word)) is None:
                 raise self.fault(f"{name} needs a number here, not {word!r}.", line)
             values.append(value)
             if by_row and (position + 1 - start) % width == 0 and not self._starts_line(position + 1):
@@ -81,6 +84,13 @@ class Stream:
                 "Some are missing or extra."
             )
         return np.array(values).reshape(shape)
+
+    def table(self, name: str, rows: int, width: int) -> tuple[np.ndarray, int]:
+        """An array that may have NA, as NaN. If all its lines are alike in having more columns, it says how many."""
+        lines = Counter(line for line, _ in self._words[self._at : self._at + rows * (width + _MOST_SPARE)])
+        widths = set(list(lines.values())[:rows])
+        spare = max(widths.pop() - width, 0) if len(widths) == 1 and len(lines) >= rows > 1 else 0
+        return self.array(name, rows, width + spare, gaps=True)[:, :width], spare
 
     def wholes(self, name: str, *shape: int, least: float = -math.inf, most: float = math.inf) -> np.ndarray:
         start, values = self._at, self.array(name, *shape)

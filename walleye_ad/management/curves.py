@@ -10,7 +10,7 @@ from ..errors import InputError, amount, refuse_unknown
 from ..models.stock_recruitment.model import StockRecruitment
 from ..parameters.priors import Priors
 from ..parameters.space import ParameterSpace
-from ..population.recruitment import RECRUITMENT_CURVES
+from ..population.recruitment import RECRUITMENT_CURVES, by_steepness
 from ..results.fit import Fit
 from .draws import spread_of
 from .state import State
@@ -22,7 +22,7 @@ _FURTHEST = 12.0  # by which a draw's log-likelihood may fall short of the estim
 
 @dataclass(frozen=True)
 class Curve:
-    """A known stock-recruitment curve, "ricker" or "beverton_holt", with the parameters of `wa.StockRecruitment`."""
+    """A known stock-recruitment curve, with the forms and parameters of `wa.StockRecruitment`."""
 
     form: str
     alpha: float
@@ -44,10 +44,8 @@ class Curve:
         )
         if not 0.2 < amount(steepness, "steepness") < (np.inf if form == "ricker" else 1):
             raise InputError(f"steepness must be above 0.2, and for Beverton-Holt under 1, not {steepness}.")
-        if form == "ricker":
-            return cls(form, (5 * steepness) ** 1.25 * recruits / spawners, 1.25 * np.log(5 * steepness) / spawners, sd)
-        most = 4 * steepness * recruits / (5 * steepness - 1)
-        return cls(form, 4 * steepness / (1 - steepness) * recruits / spawners, most, sd)
+        alpha, beta = by_steepness(form, steepness, recruits, spawners, np)
+        return cls(form, float(alpha), float(beta), sd)
 
 
 class Evidence(NamedTuple):
@@ -62,7 +60,7 @@ class Evidence(NamedTuple):
 
     @property
     def _powers(self) -> np.ndarray:
-        """A curve is nearly linear in Ricker's beta, and in 1 / alpha and 1 / beta of Beverton and Holt. 0 is a log."""
+        """A curve is nearly linear in Ricker's beta, and in 1 / alpha and 1 / beta of the others. 0 is a log."""
         return np.array([0, 1, 0] if self.form == "ricker" else [-1, -1, 0])
 
     def _linear(self, parts: np.ndarray) -> np.ndarray:
@@ -78,7 +76,8 @@ class Evidence(NamedTuple):
         if self.form == "ricker":
             errors = np.log(self.recruits / self.spawners) - one + other * self.spawners
         else:
-            errors = np.log(self.recruits * (one / self.spawners + other))
+            joined = np.add if self.form == "beverton_holt" else np.maximum
+            errors = np.log(self.recruits * joined(one / self.spawners, other))
         total = -(np.square(errors / self.relative_sd) * np.exp(-2 * log_sd) / 2 + log_sd).sum(axis=1)
         logs = np.log(parts[:, free])
         if space.priors is not None:
@@ -127,12 +126,12 @@ def _entries(space: ParameterSpace, prefix: str) -> np.ndarray:
     return np.array(found)
 
 
-def own_evidence(fit: Fit, form: str, states: State, age: int) -> Evidence:
+def own_evidence(fit: Fit, form: str, states: State, lag: int) -> Evidence:
     """That of an assessment's own curve: each draw's estimates of the past."""
     space, years = fit.results.design.space, states.recruits.shape[1]
     sd = np.broadcast_to(space.values("sr_sd", fit.results.solution.theta), years)
-    spawners, recruits = np.asarray(states.spawners)[:, : years - age], np.asarray(states.recruits)[:, age:]
-    return Evidence(form, spawners, recruits, sd[age:] / sd[-1], space, _entries(space, "sr_"))
+    spawners, recruits = np.asarray(states.parents.past)[:, : years - lag], np.asarray(states.recruits)[:, lag:]
+    return Evidence(form, spawners, recruits, sd[lag:] / sd[-1], space, _entries(space, "sr_"))
 
 
 class Separate(NamedTuple):

@@ -11,7 +11,7 @@ from ..notes import Note, caution
 from .state import State
 from .uncertainty import Drawn, Knowledge, states_at
 
-_RATES = ("selectivity", "natural", "weight", "spread")
+_RATES = ("selectivity", "natural", "weight", "spread", "output", "landed")
 
 
 class Later(NamedTuple):

@@ -42,10 +42,10 @@ Policy = Callable[[int, State], Sequence[Decision]]  # for each draw, given the 
 def _year(state: State, rate: Any, quota: Any, by_weight: Any, plus_group: bool) -> tuple[Any, dict[str, Any]]:
     """One of `rate` and `quota` is NaN."""
     numbers, unit = state.numbers, jnp.where(by_weight, state.weight, 1.0)
-    needed = fishing_for_catch(quota, numbers * unit, state.selectivity, state.natural, MOST_FISHING)
+    needed = fishing_for_catch(quota, state.kept(numbers * unit), state.selectivity, state.natural, MOST_FISHING)
     rate = jnp.where(jnp.isnan(quota), rate, needed)
     fishing = rate * state.selectivity
-    caught, total = baranov_catch(numbers, fishing[None], state.natural)[0], fishing + state.natural
+    caught, total = state.kept(baranov_catch(numbers, fishing[None], state.natural)[0]), fishing + state.natural
     spread, regional = state.spread, {}
     if isinstance(spread, Regional):
         regional = {"regional_abundance": spread.by_region(numbers), "regional_catch": spread.by_region(caught * unit)}
@@ -56,6 +56,7 @@ def _year(state: State, rate: Any, quota: Any, by_weight: Any, plus_group: bool)
         "natural": spread.averaged(state.natural, numbers),
         "abundance": numbers.sum(),
         "spawning_biomass": spawning_output(numbers, state.output, total, state.timing),
+        "parents": spawning_output(numbers, state.parents.output, total, state.parents.timing),
         "catch": caught @ unit,
         "fishing_mortality": rate,
         "shortfall": jnp.where(needed >= MOST_FISHING, quota - caught @ unit, 0.0),
@@ -89,14 +90,13 @@ def policy_of(option: Any, name: str, year: int, years: int, by_weight: bool = F
     rule, before = as_rule(option, name), dict[int, tuple[Status, Decision]]()
 
     def policy(step: int, states: State) -> list[Decision]:
-        rates = (
-            states.spread.averaged(each, states.numbers) for each in (states.selectivity, states.natural, states.weight)
-        )
+        units = states.kept(states.weight if by_weight else np.ones_like(states.weight))
+        rates = (states.spread.averaged(each, states.numbers) for each in (states.selectivity, states.natural, units))
         for draw, (numbers, selectivity, natural, weight) in enumerate(
             zip(states.spread.by_age(states.numbers), *rates, strict=True)
         ):
             previous, decided = before[draw] if step else (None, None)
-            unit = weight if by_weight else 1.0
+            unit = weight if by_weight or states.landed is not None else 1.0
             status = Status(year + step, numbers, selectivity, natural, 1.0, previous, decided, unit)
             before[draw] = status, decide(rule, status)
         return [before[draw][1] for draw in range(len(states.numbers))]
@@ -132,11 +132,11 @@ class Future:
 
     def _by_curve(self, step: int, spawners: Sequence[np.ndarray]) -> np.ndarray:
         """`spawners` are those of the years before, and for recruits of age 0 of this year too."""
-        plan, (alpha, beta, _), back = self.plan, self.states.curve.T, max(self.plan.age, 1)
+        plan, (alpha, beta, _), back = self.plan, self.states.curve.T, max(self.plan.lag, 1)
         if back > len(spawners) or np.isnan(spawners[-back]).any():
             year = plan.year + step
             raise InputError(
-                f"the curve cannot give the recruits of {year} without the spawners of {year - plan.age} before them. "
+                f"the curve cannot give the recruits of {year} without the spawners of {year - plan.lag} before them. "
                 "Give those recruits, or that year's numbers and fishing mortality."
             )
         return _median_recruits(Static(str(plan.curve)), spawners[-back], alpha, beta) * np.exp(self.errors[:, step])
@@ -151,31 +151,29 @@ class Future:
 
     def _of_age_0(self, step: int, numbers: Any, decisions: np.ndarray, by_weight: bool) -> np.ndarray:
         """Recruits from the same year's spawners. A quota makes those depend a little on the recruits in turn."""
-        if self.states.spread.by_age(self.states.output)[:, 0].any():
+        if self.states.spread.by_age(self.states.parents.output)[:, 0].any():
             raise InputError("recruits of age 0 come of the same year's spawners, so their maturity must be 0.")
         recruits = np.zeros(len(numbers))
-        for _ in range(_ROUNDS if np.any(self.states.timing) else 1):
-            recruits = self._by_curve(
-                step, [self._year(step, numbers, recruits, decisions, by_weight)[1]["spawning_biomass"]]
-            )
+        for _ in range(_ROUNDS if np.any(self.states.parents.timing) else 1):
+            recruits = self._by_curve(step, [self._year(step, numbers, recruits, decisions, by_weight)[1]["parents"]])
         return recruits
 
     def under(self, policy: Policy, by_weight: bool = False) -> dict[str, np.ndarray]:
         """Arrays by draw and year."""
-        numbers, spawners, years = self.states.numbers, list(np.asarray(self.states.spawners).T), []
+        numbers, spawners, years = self.states.numbers, list(np.asarray(self.states.parents.past).T), []
         decisions = as_arrays([0.0] * len(numbers))
         for step, recruits in enumerate(self.recruits.T):
             if self.later.survival is not None:
                 numbers = numbers * self.later.survival[step]
-            if (by_curve := np.isnan(recruits).any()) and self.plan.age:
+            if (by_curve := np.isnan(recruits).any()) and self.plan.lag:
                 recruits = self._by_curve(step, spawners)
             elif by_curve:  # a rule sees those that last year's decision would leave
                 recruits = self._of_age_0(step, numbers, decisions, by_weight)
             decisions = as_arrays(policy(step, self._at(step, numbers, recruits)))
-            if by_curve and not self.plan.age:
+            if by_curve and not self.plan.lag:
                 recruits = self._of_age_0(step, numbers, decisions, by_weight)
             numbers, found = self._year(step, numbers, recruits, decisions, by_weight)
-            spawners.append(found["spawning_biomass"])
+            spawners.append(found["parents"])
             years.append(found)
         return jax.tree.map(lambda *each: np.stack(each, axis=1), *years)
 

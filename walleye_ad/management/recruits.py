@@ -88,6 +88,7 @@ def read_known(given: Any, year: int) -> dict[int, float]:
 class Recruits:
     year: int  # the first to come
     age: int
+    lag: int  # from spawning to recruitment
     known: Mapping[int, float]
     young: Mapping[int, float]
     skip_last: int  # the latest estimates, which are the least sure, and so stay out of regressions

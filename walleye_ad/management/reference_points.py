@@ -66,13 +66,14 @@ class Equilibrium:
 
         fishing = rate * state.selectivity
         numbers = state.spread.per_recruit(state.natural + fishing, self.plus_group)
-        caught = baranov_catch(numbers, fishing[None], state.natural)[0] @ state.weight
+        caught = state.kept(baranov_catch(numbers, fishing[None], state.natural)[0]) @ state.weight
         found = {"fishing_mortality": rate, "yield_per_recruit": caught}
         if self.spawning:
             each = spawners(state.natural + fishing)
             found |= {"spawners_per_recruit": each, "spawning_ratio": each / spawners(state.natural)}
             if self.curve:
-                recruits = steady_recruits(self.curve, each, state.curve[0], state.curve[1])
+                eggs = spawning_output(numbers, state.parents.output, state.natural + fishing, state.parents.timing)
+                recruits = steady_recruits(self.curve, eggs, state.curve[0], state.curve[1])
                 found |= {"yield": recruits * caught, "spawning_biomass": recruits * each, "recruits": recruits}
         return found
 

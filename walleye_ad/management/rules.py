@@ -50,7 +50,7 @@ class Status:
         quota_share: The share of a quota that goes to the fleet that is held to it.
         previous: The status at the decision before, if there was one.
         decided: What was decided then.
-        catch_weight: What a fish of each age adds to a catch: 1, unless quotas are in weight.
+        catch_weight: What a fish of each age adds to a catch: 1, unless quotas are in weight or some are discarded.
     """
 
     year: int

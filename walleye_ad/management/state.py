@@ -20,7 +20,7 @@ from ..models.builtin import BuiltInModel
 from ..models.integrated.kernel import IntegratedKernel
 from ..models.integrated.model import Integrated
 from ..models.sca.base import CatchDefinition
-from ..models.sca.kernel import output_at_age
+from ..models.sca.biology import BEFORE_SPAWNING, laying, natural_of, spawning
 from ..models.settings import span
 from ..parameters.links import Link
 from ..parameters.resolve import Quantity, resolve
@@ -40,8 +40,19 @@ _BY_AGE = (
     "maturity",
     "spawning_weight",
     "landed_weight",
+    "landed_share",
+    "fecundity",
+    *BEFORE_SPAWNING,
 )
 _SHARES = ("maturity", "spawning_timing")
+
+
+class Eggs(NamedTuple):
+    """What a stock-recruit curve takes, where that is not the spawning biomass."""
+
+    output: ByAge
+    timing: Array
+    past: Float[Array, " year"]
 
 
 class State(NamedTuple):
@@ -55,10 +66,20 @@ class State(NamedTuple):
     spawners: Float[Array, " year"]
     curve: Any  # alpha, beta and sd, or NaN
     spread: Any = Pooled()  # or `Regional`, and then what is by age is by its cells
+    landed: ByAge | None = None  # the share of the deaths by fishing that is a catch, if not all are
+    eggs: Eggs | None = None
+
+    @property
+    def parents(self) -> Eggs:
+        return self.eggs or Eggs(self.output, self.timing, self.spawners)
+
+    def kept(self, deaths: ByAge) -> ByAge:
+        return deaths if self.landed is None else deaths * self.landed
 
     def with_history(self, years: int) -> "State":
         """Of only the first so many years."""
-        return self._replace(recruits=self.recruits[..., :years], spawners=self.spawners[..., :years])
+        eggs = self.eggs and self.eggs._replace(past=self.eggs.past[..., :years])
+        return self._replace(recruits=self.recruits[..., :years], spawners=self.spawners[..., :years], eggs=eggs)
 
     def without_history(self) -> "State":
         """For a program that does not need it, and so serves assessments of any length."""
@@ -74,6 +95,7 @@ class Reader(eqx.Module):
     recent: int = eqx.field(static=True)  # how many of the last years stand for the future
     plus_group: bool = eqx.field(static=True)
     landed: bool = eqx.field(static=True, default=False)  # whether yields are by the fleets' own weights
+    eggs: bool = eqx.field(static=True, default=False)  # whether the curve takes the assessment's eggs
 
     def _lately(self, yearly: Array) -> Array:
         """The mean over the recent years, which are along the last axis."""
@@ -84,15 +106,25 @@ class Reader(eqx.Module):
     def of_model(self, problem: Problem, theta: Vector) -> State:
         values, kernel = problem.parameters.values(theta) | problem.predict(theta).derived, problem.kernel
         fishing, spread, weights = values["fishing_mortality"], Pooled(), values.get("catch_weight")
+        values["natural_mortality"], landings = natural_of(values), fishing
+        if "released" in values:
+            catches: Any = kernel.catches if isinstance(kernel, IntegratedKernel) else kernel
+            landings = fishing * catches.fishing(problem.parameters.values(theta), problem.observed).landed
         if isinstance(kernel, IntegratedKernel):
-            spread = self._regional(kernel, values)  # type: ignore[assignment]
-            fishing = jax.vmap(flat)(kernel.placed(fishing, len(values["abundance"])))
+            spread, regions = self._regional(kernel, values), len(values["abundance"])  # type: ignore[assignment]
+            fishing, landings = (jax.vmap(flat)(kernel.placed(each, regions)) for each in (fishing, landings))
             weights = None if weights is None else weights.repeat(fishing.shape[1] // weights.shape[1], axis=1)
             values |= {name: flat(values[name]) for name in _BY_AGE if name in values}
-        values["fishing_mortality"] = fishing.sum(axis=0)
+        values["fishing_mortality"] = deaths = fishing.sum(axis=0)
+        if "released" in values:
+            values["landed_share"] = jnp.where(
+                deaths > 0, landings.sum(axis=0) / jnp.where(deaths > 0, deaths, 1.0), 1.0
+            )
         if self.landed and weights is not None:
-            share = fishing + 1e-12 * (weights > 0)
+            share = landings + 1e-12 * (weights > 0)
             values["landed_weight"] = (share * weights).sum(axis=0) / jnp.maximum(share.sum(axis=0), 1e-12)
+        if "sr_sd" not in values and "sr_alpha" in values:  # a state-space model's
+            values["sr_sd"] = jnp.full(deaths.shape[1], values["process_sd"][0])
         return self.of_years(values, spread=spread)
 
     def _regional(self, kernel: IntegratedKernel, values: Yearly) -> Regional:
@@ -111,15 +143,25 @@ class Reader(eqx.Module):
                 own["abundance"][:, self.years - 1] * survival(total[:, self.years - 1]), self.plus_group
             )
         kept: Yearly = {"weight_at_age": jnp.ones((1, 1))} | {name: each[self.first :] for name, each in own.items()}
-        kept |= self.given
-        numbers, timing = kept["abundance"], {"spawning_timing": jnp.zeros(()), **values, **kept}["spawning_timing"]
-        output = output_at_age(kept) if "maturity" in kept else jnp.full((1, 1), jnp.nan)
+        past_natural, kept = kept["natural_mortality"], kept | self.given
+        for name in BEFORE_SPAWNING if "spawning_timing" in self.given else ():
+            kept.pop(name, None)
+        kept = (
+            {"spawning_timing": jnp.zeros(()), "maturity": jnp.full((1, 1), jnp.nan)}
+            | {name: values[name] for name in ("spawning_timing", "egg_timing") if name in values}
+            | kept
+        )
+        numbers, (output, timing) = kept["abundance"], spawning(kept, kept["natural_mortality"])
+
+        def history(output: Array, timing: Array) -> Array:
+            return spawning_output(numbers, output, jnp.where(timing > 0, total[self.first :], 0.0), timing)
 
         def lately(each: Array) -> ByAge:
             return jnp.broadcast_to(self._lately(each), len(numbers))
 
         if "selectivity" not in kept:
             kept["selectivity"] = kept["fishing_mortality"] / lately(kept["fishing_mortality"]).max()
+        dying = kept["fishing_mortality"] + 1e-12
         sd = values["sr_sd"][self.years - 1] if "sr_sd" in values else jnp.nan
         return State(
             coming[self.first :],
@@ -127,11 +169,13 @@ class Reader(eqx.Module):
             lately(kept["natural_mortality"]),
             lately(kept["landed_weight" if self.landed else "weight_at_age"]),
             lately(output),
-            timing,
+            lately(timing) if jnp.ndim(timing) else timing,
             spread.by_age(numbers.T)[:, 0],
-            spawning_output(numbers, output, jnp.where(timing > 0, total[self.first :], 0.0), timing),
+            history(*spawning(kept, past_natural)),
             jnp.array([*(values.get(f"sr_{part}", jnp.nan) for part in ("alpha", "beta")), sd]),
             spread,
+            lately(kept["landed_share"] * dying) / lately(dying) if "landed_share" in kept else None,
+            Eggs(lately(laying(kept)[0]), laying(kept)[1], history(*laying(kept))) if self.eggs else None,
         )
 
 

@@ -45,7 +45,7 @@ class Stock:
         year: That of a table with no column for it.
         first_age: The age of recruits, if younger fish in the source are not to count.
         recent: How many of the last years are averaged for selectivity, natural mortality and weights.
-        natural_mortality: By age.
+        natural_mortality: By age, with any `other_mortality` included.
         selectivity: By age, and not rescaled. By default the fishing mortality at age, over its highest.
         weight_at_age: By age, for yields. By default the assessment's `catch_weight`, if every fleet has one.
         maturity: By age, for spawning biomass.
@@ -131,7 +131,8 @@ class Stock:
         self._plus_group = settings.get("plus_group", True) if plus_group is None else plus_group
         landed = "catch_weight" in own and "weight_at_age" not in known and model.definition.all_in_weight()
         self._has |= {"weight_at_age"} if landed else set()
-        reader = Reader(known, first, past, recent, self._plus_group, landed)
+        own_curve = curve is None and settings.get("stock_recruitment", "mean") != "mean"
+        reader = Reader(known, first, past, recent, self._plus_group, landed, own_curve and "fecundity" in own)
         state: Any = source
         if tabled:
             natural = np.pad(known["natural_mortality"], ((first, 0), (0, 0)), constant_values=np.nan)
@@ -166,9 +167,9 @@ class Stock:
         chosen = read_chosen(recruit_years, range(self.year - past, self.year), skipped)
         process = not (tabled or first) and "recruitment" in model.definition.processes(fit.results.design).carried
         known_recruits = read_known(recruits, self.year)
-        self._recruits = Recruits(
-            self.year, int(self._age.array[0]), known_recruits, young, skipped, form, central, process, chosen
-        )
+        age = int(self._age.array[0])
+        lag = model.definition.lag if own_curve else age
+        self._recruits = Recruits(self.year, age, lag, known_recruits, young, skipped, form, central, process, chosen)
         self.cautions = as_notes(cautions)
         self._latest: tuple[int, int, Drawn, np.random.Generator] | None = None  # by their number and seed
 

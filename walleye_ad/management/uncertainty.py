@@ -126,9 +126,14 @@ class Knowledge:
     def _own_curve(self, fit: Fit, states: State, random: np.random.Generator) -> State:
         """With the assessment's curve drawn given each draw's spawners and recruits."""
         definition = fit.model.definition
-        if self.curve or (form := definition.settings.get("stock_recruitment", "mean")) == "mean":
+        form, own = definition.settings.get("stock_recruitment", "mean"), fit.results.design.space.quantities
+        plain = own.keys() >= {"sr_alpha", "sr_sd"} and not definition.settings.keys() & {
+            "sr_zero_sum",
+            "median_penalty",
+        }
+        if self.curve or form == "mean" or not plain:
             return states
-        evidence = own_evidence(fit, form, states, int(definition.data.age.array[0]))
+        evidence = own_evidence(fit, form, states, definition.lag)
         return states._replace(curve=evidence.draws(self.central.curve, np.asarray(states.curve), random))
 
     def draws(self, count: int, random: np.random.Generator) -> Drawn:

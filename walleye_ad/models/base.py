@@ -64,6 +64,10 @@ class AbstractModel(ABC, Generic[D]):
         derived = errors and bool(design.derived)
         with explaining_delay():
             solution = fit_one(design, theta, errors=errors, max_steps=max_steps, optimiser=optimiser, derived=derived)
+            if start is None and max_steps and (again := self.definition.second_start()) is not None:
+                other = fit_one(design, again, errors=errors, max_steps=max_steps, optimiser=optimiser, derived=derived)
+                if not other.failure and (solution.failure or other.objective < solution.objective - 1e-6):
+                    solution = other
         refuse_undefined(self.definition, solution)
         return summarised(Fit, self, solution, errors)
 

@@ -74,8 +74,8 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
     """A table or rules, with file names taken from `folder`."""
     if isinstance(value, list):
         return [_beside(item, folder, name) for item in value]
-    if isinstance(value, dict) and "value" in value:
-        return value | {"value": _beside(value["value"], folder, name)}
+    for key in value.keys() & {"value", "covariate"} if isinstance(value, dict) else ():
+        return value | {key: _beside(value[key], folder, name)}
     if isinstance(value, dict) and "file" in value:
         options = {key: item for key, item in value.items() if key != "file"}
         refuse_unknown(options, list(inspect.signature(read).parameters)[1:-1], "option for a file", name)

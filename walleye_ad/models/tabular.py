@@ -16,7 +16,7 @@ from ..errors import InputError, listing
 from ..io.table import Table
 from ..notes import Note, caution, cautions_of
 from ..parameters.resolve import Quantity, resolve
-from ..parameters.rules import Fixed, Rules, as_written, without_labels
+from ..parameters.rules import Rules, as_written, tables_of, without_labels
 from ..parameters.space import Guess
 from ..results.estimates import marked
 
@@ -64,8 +64,7 @@ class TabularDefinition(Definition):
         }
 
     def _inputs(self) -> list[Table]:
-        values = [rule.value for rules in self.rules.values() for rule in rules if isinstance(rule, Fixed)]
-        return [table for table in (*self.tables.values(), *values) if isinstance(table, Table)]
+        return [*self.tables.values(), *(t for rules in self.rules.values() for rule in rules for t in tables_of(rule))]
 
     def files(self) -> set[Path]:
         return {path for table in self._inputs() for path in table.paths}
@@ -79,8 +78,19 @@ class TabularDefinition(Definition):
         if natural is not None and (highest := natural.fixed.max()) > HIGHEST_RATE:
             cause = f"natural_mortality is {highest:g}, but is an instantaneous annual rate such as 0.25."
             raise InputError(cause, word="natural_mortality")
-        if notes := dict.fromkeys(note for table in self._inputs() for note in table.notes):
+        if notes := dict.fromkeys(
+            [*self._not_carried_over(), *(note for table in self._inputs() for note in table.notes)]
+        ):
             self.design = dataclasses.replace(self.design, notes=(*notes, *self.design.notes))
+
+    def _not_carried_over(self) -> list[Note]:
+        left = self.settings.get("not_carried_over", [])
+        if not isinstance(left, list) or not all(isinstance(each, str) for each in left):
+            raise InputError(f"not_carried_over must be a list of sentences, not {left!r}.", word="not_carried_over")
+        remedy = "Put them in by hand, or judge them harmless, and then take them out of not_carried_over."
+        return [
+            caution(f"these settings were not carried over, and could change the answer. {' '.join(left)}", remedy)
+        ] * bool(left)
 
     def doubts(self, fitted: Fitted) -> list[Note]:
         space, entries = fitted.design.space, fitted.design.space.entries.get("natural_mortality", slice(0))

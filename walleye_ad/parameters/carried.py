@@ -61,12 +61,21 @@ def carried_form(placed: list[tuple[Carrying, np.ndarray]], errors: slice, size:
     return Carried(*arrays)
 
 
-def with_zero_sums(carried: Carried | None, sets: list[np.ndarray], size: int) -> Carried:
-    """The last entry of each set follows the others, as minus their sum."""
+def _following(carried: Carried | None, size: int, followers: Iterable[tuple[int, float, Any, float]]) -> Carried:
+    """With more entries that are each a constant, plus a multiple of the sum of some others."""
     own = [np.zeros(size, bool), np.zeros(size), np.zeros((size, 0)), np.zeros(0, int)]
     follows, centre, loadings, errors = map(np.array, own if carried is None else jax.tree.leaves(carried))
-    for members in sets:
-        follows[members[-1]], errors = True, np.concatenate([errors, members[:-1]])
-        loadings = np.hstack([loadings, np.outer(np.arange(size) == members[-1], -np.ones(len(members) - 1))])
+    for entry, constant, leaders, multiple in followers:
+        follows[entry], centre[entry], errors = True, constant, np.concatenate([errors, np.asarray(leaders, int)])
+        loadings = np.hstack([loadings, np.outer(np.arange(size) == entry, np.full(len(leaders), multiple))])
     arrays: list[Any] = [follows, centre, loadings, errors]
     return Carried(*arrays)
+
+
+def with_zero_sums(carried: Carried | None, sets: list[np.ndarray], size: int) -> Carried:
+    """The last entry of each set follows the others, as minus their sum."""
+    return _following(carried, size, ((members[-1], 0.0, members[:-1], -1.0) for members in sets))
+
+
+def with_multiples(carried: Carried | None, multiples: Mapping[int, tuple[float, int]], size: int) -> Carried:
+    return _following(carried, size, ((entry, log, [to] * int(to >= 0), 1.0) for entry, (log, to) in multiples.items()))

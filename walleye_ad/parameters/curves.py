@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..population.selectivity import gamma_curve
 from .forms import Lookup, Vector, inverse_logit
@@ -38,6 +38,22 @@ CURVE_PARTS = {
         lambda first, last: -np.log1p((last - first) / 8),
         bounds=lambda gap: (0, _STEEPEST / gap),
     ),
+    "falling_midpoint": CurvePart(Link.IDENTITY, "midpoint of the falling curve", lambda first, last: last),
+    "falling_slope": CurvePart(
+        Link.LOG,
+        "slope of the falling curve",
+        lambda first, last: -np.log1p((last - first) / 8),
+        bounds=lambda gap: (0, _STEEPEST / gap),
+    ),
+    "peak": CurvePart(
+        Link.LOG, "peak of the lognormal curve", lambda first, last: np.log((first + last) / 2), idle=1.0
+    ),
+    "width": CurvePart(
+        Link.LOG,
+        "width of the lognormal curve, in logs",
+        lambda first, last: np.log(np.log(last / first) / 2 + 0.01),
+        idle=1.0,
+    ),
 }
 
 
@@ -50,21 +66,44 @@ def _logistic(at: Any, midpoint: Any, slope: Any, span: tuple[Any, Any], xp: Mod
     return inverse_logit((at - midpoint) * slope, xp)
 
 
-CURVES = {"gamma": CurveForm(("shape", "rate"), gamma_curve), "logistic": CurveForm(("midpoint", "slope"), _logistic)}
+def _double_logistic(
+    at: Any, rising: Any, up: Any, falling: Any, down: Any, span: tuple[Any, Any], xp: ModuleType
+) -> Any:
+    return _logistic(at, rising, up, span, xp) * _logistic(at, falling, -down, span, xp)
+
+
+def _lognormal(at: Any, peak: Any, width: Any, span: tuple[Any, Any], xp: ModuleType) -> Any:
+    return xp.exp(-((xp.log(at / peak) / width) ** 2) / 2)
+
+
+CURVES = {
+    "gamma": CurveForm(("shape", "rate"), gamma_curve),
+    "logistic": CurveForm(("midpoint", "slope"), _logistic),
+    "double_logistic": CurveForm(("midpoint", "slope", "falling_midpoint", "falling_slope"), _double_logistic),
+    "lognormal": CurveForm(("peak", "width"), _lognormal),
+}
 
 
 class Curves(eqx.Module):
     """Entries that are points on a curve. They are worked out from other entries, and never estimated."""
 
-    kinds: dict[str, Bool[Array, " parameter"]]  # the entries on each kind of curve
+    kinds: dict[str, Bool[Array, " parameter"]]  # the entries on each kind of curve that there is
     at: Vector
     span: tuple[Vector, Vector]
     parts: dict[str, Lookup]
+    scaled: Bool[Array, " parameter"] | None  # the entries whose curve is divided by its highest at their `references`
+    references: Float[Array, "reference parameter"] | None
 
     def filled(self, natural: Any, xp: ModuleType = jnp) -> Any:
         parts = {name: lookup(natural, xp) for name, lookup in self.parts.items()}
-        for name, form in CURVES.items():
-            at, *span = (xp.where(self.kinds[name], levels, 1.0) for levels in (self.at, *self.span))
+        for name, own in self.kinds.items():
+            form, (at, *span) = CURVES[name], (xp.where(own, levels, 1.0) for levels in (self.at, *self.span))
             curve = form.function(at, *(parts[part] for part in form.parts), span, xp)
-            natural = xp.where(self.kinds[name], curve, natural)
+            if self.scaled is not None and self.references is not None:
+                references = xp.where(own & self.scaled, self.references, 1.0)
+                highest = form.function(
+                    references, *(parts[part][None] for part in form.parts), [each[None] for each in span], xp
+                ).max(axis=0)
+                curve = curve / xp.where(own & self.scaled, highest, 1.0)
+            natural = xp.where(own, curve, natural)
         return natural

@@ -36,16 +36,18 @@ class Series(eqx.Module):
     walk: Bool[Array, " parameter"]
     correlation: Lookup
 
-    def steps(self, theta: Vector) -> tuple[Vector, Vector]:
-        return serial_step(jnp.tanh(self.correlation(theta)), self.gap, self.walk, self.previous >= 0)
+    def steps(self, theta: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        return serial_step(xp.tanh(self.correlation(theta, xp)), self.gap, self.walk, self.previous >= 0, xp)
 
 
-def serial_step(correlation: Array, gap: Array, walk: Array, follows: Array) -> tuple[Array, Array]:
+def serial_step(
+    correlation: Array, gap: Array, walk: Array, follows: Array, xp: ModuleType = jnp
+) -> tuple[Array, Array]:
     """The share of the previous effect that one keeps, and the variance that it adds."""
-    kept = jnp.where(follows & ~walk, correlation, 0.5) ** gap
+    kept = xp.where(follows & ~walk, correlation, 0.5) ** gap
     return (
-        jnp.where(follows, jnp.where(walk, 1.0, kept), 0.0),
-        jnp.where(follows, jnp.where(walk, gap, 1 - kept**2), 1.0),
+        xp.where(follows, xp.where(walk, 1.0, kept), 0.0),
+        xp.where(follows, xp.where(walk, gap, 1 - kept**2), 1.0),
     )
 
 
@@ -72,10 +74,10 @@ class Effects(eqx.Module):
         before = () if series is None else (theta[jnp.maximum(series.previous, 0)], *series.steps(theta))
         return jnp.where(self.drawn, effect_log_density(theta, *before), 0.0).sum()
 
-    def redrawn(self, theta: Vector, key: PRNGKeyArray) -> Vector:
+    def redrawn(self, theta: Vector, key: PRNGKeyArray, scale: Any = 1.0) -> Vector:
         """The vector with new effects. An entry's draw does not depend on the vector's length."""
         noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i)))(jnp.arange(len(theta)))
-        noise = jnp.where(self.drawn, noise, 0.0)
+        noise = jnp.where(self.drawn, noise * scale, 0.0)
         if self.series is not None:
 
             def leap(_: int, chain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -88,8 +90,28 @@ class Effects(eqx.Module):
         return jnp.where(self.drawn, noise, theta)
 
 
+class Penalties(eqx.Module):
+    """Parameters that have the density of random effects, but are their own entries and are not integrated out."""
+
+    like: Effects  # such effects. The mean of a walk is its first entry.
+
+    def log_density(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        """Of each entry."""
+        like, kept, variance = self.like, 0.0, 1.0
+        steps, log_sd = theta - like.mean(theta, xp), like.log_sd(theta, xp)
+        if like.series is not None:
+            kept, variance = like.series.steps(theta, xp)
+            steps = steps - kept * steps[xp.maximum(like.series.previous, 0)]
+        squares = xp.where(like.drawn, steps, 0.0) ** 2 * xp.exp(-2 * log_sd) / variance
+        return xp.where(like.drawn, -(squares + xp.log(2 * math.pi * variance)) / 2 - log_sd, 0.0)
+
+    def redrawn(self, theta: Vector, key: PRNGKeyArray) -> Vector:
+        """Only the entries that are `drawn` mean anything."""
+        return self.like.mean(theta) + self.like.redrawn(theta, key, jnp.exp(self.like.log_sd(theta)))
+
+
 class Carried(eqx.Module):
-    """Entries that follow others linearly: known values with their errors, and the last of a set that sums to 0."""
+    """Entries that follow others linearly: known values with errors, multiples, and the last of a zero sum."""
 
     follows: Bool[Array, " parameter"]
     centre: Vector

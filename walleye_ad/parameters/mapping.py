@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .curves import Curves
-from .forms import Carried, Effects, inverse_logit
+from .forms import Carried, Effects, Penalties, inverse_logit
 from .links import Link
 from .priors import Priors
 
@@ -68,6 +68,7 @@ class ParameterMap(eqx.Module):
     effects: Effects | None = None
     curves: Curves | None = None
     carried: Carried | None = None
+    penalties: Penalties | None = None
     links: tuple[Link, ...] = eqx.field(static=True, default=tuple(Link))  # those that its parameters may have
 
     def _followed(self, theta: Any, xp: ModuleType) -> Any:
@@ -95,7 +96,20 @@ class ParameterMap(eqx.Module):
             return xp.zeros_like(theta)
         return self.priors.log_density(self.natural(theta, xp), xp)
 
+    def log_penalty(self, theta: Any, xp: ModuleType = jnp) -> Any:
+        return (
+            xp.zeros_like(theta)
+            if self.penalties is None
+            else self.penalties.log_density(self._followed(theta, xp), xp)
+        )
+
+    def with_new_penalised(self, theta: Any, key: Any) -> Any:
+        if self.penalties is None:
+            return theta
+        return jnp.where(self.penalties.like.drawn, self.penalties.redrawn(self._followed(theta, jnp), key), theta)
+
     def log_density(self, theta: Float[Array, " parameter"]) -> Float[Array, ""]:
-        """Of the priors and the random effects."""
+        """Of the priors, penalties and random effects."""
         total = jnp.sum(self.log_prior(theta))
+        total = total if self.penalties is None else total + self.log_penalty(theta).sum()
         return total if self.effects is None else total + self.effects.log_density(self._followed(theta, jnp))

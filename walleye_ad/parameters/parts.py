@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, refuse_unknown
 from ..labels import distinct
 from .curves import CURVE_PARTS, CURVES, Curves
 from .forms import Effects, Lookup, Series
 from .links import Link
 from .resolve import Quantity, Resolved, axis_of, clock, resolve, sharing
-from .rules import FORMS, Estimate, Rule, dimensions_of, form_of
+from .rules import FORMS, HIGHEST, PROCESSES, Estimate, Fixed, Rule, dimensions_of, form_of
 
 _PARTS = {  # a link of None is that of the quantity itself
     "mean": (None, "{}: mean on the scale of estimation"),
@@ -24,12 +24,16 @@ _PARTS = {  # a link of None is that of the quantity itself
 
 def part_names(quantities: Iterable[str]) -> list[str]:
     """Every name that a part of these quantities could have."""
-    return [f"{name}_{part}" for name in quantities for part in _PARTS]
+    own = [(name, part) for name in quantities for part in _PARTS]
+    nested = [(f"{name}_{part}", inner) for name, part in own if part in CURVE_PARTS for inner in PROCESSES["ar1"]]
+    return [f"{name}_{part}" for name, part in (*own, *nested)]
 
 
 def _default(rule: Estimate, part: str, quantity: Quantity) -> Estimate:
     """One variance and one correlation for the rule, and one of any other part for each series or curve."""
     axis = axis_of(rule, quantity)
+    if rule.covariate is not None:
+        return Estimate(by=rule.by, groups=rule.groups, blocks=rule.blocks, where=rule.where, phase=rule.phase)
     if part in ("sd", "correlation") or axis is None:
         return Estimate(where=rule.where, phase=rule.phase)
     levels = quantity.layout.dimensions[axis].array
@@ -59,21 +63,71 @@ class Formed:
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's series or curve, and how far along it lies."""
         layout, axis = self.parent.layout, axis_of(self.rule, self.parent.quantity)
-        if axis is None:
+        if axis is None and not self.rule.curve:
             return np.zeros(len(self.members), int), np.arange(len(self.members))
         cells = np.flatnonzero(self.parent.slot >= 0)
         cells = cells[np.unique(self.parent.slot.ravel()[cells], return_index=True)[1]][self.members]
         quantity = self.parent.quantity
         series = sharing(_default(self.rule, "mean", quantity), quantity, layout, cells, self.name)
-        series, position = distinct([series], len(cells))[1], layout.at(axis, cells)
-        levels = layout.dimensions[axis].array
-        if self.rule.random and (axis in self.rule.groups or (self.rule.blocks and axis == clock(layout))):
+        series = distinct([series], len(cells))[1]
+        if axis is None:
+            known = Quantity(
+                f"{self.name}'s covariate", "", layout.only(np.isin(self.parent.slot, self.members)), Link.LOG
+            )
+            values = np.broadcast_to(resolve(known, [Fixed(self.rule.covariate)]).fixed, layout.shape).ravel()[cells]
+            if not values.all():
+                raise self.rule.covariate.fault("a covariate must be above 0.")
+            return series, values
+        position, levels = layout.at(axis, cells), layout.dimensions[axis].array
+        if not self.rule.curve and (axis in self.rule.groups or (self.rule.blocks and axis == clock(layout))):
             return series, np.argsort(np.lexsort([position, series]))  # each block or group is one step
         return series, position if levels.dtype == object else levels[position]
 
 
 def formed(resolved: Resolved) -> list[Formed]:
     return [Formed(resolved, rule, members) for rule, members in resolved.by_rule if form_of(rule)]
+
+
+def first_steps(resolved: Resolved, rule: Estimate, members: np.ndarray) -> np.ndarray:
+    """Those of a rule's parameters that begin a series."""
+    series, along = Formed(resolved, rule, members).places()
+    order = np.lexsort([along, series])
+    return members[order][np.append(True, np.diff(series[order]) != 0)]
+
+
+def multiples_of(quantities: Mapping[str, Resolved], entries: Mapping[str, slice]) -> dict[int, tuple[float, int]]:
+    """For each entry that is a multiple: the log of that, and the entry that it follows, or -1 for a known value."""
+    found = {}
+    for name, each in quantities.items():
+        for rule, members in (pair for pair in each.by_rule if pair[0].of):
+            refuse_unknown([rule.of], quantities, "quantity", f"{name}, of")
+            leader = quantities[str(rule.of)]
+            known, slots = (np.unique(cells[leader.layout.present]) for cells in (leader.fixed, leader.slot))
+            plain = all(not (one.of or form_of(one) or one.zero_sum) and type(one) is Estimate for one in leader.rules)
+            if (
+                len(slots) != 1
+                or (slots[0] < 0 and (len(known) > 1 or not known[0] > 0))
+                or not plain
+                or leader.quantity.link is not Link.LOG
+            ):
+                raise InputError(
+                    f"{name} can be a multiple of {rule.of} only if that is one positive value.", word=name
+                )
+            leading = entries[str(rule.of)].start + slots[0] if slots[0] >= 0 else -1
+            log = np.log(rule.multiple or 1.0) + (np.log(known[0]) if leading < 0 else 0.0)
+            found[entries[name].start + int(members[0])] = log, leading
+    return found
+
+
+def _refuse_free_sd(groups: Sequence[Formed], sd: Resolved) -> None:
+    for group in (group for group in groups if group.rule.penalty):
+        if any(not (sd.rules[slot].of or sd.rules[slot].prior) for slot in set(member_parts(group, sd)[0]) - {-1}):
+            name = sd.quantity.name
+            raise InputError(
+                f"a penalty cannot estimate its own sd, which would fall to 0. Give {name} a value, a prior or a "
+                'multiple of "sigma", or give random in place of penalty.',
+                word=name,
+            )
 
 
 def resolve_parts(groups: Sequence[Formed], rules: Mapping[str, Sequence[Rule]]) -> list[Resolved]:
@@ -84,14 +138,19 @@ def resolve_parts(groups: Sequence[Formed], rules: Mapping[str, Sequence[Rule]])
             parent, name = users[0].parent, f"{users[0].name}_{part}"
             layout = parent.quantity.layout.only(np.isin(parent.slot, np.concatenate([g.members for g in users])))
             scale, given = parent.quantity.link if link is None else link, rules.get(name, ())
-            if any(isinstance(rule, Estimate) and form_of(rule) for rule in given):
-                raise InputError(f"{name} cannot itself be a random effect or a curve.", word=name)
+            if any(form_of(rule) and (part not in CURVE_PARTS or form_of(rule) in CURVES) for rule in given):
+                kinds = "a curve" if part in CURVE_PARTS else "a random effect or a curve"
+                raise InputError(f"{name} cannot itself be {kinds}.", word=name)
+            if part.endswith("midpoint") and any(group.rule.covariate is not None for group in users):
+                scale = Link.LOG
             quantity = Quantity(
                 name, caption.format(parent.quantity.caption), layout, scale, variance=part in ("sd", "correlation")
             )
             whole = any(not dimensions_of(rule) for rule in given)
             defaults = [] if whole else [_default(group.rule, part, parent.quantity) for group in users]
             found.append(resolve(quantity, given, defaults))
+            if part == "sd":
+                _refuse_free_sd(users, found[-1])
     return found
 
 
@@ -122,6 +181,8 @@ class Assembly:
         self.guesses: dict[int, list[float]] = {}  # for entries of parts
         self._previous, self._gap = np.full(size, -1, np.int32), np.ones(size, np.int32)
         self._at, self._span = np.ones(size), np.ones((2, size))
+        self._references: dict[int, np.ndarray] = {}  # by entry, the levels at whose highest its curve is 1
+        self._first = np.full(size, -1, np.int32)  # of each entry's series
         harmless = {name: part.idle for name, part in CURVE_PARTS.items()}
         self._slots = {part: np.full(size, -1, np.int32) for part in _PARTS}
         self._known = {part: np.full(size, harmless.get(part, 0.0)) for part in _PARTS}
@@ -137,15 +198,25 @@ class Assembly:
             self._at[at] = along
             self._span[:, at] = low[series], high[series]
             guesses = {part: CURVE_PARTS[part].start(low[series], high[series]) for part in FORMS[form]}
+            for part in guesses:
+                if self._quantities[f"{group.name}_{part}"].quantity.link is not CURVE_PARTS[part].link:
+                    guesses[part] = np.log(np.maximum(guesses[part], 0.1))
+            if (reference := group.rule.relative_to) is not None:
+                axis = group.rule.along or "age"
+                levels = group.parent.quantity.layout.dimensions[axis].array if reference == HIGHEST else [reference]
+                self._references |= dict.fromkeys(
+                    at.tolist(), np.array([v for v in levels if v or "logistic" in form], float)
+                )
         else:
             order = np.lexsort([along, series])
-            follows = (np.diff(series[order]) == 0) & (form != "independent")
+            follows = (np.diff(series[order]) == 0) & (not form.endswith("independent"))
             later = at[order][1:][follows]
             self._previous[later], self._gap[later] = at[order][:-1][follows], np.diff(along[order])[follows]
             centre = (np.bincount(series, self._start[at]) / np.bincount(series))[series]
             scatter = np.std(self._start[at] - centre)
-            if form == "walk":
-                centre, scatter = self._start[at][order][np.append(True, ~follows)][series], scatter / 3
+            if form.endswith("walk"):
+                self._first[at] = at[order][np.append(True, ~follows)][series]
+                centre, scatter = self._start[self._first[at]], scatter / 3
             guesses = {"mean": centre, "sd": np.log(scatter if scatter > 0.1 else 0.5), "correlation": 0.3}
         for part in FORMS[form]:
             name = f"{group.name}_{part}"
@@ -165,16 +236,32 @@ class Assembly:
         arrays: list[Any] = [self._slots[part], self._known[part]]
         return Lookup(*arrays)
 
-    def effects(self) -> Effects | None:
-        walk, serial = self.kinds == "walk", self._previous >= 0
-        drawn: Any = (self.kinds == "independent") | (self.kinds == "ar1") | serial
-        if not (drawn | walk).any():
+    def effects(self, prefix: str = "") -> Effects | None:
+        """Of the forms whose names have this before that of their process."""
+        kinds = {name: self.kinds == prefix + name for name in PROCESSES}
+        own = np.any([*kinds.values()], axis=0)
+        walk, serial = kinds["walk"], own & (self._previous >= 0)
+        if not own.any():
             return None
-        arrays: list[Any] = [self._previous, self._gap, walk]
-        series = Series(*arrays, self._lookup("correlation")) if serial.any() else None  # type: ignore[call-arg]
-        return Effects(drawn, self._lookup("mean"), self._lookup("sd"), series)
+        drawn: Any = (own & ~walk) | serial
+
+        def of_these(part: str) -> Lookup:
+            slots = np.where(walk, self._first, self._slots[part]) if prefix and part == "mean" else self._slots[part]
+            arrays: list[Any] = [np.where(own, slots, -1), np.where(own, self._known[part], 0.0)]
+            return Lookup(*arrays)
+
+        arrays: list[Any] = [np.where(own, self._previous, -1), self._gap, walk]
+        series = Series(*arrays, of_these("correlation")) if serial.any() else None  # type: ignore[call-arg]
+        return Effects(drawn, of_these("mean"), of_these("sd"), series)
 
     def curves(self) -> Curves | None:
-        kinds = {name: self.kinds == name for name in CURVES}
-        arrays: list[Any] = [kinds, self._at, tuple(self._span), {part: self._lookup(part) for part in CURVE_PARTS}]
-        return Curves(*arrays) if any(each.any() for each in kinds.values()) else None
+        kinds = {name: own for name in CURVES if (own := self.kinds == name).any()}
+        parts = {part: self._lookup(part) for name in kinds for part in CURVES[name].parts}
+        scaled, references = None, None
+        if self._references:
+            scaled = np.isin(np.arange(len(self._at)), list(self._references))
+            references = np.ones((max(map(len, self._references.values())), len(self._at)))
+            for entry, levels in self._references.items():
+                references[:, entry] = np.resize(levels, len(references))
+        arrays: list[Any] = [kinds, self._at, tuple(self._span), parts, scaled, references]
+        return Curves(*arrays) if kinds else None

@@ -13,7 +13,7 @@ from ..labels import Layout, combine, distinct, spans
 from .carried import Carrying, carrying
 from .links import Link
 from .priors import moments_of
-from .rules import Estimate, Fixed, Rule, dimensions_of, form_of, is_error, rule_place
+from .rules import Estimate, Fixed, Rule, curved_along, dimensions_of, form_of, is_error, rule_place
 
 _ROUNDING = 1e-6  # how far fixed shares may miss a sum of 1
 
@@ -90,6 +90,8 @@ def clock(layout: Layout) -> str:
 
 def axis_of(rule: Estimate, quantity: Quantity) -> str | None:
     """The dimension that a curve or a series of effects runs along, if there is a natural one."""
+    if rule.covariate is not None:
+        return None
     if rule.along or rule.curve:
         return rule.along or "age"
     if rule.blocks or clock(quantity.layout) in rule.by:
@@ -101,17 +103,18 @@ def _check_form(rule: Estimate, quantity: Quantity, place: str) -> None:
     axis = axis_of(rule, quantity)
     if quantity.link is Link.SHARE:
         raise InputError(f"{place}: shares sum to 1, so they can be neither random effects nor curves.")
-    if rule.random and axis not in _named(rule, quantity) and (axis or rule.random != "independent"):
+    process = rule.random or rule.penalty
+    if process and axis not in _named(rule, quantity) and (axis or process != "independent"):
         raise InputError(f"{place}: along must say which of {list(rule.by)} the series runs along.", word="along")
-    if rule.curve and axis:
+    if rule.curve and axis and rule.covariate is None:
         levels = quantity.layout.dimensions[axis].array
         if axis in rule.groups or (rule.blocks and axis == clock(quantity.layout)):
             raise InputError(f"{place}: the curve runs along {axis}, so that takes no groups or blocks.")
         if levels.dtype == object:
             raise InputError(f"{place}: a curve needs whole numbers for {axis}, not {levels[0]!r}.")
         covered = covered_cells(rule, quantity.layout, place)
-        if rule.curve == "gamma" and (covered & (levels[quantity.layout.positions[axis]] <= 0)).any():
-            raise InputError(f"{place}: a gamma curve is 0 at {axis} 0. Leave that out with where.")
+        if rule.curve in ("gamma", "lognormal") and (covered & (levels[quantity.layout.positions[axis]] <= 0)).any():
+            raise InputError(f"{place}: a {rule.curve} curve is 0 at {axis} 0. Leave that out with where.")
 
 
 def _named(rule: Rule, quantity: Quantity) -> list[str]:
@@ -129,6 +132,8 @@ def _check(rule: Rule, quantity: Quantity, place: str) -> None:
         if not isinstance(rule.value, Table) and not low - quantity.slack <= rule.value <= high:
             raise InputError(f"{place}: the value is {rule.value:g}, but must be {link.range}.")
         return
+    if rule.of and link is not Link.LOG:
+        raise InputError(f"{place}: only a positive quantity can be a multiple of another.")
     if form_of(rule):
         _check_form(rule, quantity, place)
     for name in rule.groups:
@@ -193,8 +198,9 @@ def _table_rows(table: Table, layout: Layout, quantity: Quantity, notes: list[st
 
 def sharing(rule: Estimate, quantity: Quantity, layout: Layout, cells: np.ndarray, place: str) -> np.ndarray:
     """A number for each of `cells`, equal where they share a parameter."""
-    curved = [rule.along or "age"] if rule.curve else []
-    codes = {name: np.arange(len(layout.dimensions[name])) for name in (*rule.by, *quantity.share_axes, *curved)}
+    codes = {
+        name: np.arange(len(layout.dimensions[name])) for name in (*rule.by, *quantity.share_axes, *curved_along(rule))
+    }
     for name, groups in rule.groups.items():
         taken: set[int] = set()
         for group in groups:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, refuse_unknown
+from ..errors import InputError, amount, refuse_unknown
 from ..io.reading import read_table
 from ..io.table import Table
 from ..labels import as_label
@@ -18,7 +18,11 @@ from .curves import CURVES
 from .priors import as_prior
 
 PROCESSES = {"independent": ("mean", "sd"), "walk": ("mean", "sd"), "ar1": ("mean", "sd", "correlation")}
-FORMS = PROCESSES | {name: curve.parts for name, curve in CURVES.items()}  # each with its parts
+# A penalised walk needs no mean, as its first value is a parameter like any other.
+PENALTIES = {f"penalised {name}": parts[name == "walk" :] for name, parts in PROCESSES.items()}
+FORMS = PROCESSES | PENALTIES | {name: curve.parts for name, curve in CURVES.items()}  # each with its parts
+HIGHEST = "highest"
+_LATER = ("penalty", "covariate", "relative_to", "multiple", "of")  # keys that release 1.0.0 did not have
 
 
 def _is_number(value: object) -> bool:
@@ -101,10 +105,16 @@ class Estimate:
         random: "independent", "walk" or "ar1" makes the parameters random effects, which are integrated out. They
             are normal on the scale of estimation. Their `_mean`, `_sd` and `_correlation` are quantities too, as
             in `recruitment_sd`.
-        curve: "gamma" or "logistic" gives each combination of `by` a curve. Its `_shape` and `_rate`, or
-            `_midpoint` and `_slope`, are quantities too.
+        curve: "gamma", "logistic", "double_logistic" or "lognormal" gives each combination of `by` a curve. Its
+            parts, such as `_midpoint` and `_slope`, are quantities too.
         zero_sum: Whether the rule's parameters are deviations that sum to 0 on the scale of estimation.
         along: The dimension that a series of effects or a curve runs along; by default the year or the age.
+        penalty: As `random`, but the parameters are estimated with the rest, as in ADMB, and not integrated out.
+            They take a start and bounds, and the first of a walk takes a prior.
+        covariate: For a curve: a table of what it is a curve of, such as mean length, by any dimensions and `value`.
+        relative_to: For a curve: the age or covariate at which it is scaled to 1, or "highest".
+        multiple: With `of`, makes the cells this known multiple of another quantity.
+        of: That quantity, which must have one value, such as "sigma".
     """
 
     by: Any = ()
@@ -119,6 +129,11 @@ class Estimate:
     curve: str | None = None
     along: str | None = None
     zero_sum: bool = False
+    penalty: str | None = None
+    covariate: Any = None
+    relative_to: float | str | None = None
+    multiple: float | None = None
+    of: str | None = None
 
     def __post_init__(self) -> None:
         tidy = {
@@ -144,19 +159,54 @@ class Estimate:
             if self.start is not None and not self.bounds[0] <= self.start <= self.bounds[1]:
                 raise InputError(f"start {self.start:g} is outside its bounds {list(self.bounds)}.")
         self._check_form()
+        self._check_curve()
+        if (self.multiple is None) != (self.of is None) or (
+            self.of is not None
+            and (
+                not isinstance(self.of, str)
+                or self.by
+                or self.blocks
+                or self.prior
+                or self.bounds
+                or self.start
+                or form_of(self)
+                or self.zero_sum
+            )
+        ):
+            raise InputError(
+                'multiple and of go together, as in { multiple = 4, of = "sigma" }, and only with where.', word="of"
+            )
+        if self.multiple is not None:
+            amount(self.multiple, "multiple", zero=False)
+
+    def _check_curve(self) -> None:
+        for key in ("covariate", "relative_to") if not self.curve else ():
+            if getattr(self, key) is not None:
+                raise InputError(f"{key} goes with a curve.", word=key)
+        if self.covariate is not None:
+            if self.along:
+                raise InputError("a curve runs along a dimension or a covariate, not both.", word="along")
+            object.__setattr__(self, "covariate", read_table(self.covariate, "covariate").without_remarks())
+        if self.relative_to is not None and (self.relative_to != HIGHEST or self.covariate is not None):
+            amount(self.relative_to, "relative_to", zero=self.curve.endswith("logistic"))  # type: ignore[union-attr]
 
     def _check_form(self) -> None:
         refuse_unknown([] if self.random is None else [self.random], PROCESSES, "kind of random effect")
         refuse_unknown([] if self.curve is None else [self.curve], CURVES, "curve")
         if not isinstance(self.zero_sum, bool) or (self.zero_sum and (form_of(self) or self.bounds)):
             raise InputError("zero_sum is true or false, and goes with no bounds, random or curve.", word="zero_sum")
+        refuse_unknown([] if self.penalty is None else [self.penalty], PROCESSES, "penalty")
         if self.random and self.curve:
             raise InputError("a rule gives random effects or a curve, not both.")
+        if self.penalty and (self.random or self.curve or (self.prior and self.penalty != "walk")):
+            raise InputError(
+                "a penalty goes with no random or curve, and only that of a walk with a prior.", word="penalty"
+            )
         if self.along is not None and not (form_of(self) and isinstance(self.along, str)):
             raise InputError("along names one dimension, and goes with random or curve.", word="along")
-        if self.random and not (self.by or self.blocks):
+        if (self.random or self.penalty) and not (self.by or self.blocks):
             raise InputError('random effects need the dimensions that they vary by, as in by = ["year"].')
-        for key in ("prior", "start", "bounds") if form_of(self) else ():
+        for key in ("prior", "start", "bounds") if self.random or self.curve else ():
             if getattr(self, key) is not None:
                 parts = " or ".join(f"_{part}" for part in FORMS[form_of(self)])
                 raise InputError(
@@ -170,14 +220,28 @@ RulesLike = Annotated[Any, "rules"]  # a number, a table, a rule, a rule's keys 
 
 
 def form_of(rule: Rule) -> str:
-    """The kind of random effect or curve, or ""."""
-    return (rule.random or rule.curve or "") if isinstance(rule, Estimate) else ""
+    """The kind of random effect, penalty or curve, or ""."""
+    if not isinstance(rule, Estimate):
+        return ""
+    return f"penalised {rule.penalty}" if rule.penalty else rule.random or rule.curve or ""
+
+
+def curved_along(rule: Estimate) -> list[str]:
+    """The dimensions in which the points of a curve differ."""
+    if rule.covariate is not None:
+        return [column for column in rule.covariate.columns if column != "value"]
+    return [rule.along or "age"] if rule.curve else []
+
+
+def tables_of(rule: Rule) -> list[Table]:
+    held = rule.value if isinstance(rule, Fixed) else rule.covariate
+    return [held] if isinstance(held, Table) else []
 
 
 def dimensions_of(rule: Rule) -> list[str]:
     """The dimensions that a rule names. Blocks name the year without saying so."""
     if isinstance(rule, Estimate):
-        return [*rule.where, *rule.by, *rule.groups, *([rule.along or "age"] if rule.curve else [])]
+        return [*rule.where, *rule.by, *rule.groups, *curved_along(rule)]
     columns = rule.value.columns if isinstance(rule.value, Table) else ()
     return [*rule.where, *(column for column in columns if column != "value" and not is_error(column))]
 
@@ -185,7 +249,10 @@ def dimensions_of(rule: Rule) -> list[str]:
 def as_written(rule: Rule) -> dict[str, Any]:
     """A rule as a model file gives it."""
     if isinstance(rule, Estimate):
-        return asdict(rule) | {"prior": rule.prior and {rule.prior.key: asdict(rule.prior)}}
+        keys = {each.name: getattr(rule, each.name) for each in fields(rule)}
+        keys |= {"prior": rule.prior and {rule.prior.key: asdict(rule.prior)}}
+        keys["covariate"] = None if rule.covariate is None else rule.covariate.frame()
+        return {key: value for key, value in keys.items() if value is not None or key not in _LATER}
     return {"value": rule.value.frame() if isinstance(rule.value, Table) else rule.value, "where": rule.where}
 
 
@@ -213,7 +280,8 @@ def continued(rule: Rule, last: int, years: list[int]) -> Rule:
     where = {name: longer(labels) if name == "year" else labels for name, labels in rule.where.items()}
     if isinstance(rule, Estimate):
         groups = {name: tuple(map(longer, each)) if name == "year" else each for name, each in rule.groups.items()}
-        return replace(rule, where=where, groups=groups)
+        covariate = None if rule.covariate is None else continued(Fixed(rule.covariate), last, years).value  # type: ignore[union-attr]
+        return replace(rule, where=where, groups=groups, covariate=covariate)
     if not isinstance(table := rule.value, Table) or "year" not in table:
         return Fixed(table, where)
     given = table.whole("year")

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from ..labels import Dimension, Layout
-from .carried import NAME, Carrying, carried_form, error_names, with_zero_sums
+from .carried import NAME, Carrying, carried_form, error_names, with_multiples, with_zero_sums
 from .curves import Curves
-from .forms import Carried, Effects
+from .forms import Carried, Effects, Penalties
 from .links import Link
 from .mapping import CellMap, ParameterMap
-from .parts import Assembly, Formed, formed, resolve_parts
+from .parts import Assembly, Formed, first_steps, formed, multiples_of, resolve_parts
 from .priors import Normal, Priors, moments_of
 from .resolve import Quantity, Resolved, resolve
-from .rules import Estimate, Rule, form_of
+from .rules import PENALTIES, Estimate, Rule, form_of
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
 _PADDED_WITH_ZEROS = ("link", "start", "phase", "information", "free", "latent", "restricted", "endless")
@@ -61,6 +61,7 @@ class ParameterSpace:
     effects: Effects | None = None
     curves: Curves | None = None
     carried: Carried | None = None
+    penalties: Penalties | None = None
 
     @property
     def integrated(self) -> np.ndarray:
@@ -110,7 +111,8 @@ class ParameterSpace:
     def is_formed(self, name: str) -> bool:
         """Whether any of a quantity's cells are random effects, points on a curve, sum to 0, or carry errors."""
         return any(
-            form_of(rule) or rule.zero_sum or isinstance(rule, Carrying) for rule, _ in self.quantities[name].by_rule
+            form_of(rule) or rule.zero_sum or rule.of or isinstance(rule, Carrying)
+            for rule, _ in self.quantities[name].by_rule
         )
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
@@ -149,7 +151,9 @@ class ParameterSpace:
         for name, each in self.quantities.items():
             slots = [slot for slot in dict.fromkeys(each.slot.ravel()[each.layout.rows].tolist()) if slot >= 0]
             if own := [
-                slot for slot in slots if not (each.rules[slot].curve or isinstance(each.rules[slot], Carrying))
+                slot
+                for slot in slots
+                if not (each.rules[slot].curve or each.rules[slot].of or isinstance(each.rules[slot], Carrying))
             ]:
                 found[name] = self.entries[name].start + np.array(own)
         return found
@@ -184,7 +188,7 @@ class ParameterSpace:
 
     def mapping(self, cells: Mapping[str, CellMap]) -> ParameterMap:
         links = tuple(map(Link, np.unique(self.link).tolist()))
-        forms = self.effects, self.curves, self.carried
+        forms = self.effects, self.curves, self.carried, self.penalties
         return ParameterMap(self.link, dict(cells), self.priors, *forms, links)  # type: ignore[arg-type]
 
     def levels(self, dimension: str) -> tuple[np.ndarray, np.ndarray]:
@@ -251,10 +255,13 @@ def build_space(
 
     `rules` has those for the parts of random effects and curves. The vector is padded to `least_length` or more.
     """
-    quantities, groups = dict[str, Resolved](), list[Formed]()
+    quantities, groups, nested = dict[str, Resolved](), list[Formed](), list[Formed]()
     for each in resolved:
         groups += (own := formed(each))
-        quantities |= {one.quantity.name: one for one in (each, *resolve_parts(own, rules or {}))}
+        quantities[each.quantity.name] = each
+        for piece in resolve_parts(own, rules or {}):  # that of a curve may take a walk in its turn
+            nested += (inner := formed(piece))
+            quantities |= {one.quantity.name: one for one in (piece, *resolve_parts(inner, rules or {}))}
     carriers = [
         (name, *each) for name in quantities for each in quantities[name].by_rule if isinstance(each[0], Carrying)
     ]
@@ -284,6 +291,7 @@ def build_space(
             if rule.bounds:
                 lower[at], upper[at] = scale.scaled(np.clip(rule.bounds, *scale.support))
             if rule.prior:
+                at = part.start + first_steps(each, rule, members) if rule.penalty else at
                 priors = (priors or Priors.none(size)).with_prior(at, rule.prior, scale)
                 centre, spread = moments_of(rule.prior)
                 information[at] += (scale.slope(np.asarray(centre, float)) / spread) ** 2
@@ -300,28 +308,43 @@ def build_space(
         for members in sets:
             start[members] -= start[members].mean()
             phase[members[-1]] = 0
+    if multiples := multiples_of(quantities, entries):
+        carried = with_multiples(carried, multiples, size)
+        for entry, (log_multiple, leader) in multiples.items():
+            start[entry], phase[entry], told[entry] = log_multiple + start[leader] * (leader >= 0), 0, True
     arrays = link, start, lower, upper, phase, information, share_set, phase > 0
     space = ParameterSpace(quantities, entries, *arrays, priors, none, none, np.zeros(size, int), carried=carried)
     if groups:
-        return _with_forms(space, groups, told)
+        return _with_forms(space, [groups, nested], told)
     start[:], space.free[:] = space.rebased(space.inside(start), space.free)
     return space
 
 
-def _with_forms(space: ParameterSpace, groups: Sequence[Formed], told: np.ndarray) -> ParameterSpace:
+def _with_forms(space: ParameterSpace, layers: Sequence[Sequence[Formed]], told: np.ndarray) -> ParameterSpace:
     """The space with its random effects and curves. Parts start from their quantities' guesses, unless `told`."""
-    assembly = Assembly(space.quantities, space.entries, space.start)
-    for group in groups:
-        assembly.add(group)
-    start, information, effects = space.start.copy(), space.information.copy(), assembly.effects()
-    for entry, guesses in assembly.guesses.items():
-        if entry >= 0:
-            start[entry] = start[entry] if told[entry] else np.mean(guesses)
-            information[entry] += len(guesses)
+    start, information = space.start.copy(), space.information.copy()
+    assembly = Assembly(space.quantities, space.entries, start)
+    for groups in layers:
+        assembly.guesses.clear()
+        for group in groups:
+            assembly.add(group)
+        for entry, guesses in assembly.guesses.items():
+            if entry >= 0:
+                start[entry] = start[entry] if told[entry] else np.mean(guesses)
+                information[entry] += len(guesses)
+    effects, penalised = assembly.effects(), assembly.effects("penalised ")
+    if penalised is not None:
+        information += np.asarray(penalised.drawn) * np.exp(-2 * penalised.log_sd(start, np)).clip(0, 1e6)
     latent = space.latent if effects is None else np.asarray(effects.drawn)
-    phase = np.where((assembly.kinds == "") | latent, space.phase, 0)
+    phase = np.where(np.isin(assembly.kinds, ["", *PENALTIES]) | latent, space.phase, 0)
     space = replace(
-        space, phase=phase, information=information, latent=latent, effects=effects, curves=assembly.curves()
+        space,
+        phase=phase,
+        information=information,
+        latent=latent,
+        effects=effects,
+        curves=assembly.curves(),
+        penalties=None if penalised is None else Penalties(penalised),
     )
     start, free = space.rebased(space.standardised(space.inside(start)), phase > 0)
     return replace(space, start=start, free=free)

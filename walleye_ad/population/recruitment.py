@@ -1,4 +1,7 @@
-"""Recruits from spawners. In both curves `alpha` is the recruits for each unit of spawners when those are few."""
+"""Recruits from spawners. In every curve `alpha` is the recruits for each unit of spawners when those are few."""
+
+from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -15,12 +18,28 @@ def beverton_holt(spawners: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Flo
     return uncrowded / (1 + uncrowded / beta)
 
 
-RECRUITMENT_CURVES = {"ricker": ricker, "beverton_holt": beverton_holt}
+def hockey_stick(spawners: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:
+    """alpha S, up to `beta` recruits."""
+    return jnp.minimum(jnp.multiply(alpha, spawners), beta)
+
+
+RECRUITMENT_CURVES = {"ricker": ricker, "beverton_holt": beverton_holt, "hockey_stick": hockey_stick}
+
+
+def by_steepness(curve: str, steepness: Any, recruits: Any, spawners: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    """Alpha and beta, where a fifth of these unfished spawners give `steepness` times these unfished recruits."""
+    if curve == "ricker":
+        return (5 * steepness) ** 1.25 * recruits / spawners, 1.25 * xp.log(5 * steepness) / spawners
+    if curve == "hockey_stick":
+        return 5 * steepness * recruits / spawners, recruits
+    return 4 * steepness / (1 - steepness + 1e-14) * recruits / spawners, 4 * steepness * recruits / (5 * steepness - 1)
 
 
 def steady_recruits(curve: str, per_recruit: Array, alpha: ArrayLike, beta: ArrayLike) -> Float[Array, "*cell"]:
     """The recruits that replace themselves, if each gives `per_recruit` spawners. Below 0 the stock dies out."""
     growth = per_recruit * alpha
+    if curve == "hockey_stick":
+        return jnp.where(growth >= 1, beta, -1.0)
     return jnp.log(growth) / (per_recruit * beta) if curve == "ricker" else (1 - 1 / growth) * beta
 
 

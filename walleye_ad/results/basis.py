@@ -23,6 +23,7 @@ def basis(design: Design, measures: Mapping[str, str]) -> dict[str, Any]:
     marks = sorted(
         (f"{_fingerprint(problem.observed[name], sources[name])} {sizes[name]}", measures[name]) for name in sources
     )
+    penalised = [name for name, each in space.quantities.items() if any(rule.penalty for rule in each.rules)]
     restricted = np.flatnonzero(space.restricted)
     columns = None if design.column_sizes is None else np.sort(design.column_sizes[restricted]).astype(np.float32)
     return {
@@ -31,6 +32,8 @@ def basis(design: Design, measures: Mapping[str, str]) -> dict[str, Any]:
         "inputs": {name: digest(values) for name, values in design.inputs.items()},
         "size": 0 if design.inputs else sum(sizes.values()),
         "reml": digest(sorted(space.names(restricted)) if columns is None else columns) if len(restricted) else "",
-        "deviations": [bool(space.latent[space.entries[name]].any()) for name in design.standing_priors.values()],
+        "deviations": [
+            bool(space.latent[space.entries[name]].any()) for name in (*design.standing_priors.values(), *penalised)
+        ],
         "priors": space.priors is not None,
     }

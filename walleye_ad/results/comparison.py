@@ -25,7 +25,9 @@ _DIFFERENCES = {
     "data": "were fitted to different data",
     "measures": "have likelihoods of different kinds, such as of logs and of the values themselves",
     "reml": "differ in what REML integrates out. Use maximum likelihood to compare fixed effects",
-    "deviations": "differ in whether their deviations are integrated out, or their recruits tied to a curve",
+    "deviations": (
+        "differ in whether their deviations are integrated out or penalised, or their recruits tied to a curve"
+    ),
 }
 
 

@@ -63,6 +63,16 @@ def components_of(design: Design, solution: Solution, outcome: Outcome) -> pd.Da
     for name, entries in space.entries.items():
         if count := sum(rule.prior is not None for rule in space.quantities[name].rules):
             rows.append((name, "prior", count, float(prior[entries].sum())))
+    if space.penalties is not None:
+        penalty, drawn = (
+            design.problem.parameters.log_penalty(solution.theta, np),
+            np.asarray(space.penalties.like.drawn),
+        )
+        rows += [
+            (name, "penalty", int(drawn[at].sum()), float(penalty[at].sum()))
+            for name, at in space.entries.items()
+            if drawn[at].any()
+        ]
     if space.integrated.any():  # the effects' own density, and the volume about their mode
         rest = -solution.objective - sum(row[3] for row in rows)
         rows.append(("integration", "effects", int(space.integrated.sum()), rest))

@@ -149,7 +149,7 @@ def as_rows(problem: Problem, inner: np.ndarray) -> tuple[list[Rows], Affine] | 
     """The terms, and each entry's log sd, which is 0 unless it is an effect. None if the model has no such form."""
     parameters, links = problem.parameters, np.asarray(problem.parameters.link)
     terms = problem.kernel.row_terms(parameters.cells, problem.observed)
-    if terms is None or parameters.curves is not None:
+    if terms is None or parameters.curves is not None or parameters.penalties is not None:
         return None
     realised = followed = _followed(parameters)
     log_sd, found = followed.taken(np.full(len(links), -1)), []

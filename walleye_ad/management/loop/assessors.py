@@ -22,6 +22,7 @@ from ...engine.search.bfgs import BFGS
 from ...engine.search.minimise import Point, Search, Traceable, minimise
 from ...engine.solve import GRADIENT_LIMIT, MAX_STEPS, solve
 from ...errors import InputError
+from ...models.sca.biology import natural_of
 from ...models.sca.model import SCA
 from ...models.sca.series import SURVEY
 from ...observation import survey_index
@@ -45,7 +46,7 @@ class Belief(NamedTuple):
 @program()
 def _belief(problem: Problem, theta: Vector, column: Array) -> Belief:
     derived = problem.predict(theta).derived
-    natural = jnp.broadcast_to(problem.parameters.values(theta)["natural_mortality"], derived["abundance"].shape)
+    natural = jnp.broadcast_to(natural_of(problem.parameters.values(theta)), derived["abundance"].shape)
     return Belief(
         derived["abundance"][:, column], derived["fishing_mortality"][..., column - 1].sum(0), natural[:, column]
     )
@@ -54,8 +55,9 @@ def _belief(problem: Problem, theta: Vector, column: Array) -> Belief:
 def _until(problem: Problem, observed: dict[str, Any], column: Any) -> Problem:
     """The problem with these data. Recruits from `column` on have yet to be seen, and so bear on no curve."""
     kernel: Any = problem.kernel
-    if kernel.spawned is not None:
-        kernel = replace(kernel, spawned=kernel.spawned & (np.arange(len(kernel.spawned)) < column))
+    if (linking := kernel.linking) is not None:
+        spawned = linking.spawned & (np.arange(len(linking.spawned)) < column)
+        kernel = replace(kernel, linking=replace(linking, spawned=spawned))
     return Problem(problem.parameters, kernel, observed)
 
 

@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from ...engine.problem import Problem, Vector
 from ...engine.programs.options import Tier
-from ...engine.programs.program import program
+from ...engine.programs.program import Static, program
 from ...engine.threads import in_blocks
 from ...errors import InputError, amount, counted, listing, refuse_unknown
 from ...labels import as_label, spans
 from ...models.integrated.kernel import IntegratedKernel
 from ...models.integrated.model import Integrated
-from ...models.sca.future import LATELY
+from ...models.sca.future import LATELY, refuse_special
 from ...models.sca.model import SCA
 from ...models.sca.quantities import UNITS
 from ...notes import Note, as_notes, caution, cautions_among, cautions_of
@@ -48,14 +48,12 @@ def _line(x: Array, y: Array) -> Array:
 def _truth(reader: Reader, settings: Settings, problem: Problem, facts: dict[str, Any], theta: Vector) -> Truth:
     """`facts` has each series' `latest` year, the years of `allocation`, and a `curve` that may be NaN."""
     state, values = reader.of_model(problem, theta), problem.parameters.values(theta)
-    years = len(state.recruits)
+    years, lag = len(state.recruits), facts["lag"].value
     kernel: Any = problem.kernel
     series, n = jnp.arange(len(facts["latest"])), len(settings.held)
     selectivity = values["selectivity"][series, ..., facts["latest"]]
     if isinstance(kernel, IntegratedKernel):
         selectivity = jax.vmap(flat)(kernel.placed(selectivity[..., None], len(state.spread.settled)))[..., 0]
-        kernel = kernel.catches
-    lag = kernel.lag
     effort = problem.observed["effort"][:, :years]
     full = (values["catchability"][:n] * jnp.exp(values["effort_deviation"]))[:, :years] * jnp.nan_to_num(effort)
     full = jnp.where(settings.held[:, None] & facts["allocation"][None], full, 0.0)
@@ -91,11 +89,13 @@ def _assessed_by(model: Assessment, assessment: Any) -> SCA:
     if isinstance(model, Integrated) != (assessment is not None):
         raise InputError("assessment must be given for a fit of wa.Integrated, and for no other.")
     chosen = model if assessment is None else assessment
+    refuse_special(model.definition)
     if not (isinstance(chosen, SCA) and chosen.definition.data.driven.all()) or {
         *model.definition.rules,
         *chosen.definition.rules,
     } & {*UNITS}:
         raise InputError("an operating model needs a wa.SCA with effort for every fishery, and totals in fish.")
+    refuse_special(chosen.definition)
     if model.definition.data.unobserved.any() or chosen.definition.data.unobserved.any():
         raise InputError("an operating model cannot have unobserved years, as it needs each year's effort.")
     ours, theirs = (
@@ -217,6 +217,7 @@ class OperatingModel:
         facts = {
             "latest": len(data.year) - 1 - data.active[:, ::-1].argmax(axis=1),
             "allocation": chosen,
+            "lag": Static(model.definition.lag),
             "curve": np.array([curve.alpha, curve.beta, curve.sd], float) if curve else np.full(3, np.nan),
         }
         mode = fit.results.solution.theta[None]

@@ -77,7 +77,7 @@ class Trial:
         kernel: Any = self._world.definition.design.problem.kernel
         yearly = {"errors": kernel.errors, "oldest": kernel.oldest}, self._model.definition.design.problem.observed
         alone = (take(yearly, np.s_[..., [column]]) for column in range(-self.years, 0))
-        return [on_device((replace(kernel, spawned=None, **parts), pattern)) for parts, pattern in alone]
+        return [on_device((replace(kernel, linking=None, **parts), pattern)) for parts, pattern in alone]
 
     def prepare(self) -> None:
         """Run the pilot, on the stock at the mode with no errors in recruitment, so that it is a middling one."""

@@ -45,6 +45,10 @@ class IntegratedDefinition(CatchDefinition):
             raise InputError(
                 "tags need reporting: the share of those caught that are reported, or a rule to estimate it."
             )
+        if "releases" in tables and "released" in self.rules:
+            raise InputError(
+                "released cannot go with tags, as the fate of a released fish's tag is not modelled.", word="released"
+            )
         if "releases" in tables and not settings["plus_group"]:
             raise InputError("tagged fish have a plus group, so the assessment needs one too.", word="plus_group")
         for name in settings.keys() & (
@@ -62,7 +66,7 @@ class IntegratedDefinition(CatchDefinition):
         self._check_tables()
         self.places = places = read_places(tables, settings)
         catches = {name: table for name, table in tables.items() if name in SCA.TABLES}
-        for table in catches.values():
+        for table in (table for name, table in catches.items() if name != "ageing_error"):
             table.positions("region", places.region)
         data = read_catches(catches, settings) if self.assessed else None
         tagging = "releases" in tables and (

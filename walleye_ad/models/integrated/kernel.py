@@ -1,6 +1,7 @@
 """The integrated model's predictions. Arrays have the axes region or series, group, age, year."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,13 +14,15 @@ from ...engine.problem import AbstractKernel, Observed, Prediction
 from ...likelihood import Multinomial
 from ...likelihood.base import Weighted, count_times_log
 from ...likelihood.tag_returns import TagReturns, tally
-from ...observation import survey_index, tag_retention
+from ...observation import tag_retention
 from ...observation.tags import TagCohorts
-from ...population import mean_survival, spawning_output, survival
+from ...population import mean_survival, survival
 from ...population.movement import numbers_by_region
 from ..brownie.padding import TagAxes
 from ..brownie.quantities import RETENTION
-from ..sca.kernel import ALWAYS_KNOWN, CatchKernel, output_at_age
+from ..sca.biology import left_at_spawning, natural_of
+from ..sca.kernel import ALWAYS_KNOWN, TIMELESS, CatchKernel, Fishing
+from ..sca.reading import powered
 
 SIDE = " for "  # in `values`, "shedding for double_tags" is that quantity at the rows of that table
 _CATCHES = ("catch", "effort", "index", "age_composition", "mean_age", "catch_at_age", "index_at_age")
@@ -28,9 +31,7 @@ _ONLY_AT_THE_SIDE = ("second_", "reward_reporting")
 
 
 def _is_yearly(name: str) -> bool:
-    return not (
-        SIDE in name or name.startswith(_ONLY_AT_THE_SIDE) or name in ("initial_abundance", "reporting", *RETENTION)
-    )
+    return not (SIDE in name or name.startswith(_ONLY_AT_THE_SIDE) or name in (*TIMELESS, "reporting", *RETENTION))
 
 
 class Year(NamedTuple):
@@ -117,22 +118,27 @@ class IntegratedKernel(AbstractKernel):
         shares = values["recruitment_share"].T[:, None] * values.get("sex_ratio", jnp.ones((1, 1))).T[None]
         return shares.reshape(len(values["initial_abundance"]), -1, shares.shape[-1])
 
+    def _numbers(self, values: dict[str, Array], year: Year) -> tuple[Array, Array]:
+        """In spring, and once they have moved."""
+        recruits, movement = self.entering(values) * values["recruitment"], jnp.moveaxis(values["movement"], -1, 1)
+        return numbers_by_region(
+            recruits, values["initial_abundance"], movement, survival(year.total), self.catches.plus_group
+        )
+
     def _stock(
-        self, values: dict[str, Array], year: Year, effort: Array, observed: Observed
+        self, values: dict[str, Array], year: Year, fishing: Fishing, observed: Observed
     ) -> tuple[Prediction, Array]:
         """With the numbers in spring, before they move."""
         catches, homes, n = self.catches, np.array(self.homes), self.catches.fisheries
-        recruits, movement = self.entering(values) * values["recruitment"], jnp.moveaxis(values["movement"], -1, 1)
-        spring, numbers = numbers_by_region(
-            recruits, values["initial_abundance"], movement, survival(year.total), catches.plus_group
-        )
+        spring, numbers = self._numbers(values, year)
         seen = year.caught * numbers[homes[:n]]
+        seen = seen if fishing.caught is None else seen * fishing.caught
         if len(homes) > n:
-            vulnerable = values["catchability"][n:, None, None] * values["selectivity"][n:]
-            timing = values["survey_timing"][None, :, None, None]
-            seen = jnp.concatenate(
-                [seen, survey_index(numbers[homes[n:]], year.total[homes[n:]], vulnerable[None], timing)[0]]
-            )
+            there = catches.reading.surveyed(values, numbers, year.total, homes[n:])
+            if "catchability_power" in values:  # of all groups together
+                together = there.sum(axis=1, keepdims=True)
+                there = there * powered(together, values) / jnp.where(together > 0, together, 1.0)
+            seen = jnp.concatenate([seen, values["catchability"][n:, None, None] * values["selectivity"][n:] * there])
         derived = {
             "abundance": numbers,
             "regional_abundance": numbers.sum(axis=(1, 2)),
@@ -141,32 +147,32 @@ class IntegratedKernel(AbstractKernel):
         if "weight_at_age" in values:
             derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=(0, 1, 2))
         if "maturity" in values:
-            by_age = (
-                jnp.moveaxis(jnp.broadcast_to(each, numbers.shape), 2, 0)
-                for each in (numbers, output_at_age(values), year.total)
-            )
-            spawners = spawning_output(*by_age, values["spawning_timing"]).sum(axis=0)  # type: ignore[call-arg]
+            spawners = left_at_spawning(values, numbers, year.total).sum(axis=(0, 2))
             derived["spawning_biomass"] = spawners.sum(axis=0)
             if len(spawners) > self.sexes:
                 derived["stock_spawning_biomass"] = spawners.reshape(-1, self.sexes, spawners.shape[-1]).sum(axis=1)
         if "catch_weight" in values:
             derived["total_catch"] = (seen[:n].sum(axis=1) * values["catch_weight"]).sum(axis=(0, 1))
-        data = catches.distributions(seen.sum(axis=1), effort, values, observed)
-        return Prediction(data, derived, catches.recruits_term(values, derived)), spring
+        parents = partial(self._parents, values, numbers, year)
+        if "fecundity" in values:
+            derived["eggs"] = parents().sum(axis=0)
+        data = catches.distributions(seen.sum(axis=1), fishing.effort, values, observed)
+        return Prediction(
+            data, derived, {} if catches.linking is None else catches.linking.terms(values, parents)
+        ), spring
+
+    def _parents(self, values: dict[str, Array], numbers: Array, year: Year) -> Float[Array, "age year"]:
+        return left_at_spawning(values, numbers, year.total, eggs=True).sum(axis=(0, 1))
 
     def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
-        (effort, full), n, natural = (
-            self.catches.fishing(values, observed),
-            self.catches.fisheries,
-            values["natural_mortality"],
-        )
-        fishing = full[:, None, None] * values["selectivity"][:n]
+        fished, n, natural = self.catches.fishing(values, observed), self.catches.fisheries, natural_of(values)
+        fishing = fished.deaths
         year, spring, found = self._year(fishing, natural), None, Prediction({}, {}, {})
         if "recruitment" in values:
-            found, spring = self._stock(values, year, effort, observed)
+            found, spring = self._stock(values, year, fished, observed)
         data = found.data
         found.derived["fishing_mortality"] = fishing
-        found.terms.update(self.catches.fishing_term(values, full))
+        found.terms.update(self.catches.fishing_term(values, fished.full))
         if self.tagged is not None:
             first = self._year(fishing * values["mixing"][:, None, None], natural) if "mixing" in values else None
             data["recoveries"] = self.tagged.returns(values, year, first, np.array(self.homes[:n]), spring)
@@ -184,7 +190,11 @@ class IntegratedKernel(AbstractKernel):
         return found
 
     def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
-        return self.catches.redrawn(self, values, observed, key)
+        def parents(values: dict[str, Array]) -> Array:
+            year = self._year(self.catches.fishing(values, observed).deaths, natural_of(values))
+            return self._parents(values, self._numbers(values, year)[1], year)
+
+        return self.catches.redrawn(parents, values, observed, key)
 
     def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         years = pad.years("year", cells["natural_mortality"].fixed.shape[-1])

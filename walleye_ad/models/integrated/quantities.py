@@ -9,13 +9,20 @@ import numpy as np
 from ...labels import Dimension, Layout
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity
-from ...parameters.rules import Estimate, Fixed
+from ...parameters.rules import Estimate, Fixed, Rules
 from ..sca import quantities as pooled
 from ..sca.data import CatchData
 from .places import ORDER, Places
 from .tags import Tags
 
-_OF_TAGS_TOO = ("natural_mortality", "selectivity", "catchability", "effort_deviation", "full_fishing_mortality")
+_OF_TAGS_TOO = (
+    "natural_mortality",
+    "other_mortality",
+    "selectivity",
+    "catchability",
+    "effort_deviation",
+    "full_fishing_mortality",
+)
 
 
 def _by_series(data: CatchData, places: Places, part: slice) -> Layout:
@@ -26,12 +33,12 @@ def _by_series(data: CatchData, places: Places, part: slice) -> Layout:
 
 
 def of_fish(
-    data: CatchData, places: Places, given: Container[str], assessed: bool, settings: Mapping[str, Any]
+    data: CatchData, places: Places, given: Rules, assessed: bool, settings: Mapping[str, Any]
 ) -> list[Quantity]:
     """Unless the stock is `assessed`, only the rates that tags meet."""
     origin, everywhere = places.origin, places.layout(data.age, data.year)
-    layouts = dict.fromkeys(("natural_mortality", *pooled.BIOLOGY), everywhere)
-    layouts["selectivity"] = _by_series(data, places, slice(None))
+    layouts = dict.fromkeys(("natural_mortality", "other_mortality", *pooled.BIOLOGY), everywhere)
+    layouts["selectivity"] = _by_series(data, places, slice(None)).only(data.fishes[:, None, None])
     layouts["initial_abundance"] = places.in_spring(Dimension("age", data.age.levels[1:]))
     defaults = {"initial_abundance": Estimate(by=[origin.name, "age"])}
     found = [

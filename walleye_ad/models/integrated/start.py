@@ -32,7 +32,9 @@ def _seen_moves(places: Places, tags: Tags | None, homes: np.ndarray) -> np.ndar
 def _of_stock(
     data: CatchData, places: Places, homes: np.ndarray, resolved: Mapping[str, Resolved], curve: str | None
 ) -> dict[str, Guess]:
-    cells = dict.fromkeys(("natural_mortality", *BIOLOGY), np.s_[0, 0]) | {"selectivity": np.s_[:, 0]}
+    cells = dict.fromkeys(("natural_mortality", "other_mortality", *BIOLOGY), np.s_[0, 0]) | {
+        "selectivity": np.s_[:, 0]
+    }
     one = {
         name: replace(each, slot=each.slot[cells[name]], fixed=each.fixed[cells[name]]) if name in cells else each
         for name, each in resolved.items()

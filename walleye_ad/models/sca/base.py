@@ -22,8 +22,10 @@ from ..tabular import TabularDefinition
 from .data import AT_AGE, CatchData
 from .doubts import on_sample_sizes, on_sigma
 from .gaps import FILLS, ties
-from .kernel import COMPOSITIONS, CatchKernel, Error
-from .quantities import BIOLOGY, COLUMNS, UNITS, part_of
+from .kernel import COMPOSITIONS, CatchKernel
+from .options import check_parts, linking_of, reading_of
+from .quantities import BIOLOGY, COLUMNS, STEEPNESS, UNITS, part_of
+from .reading import Error
 from .series import FISHERY, SAMPLES, SURVEY
 
 _CAPTIONS = {
@@ -43,8 +45,12 @@ _NEEDS = {
     "full_fishing_mortality": "fishery without effort",
     "index_weight": "survey",
     "unobserved_sd": "unobserved years",
-    **dict.fromkeys(("sr_alpha", "sr_beta", "sr_sd"), "such stock_recruitment"),
+    "egg_timing": "fecundity",
+    "catchability_power": "survey",
+    **dict.fromkeys(("error_correlation", "outlier_share"), "catch_at_age or index_at_age"),
+    **dict.fromkeys(("sr_alpha", "sr_beta", "sr_sd", "sr_mean", *STEEPNESS), "such stock_recruitment"),
 }
+_PULLED = "median_penalty is no part of any likelihood. It pulls the estimates of recruits down, as in ASAP3."
 _NOT_GIVEN = {
     "selectivity": caution(
         "selectivity was not given, so it is 1 at every age. If young fish are in truth harder to catch, the abundance "
@@ -68,12 +74,16 @@ class CatchDefinition(TabularDefinition):
     def _check_biology(self) -> None:
         if "natural_mortality" not in self.rules:
             raise InputError("a catch-at-age model needs natural_mortality: an annual rate, or a rule to estimate it.")
-        for name in (*BIOLOGY, *UNITS, "spawning_timing", "unobserved_sd"):
+        for name in (*BIOLOGY, *UNITS, "spawning_timing", "egg_timing", "unobserved_sd"):
             if any(isinstance(rule, Estimate) for rule in self.rules.get(name, ())):
                 raise InputError(f"{name} must be known, as no data bear on it.", word=name)
         given = self.rules.keys() | self.settings
         spawned = given - {"stock_recruitment"} if self.settings.get("stock_recruitment") == "mean" else given
-        for name in spawned & {"stock_recruitment", "spawning_weight"} if "maturity" not in given else ():
+        for name in (
+            sorted(spawned & {"stock_recruitment", "spawning_surveys", *BIOLOGY} - {"weight_at_age"})
+            if "maturity" not in given
+            else ()
+        ):
             raise InputError(f"{name} needs maturity, to tell the spawning biomass.", word=name)
         if "maturity" in given and not given & {"weight_at_age", "spawning_weight"}:
             raise InputError("maturity needs weight_at_age or spawning_weight, which may be 1.", word="maturity")
@@ -84,7 +94,8 @@ class CatchDefinition(TabularDefinition):
         refuse_unknown(
             [self.settings.get("stock_recruitment", "ricker")], [*RECRUITMENT_CURVES, "mean"], "stock_recruitment"
         )
-        refuse_unknown([self.settings["composition"]], COMPOSITIONS, "composition")
+        refuse_unknown([self.settings.get("composition", "multinomial")], COMPOSITIONS, "composition")
+        check_parts(self.rules.keys() | self.settings.keys(), self.settings)
         refuse_unknown([self.settings.get("unobserved", "mean")], FILLS, "way to fill unobserved years")
         refuse_unknown([self.settings.get("empty_ages", "zero")], ["zero", "unobserved"], "meaning of empty_ages")
 
@@ -116,11 +127,11 @@ class CatchDefinition(TabularDefinition):
         observed, errors, sources = {}, {}, {}
         for name, each in data.measured.items():
             part = part_of(data, name)
-            if each.seen.any():
-                observed[name] = each.value[part]
-                errors[name] = Error(np.where(each.seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
+            if (seen := each.seen & ~each.exact).any():
+                observed[name] = np.where(seen, each.value, np.nan)[part]
+                errors[name] = Error(np.where(seen, each.sd, 1.0)[part], each.weighted[part])  # type: ignore[arg-type]
                 axes = [data.age, data.year] if name.endswith(AT_AGE) else [data.year]
-                layout = Layout.of(data.series.axis(part), *axes, order=COLUMNS).only(each.seen[part])
+                layout = Layout.of(data.series.axis(part), *axes, order=COLUMNS).only(seen[part])
                 sources[name] = Source(
                     layout,
                     "at_age" if name.endswith(AT_AGE) else "series",
@@ -132,6 +143,19 @@ class CatchDefinition(TabularDefinition):
                     prior="effort_deviation" * (name == "effort"),
                 )
         return observed, errors, sources
+
+    def _idle(self, resolved: Mapping[str, Resolved], rules: Rules) -> list[str]:
+        return [
+            f"{name} has no effect, as the model has no {_NEEDS.get(name, 'data that it bears on')}."
+            for name in self.kind.quantities
+            if name in rules and name not in resolved
+        ]
+
+    @property
+    def lag(self) -> int:
+        """The years from spawning to recruitment."""
+        first = self.data.age.levels[0]
+        return int(self.settings.get("recruitment_lag", first if isinstance(first, int) else 0))
 
     def _catches(
         self, resolved: Mapping[str, Resolved], rules: Rules
@@ -152,26 +176,36 @@ class CatchDefinition(TabularDefinition):
                 notes.append(
                     f"{aged.table.name}: a count of 0 has no log, so {counted(zeros, 'such cell')} went unused."
                 )
-        notes += [
-            f"{name} has no effect, as the model has no {_NEEDS.get(name, 'data that it bears on')}."
-            for name in self.kind.quantities
-            if name in rules and name not in resolved
-        ]
+        notes += self._idle(resolved, rules)
         notes += [note for name, note in _NOT_GIVEN.items() if name in resolved and name not in rules]
         ages = data.age.array.astype(float) if data.age.array.dtype != object else np.arange(len(data.age), dtype=float)
-        curve, lag = settings.get("stock_recruitment"), int(ages[0])
-        spawned = np.arange(len(data.year)) >= lag * (curve != "mean") if curve else None
         free, tied = None if data.driven.all() and not data.unobserved.any() else data.free, None
         if data.unobserved.any():
             tied = ties(data.unobserved, data.active[: len(data.driven)], settings["unobserved"])
-        arrays: list[Any] = [ages, errors, oldest, spawned, free, self.report_weights(), tied, data.series.fisheries]
-        arrays += [settings["composition"], settings["plus_group"], curve, lag]
+        effort, constant = data.measured["effort"], settings.get("composition_constant")
+        exact = np.where(effort.exact, effort.value, np.nan)[: len(data.driven)] if effort.exact.any() else None
+        linking = linking_of(data, settings, self.lag, "initial_sd" in resolved)
+        notes += [_PULLED] * bool(linking and linking.pulls)
+        arrays: list[Any] = [
+            ages,
+            errors,
+            oldest,
+            linking,
+            free,
+            self.report_weights(),
+            tied,
+            reading_of(data, settings),
+        ]
+        arrays += [exact, None if not constant else np.float64(constant), data.series.fisheries]
+        arrays += [settings["composition"], settings["plus_group"], tuple(data.parents.tolist())]
         return CatchKernel(*arrays), observed, sources, notes
 
     @property
     def penalties(self) -> dict[str, str]:
         """The kernel's terms that stand as priors, and for which quantity."""
         found = {"stock_recruitment": "recruitment"} if "stock_recruitment" in self.settings else {}
+        found |= {"initial_equilibrium": "initial_abundance"} if "initial_sd" in self.rules else {}
+        found |= {"median_penalty": "recruitment"} if self.settings.get("median_penalty") else {}
         return found | ({"unobserved_fishing": "full_fishing_mortality"} if self.data.unobserved.any() else {})
 
     def build(self) -> None:
@@ -246,7 +280,13 @@ class CatchDefinition(TabularDefinition):
                     "sd": np.where(weighted, np.nan, sd),
                     "weight": np.where(weighted, np.where(weighted, sd, 1.0) ** -2, np.nan),
                 }
+                if each.exact.any():
+                    layout = Layout(layout.dimensions, layout.positions, each.seen[part])
+                    values = np.where(each.exact[part], each.value[part], values)
                 tables[name] = layout.frame(**{name.removesuffix(AT_AGE): values}, **errors).dropna(axis=1, how="all")
+                if name.endswith(AT_AGE) and each.plus.any():
+                    ages, plus = tables[name]["age"], layout.frame(plus=each.plus[part])["plus"]
+                    tables[name]["age"] = ages.astype(str).where(~plus, ages.astype(str) + "+")
             elif data.composition:
                 # An empty cell still marks the age that pools the older ones.
                 pooling = (layout.positions["age"] == data.composition.oldest) & layout.present.any(axis=0)

@@ -12,7 +12,9 @@ from ...io.table import Table
 from ...labels import Dimension, spans
 from ...notes import Note, caution
 from ..settings import ages_setting, span, year_setting
+from .ageing import read_misreading
 from .composition import Composition, read_composition
+from .discards import read_parents
 from .gaps import on_closures, stated_closures
 from .series import Series, read_series
 
@@ -36,6 +38,18 @@ class Measured:
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.value)
 
+    @property
+    def exact(self) -> np.ndarray:
+        """Only effort can be."""
+        return self.seen & (self.sd == 0)
+
+    @property
+    def plus(self) -> np.ndarray:
+        """Of a table by age: the cells that hold all older fish too, where the model has older ones."""
+        found = self.seen & (self.table.plus("age")[self.rows] if self.table else False)
+        found[:, -1] = False
+        return found
+
 
 @dataclass(frozen=True)
 class CatchData:
@@ -49,11 +63,23 @@ class CatchData:
     notes: tuple[str, ...]
     unobserved: np.ndarray  # the years in which each fishery fished, with no data to set its F
     stated: np.ndarray  # and those in which the user has said that it was closed
+    parents: np.ndarray  # for each fishery, the one whose dead discards it counts, or else itself
+    misread: np.ndarray | None = None  # by series, read age, true age and year
+
+    @property
+    def fishes(self) -> np.ndarray:
+        """For each series, as a column: False for one of discards."""
+        return (
+            np.append(self.parents == np.arange(len(self.parents)), [True] * (len(self.series) - len(self.parents)))[
+                :, None
+            ]
+            > 0
+        )
 
     @property
     def free(self) -> np.ndarray:
         """By fishery and year, where F is a quantity of its own."""
-        return (~self.driven[:, None] & self.active[: len(self.driven)]) | self.unobserved
+        return (~self.driven[:, None] & (self.active & self.fishes)[: len(self.driven)]) | self.unobserved
 
 
 def _check_header(name: str, table: Table) -> None:
@@ -72,7 +98,7 @@ def _check_header(name: str, table: Table) -> None:
             unit = "in years" if name == "mean_age" else "of the logs, so about a CV"
             raise table.fault(
                 f"it needs a column 'sd' for a known error ({unit}), or 'weight' (an inverse variance) for one that "
-                "is estimated."
+                "is estimated." + " Effort without error has an sd of 0." * (name == "effort")
             )
     if not len(table):
         raise table.fault("it has no rows.")
@@ -86,7 +112,7 @@ def _measured(name: str, table: Table | None, cell: tuple[np.ndarray, ...], shap
         used = value >= 0 if name == "mean_age" else value > 0
         table.refuse(used & ~np.isnan(sd) & ~np.isnan(weight), "it has both an sd and a weight. Give one.")
         table.refuse(
-            used & ~(sd > 0) & ~(weight > 0),
+            used & ~(sd > 0) & ~(weight > 0) & ~((sd == 0) & (name == "effort")),
             f"{name} needs an sd or a weight above 0. To leave it out, empty its cell.",
         )
         found.value[cell], found.rows[cell] = value, np.arange(len(table))
@@ -145,8 +171,9 @@ def _at_age(name: str, table: Table | None, cell: tuple[np.ndarray, ...], age: D
         ~np.isin(ages, age.array),
         lambda row: f"age {ages[row]} is outside the model's ages, {spans(age.levels)}. Pool it, or remove it.",
     )
-    table.refuse(table.plus("age") & (ages < age.array[-1]), "only the model's oldest age can be a plus group.")
     found = _measured(name, table, (cell[0], ages - age.array[0], cell[1]), shape)
+    beyond = found.seen & (np.cumsum(found.plus, axis=1) - found.plus > 0)
+    refuse_cells(table, found.rows, beyond, "a younger age of this year is a plus group, which holds these fish too")
     twice = found.seen & total.seen[:, None]
     refuse_cells(table, found.rows, twice, f"{name} has this year's total too, which would count the same fish twice")
     return found
@@ -154,6 +181,7 @@ def _at_age(name: str, table: Table | None, cell: tuple[np.ndarray, ...], age: D
 
 def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closures: bool = True) -> CatchData:
     """Without `closures`, every fishery fishes in every year."""
+    ageing, tables = tables.get("ageing_error"), {name: each for name, each in tables.items() if name != "ageing_error"}
     for name, table in tables.items():
         _check_header(name, table)
     first, last = year_setting(settings, "first_year"), year_setting(settings, "last_year")
@@ -192,7 +220,13 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     for name in (name for name in kept if name != "age_composition"):
         notes += _suspicions(kept[name], name.removesuffix(AT_AGE))
 
-    fishery, driven = np.arange(len(series)) < series.fisheries, np.asarray((effort.rows >= 0).any(axis=1))
+    parents = read_parents(settings.get("discards"), series)
+    owner = np.append(parents, np.arange(series.fisheries, len(series)))
+    fishery = (np.arange(len(series)) < series.fisheries) & (owner == np.arange(len(series)))
+    refuse_cells(
+        effort.table, effort.rows, (effort.rows >= 0) & ~fishery[:, None], "discards have no effort of their own"
+    )
+    driven = np.asarray((effort.rows >= 0).any(axis=1))
     landed = ((catch.rows >= 0) & (catch.value != 0)) | ((catch_at_age.rows >= 0) & (catch_at_age.value != 0)).any(
         axis=1
     )
@@ -209,7 +243,7 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
             f"Fished but unobserved, with F from the series' {settings['unobserved']}: {series.name(number)} in "
             f"{years}."
         )
-    fished |= unobserved
+    fished = (fished | unobserved)[owner]
     if (free := np.flatnonzero(fishery & ~driven).tolist()) and driven.any():
         idle = "this series has effort but no catch, and another has catch but no effort. Check their names"
         refuse_cells(effort.table, effort.rows, (effort.rows >= 0) & ~landed.any(axis=1, keepdims=True), idle)
@@ -251,10 +285,13 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
     notes += on_closures(closed, stated, fished, series, year)
     if not (catch.seen.any() or catch_at_age.seen.any()):
         raise catches.fault("it has no catch above 0.")
-    n = series.fisheries
-    return CatchData(
-        year, age, series, measured, composition, driven[:n], active, tuple(notes), unobserved[:n], stated[:n]
+    sampled = by_age | mean_age.seen | (~np.isnan(composition.counts).all(axis=0) if composition else False)
+    misread, n = (
+        None if ageing is None else read_misreading(ageing, series, age, year, sampled, notes),
+        series.fisheries,
     )
+    rest = tuple(notes), unobserved[:n], stated[:n], parents, misread
+    return CatchData(year, age, series, measured, composition, driven[:n], active, *rest)
 
 
 def unsampled(year: Dimension, age: Dimension, fleet: Dimension, region: Dimension) -> CatchData:
@@ -264,4 +301,4 @@ def unsampled(year: Dimension, age: Dimension, fleet: Dimension, region: Dimensi
     measured = {name: _measured(name, None, (), shape) for name in ("catch", "effort", "index", "mean_age")}
     series = Series(fleet, region, positions, len(positions), {})
     none = np.zeros(shape, bool)
-    return CatchData(year, age, series, measured, None, none[:, 0], ~none, (), none, none)
+    return CatchData(year, age, series, measured, None, none[:, 0], ~none, (), none, none, np.arange(len(series)))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...errors import InputError
-from ...parameters.rules import continued
+from ...errors import InputError, listing
+from ...parameters.rules import PENALTIES, continued, form_of
+from .base import CatchDefinition
 from .data import AT_AGE
 from .model import SCA
 from .series import FISHERY
@@ -11,8 +12,33 @@ from .series import FISHERY
 LATELY = 3  # a source that a series has lacked for this many years has ended
 
 
+_NOT_CARRIED_ON = (
+    *("ageing_error", "catch_reporting", "catchability_power", "error_correlation", "fecundity", "initial_sd"),
+    *(
+        "median_penalty",
+        "outlier_share",
+        "recruitment_lag",
+        "released",
+        "spawning_surveys",
+        "sr_steepness",
+        "sr_zero_sum",
+    ),
+)
+
+
+def refuse_special(definition: CatchDefinition) -> None:
+    measured, found = definition.data.measured, [name for name in _NOT_CARRIED_ON if name in definition.arguments]
+    for name, rules in definition.rules.items():
+        found += [f"a penalty on {name}"] * any(form_of(rule) in PENALTIES for rule in rules)
+    found += ["effort with an sd of 0"] * bool(measured["effort"].exact.any())
+    found += [f"a plus group in {name}" for name in measured if name.endswith(AT_AGE) and measured[name].plus.any()]
+    if found:
+        raise InputError(f"a closed loop cannot yet take an assessment with {listing(found)}. Give it one without.")
+
+
 def with_future(model: SCA, count: int, surveys_every: int) -> SCA:
     """The new rows repeat each series' latest, as placeholders. Surveys are made in every so many of the new years."""
+    refuse_special(model.definition)
     data, last = model.definition.data, model.definition.years()[-1]
     years, tables = np.arange(last + 1, last + count + 1), {}
     for name, source in model.definition.design.sources.items():

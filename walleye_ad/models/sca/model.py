@@ -23,11 +23,12 @@ class SCA(BuiltInModel[SCADefinition]):
     Args:
         catch: year, fleet, region, `catch` in fish or by `catch_weight`, and its error on the log scale.
         effort: year, fleet, region, `effort`, and the error of its effect on the log scale. A fishery with no
-            rows has its F free in each year.
+            rows has its F free in each year, and an sd of 0 is effort without error.
         index: year, fleet, region, `index`, and its error on the log scale.
         age_composition: year, fleet, region, age, `count` or `proportion`, and `sample_size`.
         mean_age: year, fleet, region, `mean_age`, and its error in years.
         catch_at_age: As `catch`, with `age`: lognormal at each age, in place of a total and its age sample.
+            A sample's oldest age may be a plus group, written as "4+".
         index_at_age: Likewise for a survey.
         natural_mortality: Per year. It has no default.
         recruitment: Fish of the first age. By default estimated by year.
@@ -45,8 +46,8 @@ class SCA(BuiltInModel[SCADefinition]):
         maturity: The known share that is mature, by age and year, for `spawning_biomass`.
         spawning_weight: What a mature fish adds to that, such as half its fecundity; by default `weight_at_age`.
         spawning_timing: The share of the year that has passed at spawning; by default 0.
-        stock_recruitment: "ricker" or "beverton_holt", about which the recruits are then lognormal; or "mean", for
-            their own geometric mean, so that their deviations sum to 0.
+        stock_recruitment: "ricker", "beverton_holt" or "hockey_stick", about which the recruits are lognormal; or
+            "mean", for their own geometric mean, so that their deviations sum to 0.
         sr_alpha: That curve's `alpha`, as in `wa.StockRecruitment`. By default estimated.
         sr_beta: Likewise its `beta`.
         sr_sd: The sd of the recruits' log deviations, by year. By default one estimate.
@@ -64,6 +65,31 @@ class SCA(BuiltInModel[SCADefinition]):
         unobserved_sd: The known sd of those steps, or about that mean. By default that of the log effort, or catch.
         closures: The years without data that are closures: True for all, or labels such as `{"year": [2004]}`.
         empty_ages: What an age with no count in a sample is: "zero", or by default "unobserved".
+        not_carried_over: Sentences on what an import left out. Every fit repeats them as a Caution.
+        ageing_error: `age`, `read_age` and `value`, the share of that age read so, perhaps by fleet, region and year.
+        other_mortality: A further natural mortality by age and year, such as that from sea lampreys; by default 0.
+        error_correlation: Of errors in `catch_at_age` and `index_at_age` with those of the age below; by default 0.
+        outlier_share: Of those errors, by series: the share that is from Student's t with 3 degrees of freedom.
+        catchability_power: A survey sees the numbers at age raised to this power; by default 1.
+        spawning_surveys: The surveys that see the spawning biomass, and not the fish.
+        fishing_before_spawning: The share of F, by age and year, that acts before it; by default `spawning_timing`.
+        mortality_before_spawning: Likewise of natural mortality.
+        fecundity: The eggs of a mature fish by age and year, for `eggs`, which the stock-recruit curve then takes.
+        egg_timing: The share of the year that has passed when they are laid; by default `spawning_timing`.
+        recruitment_lag: The years from spawning to recruitment; by default the first age.
+        catch_reporting: The reported catch over the true one, by fleet, region and year; by default 1.
+        released: The share of the fish caught that is released, by fleet, region, age and year; by default 0.
+        release_mortality: The share of those that dies.
+        discards: Fleets of the tables that are the dead discards of others, as in `{"thrown back": "sport"}`.
+        composition_constant: A small number, such as 0.0001, that is added to each predicted share of an age sample.
+        sr_zero_sum: Whether the recruits' log deviations from their curve are held to a sum of 0.
+        sr_from_first_year: Whether recruits spawned before the first year are tied to that year's spawners.
+        sr_steepness: In place of `sr_alpha` and `sr_beta`. The unfished stock has the last year's biology.
+        sr_unfished_recruits: With that, the curve's scale. By default estimated.
+        sr_unfished_spawners: Or else this.
+        initial_sd: Of the first year's log numbers, about the equilibrium of its mortality and the median recruits.
+        median_penalty: Weights on the sums of the log medians of `recruitment` and `initial_abundance`, as in ASAP3.
+        second_start: Known values for some quantities, from which a fit searches again. The better optimum is kept.
         parts: Rules for the parts of random effects and curves, such as `natural_mortality_sd`.
     """
 
@@ -114,6 +140,31 @@ class SCA(BuiltInModel[SCADefinition]):
         unobserved_sd: RulesLike = None,
         closures: bool | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         empty_ages: str | None = None,
+        not_carried_over: Sequence[str] | None = None,
+        ageing_error: TableLike | None = None,
+        other_mortality: RulesLike = None,
+        error_correlation: RulesLike = None,
+        outlier_share: RulesLike = None,
+        catchability_power: RulesLike = None,
+        spawning_surveys: Sequence[str] | None = None,
+        fishing_before_spawning: RulesLike = None,
+        mortality_before_spawning: RulesLike = None,
+        fecundity: RulesLike = None,
+        egg_timing: RulesLike = None,
+        recruitment_lag: int | None = None,
+        catch_reporting: RulesLike = None,
+        released: RulesLike = None,
+        release_mortality: RulesLike = None,
+        discards: Mapping[str, str] | None = None,
+        composition_constant: float | None = None,
+        sr_zero_sum: bool | None = None,
+        sr_from_first_year: bool | None = None,
+        sr_steepness: RulesLike = None,
+        sr_unfished_recruits: RulesLike = None,
+        sr_unfished_spawners: RulesLike = None,
+        initial_sd: RulesLike = None,
+        median_penalty: Mapping[str, float] | None = None,
+        second_start: Mapping[str, RulesLike] | None = None,
         **parts: RulesLike,
     ) -> None: ...
 

@@ -10,9 +10,20 @@ from ...parameters.space import Guess
 from ..stock_recruitment.quantities import curve_guesses
 from .composition import Composition
 from .data import AT_AGE, CatchData
+from .discards import fates
 from .quantities import UNITS, part_of
 
 _FISHING = 0.25
+
+
+OF_OPTIONS = {
+    "other_mortality": Guess(0.05, 0.01),
+    "error_correlation": Guess(0.4, 1.0),
+    "outlier_share": Guess(0.02, 1.0),
+    "catchability_power": Guess(1.0, 100.0),
+    "catch_reporting": Guess(0.9, 1.0),
+    "initial_sd": Guess(0.7, 2.0),
+}
 
 
 def _shares(at_age: np.ndarray) -> np.ndarray:
@@ -102,6 +113,10 @@ def _in_fish(data: CatchData, resolved: Mapping[str, Resolved], at_age: np.ndarr
         part, total, weights = part_of(data, UNITS[name]), measured[UNITS[name]], np.ones(data.active.shape)
         weights[part] = (_shares(at_age[part]) * resolved[name].fixed).sum(axis=1)
         measured[UNITS[name]] = replace(total, value=total.value / np.where(weights > 0, weights, 1.0))
+    if "catch_reporting" in resolved:
+        reported, catch = np.ones(data.active.shape), measured["catch"]
+        reported[part_of(data, "catch")] = resolved["catch_reporting"].filled(0.9)
+        measured["catch"] = replace(catch, value=catch.value / np.where(reported > 0, reported, 1.0))
     return replace(data, measured=measured)
 
 
@@ -109,8 +124,14 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
     data = _as_totals(data)
     n, ages, years = data.series.fisheries, len(data.age), len(data.year)
     natural = np.broadcast_to(resolved["natural_mortality"].filled(0.25), (ages, years))
+    known_too = resolved["other_mortality"].filled(0.05) if "other_mortality" in resolved else 0.0
     selectivity = resolved["selectivity"].filled(0.8) * np.ones((1, ages, 1)) * data.active[:, None]
-    per_recruit, exposed, caught = _steady_state(natural, selectivity[:n])
+    tabled = np.ones(selectivity.shape)  # the share of the fish met that a series counts
+    if "released" in resolved:
+        released, dying = (resolved[name].filled(0.5) * tabled[:n] for name in ("released", "release_mortality"))
+        tabled[:n] = np.multiply(*fates(data.parents, released, dying, np)[:2])
+        selectivity[:n] = selectivity[data.parents] * tabled[:n]
+    per_recruit, exposed, caught = _steady_state(natural + known_too, selectivity[:n])
     born = np.arange(years) - np.arange(ages)[:, None] + ages - 1  # each cell's year class
     strength, selectivity = _match_ages(data, resolved["selectivity"], selectivity, exposed, born)
 
@@ -127,7 +148,7 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
     sigma = np.clip(scatter / 2, 0.1, 0.5)  # the scatter also holds the errors of effort and of this stock
 
     precision = {
-        name: np.where(each.seen, np.where(each.seen, each.sd * np.where(each.weighted, sigma, 1.0), 1.0) ** -2, 0.0)
+        name: np.where(each.sd > 0, each.sd * np.where(each.weighted, sigma, 1.0), np.inf) ** -2 * each.seen
         for name, each in data.measured.items()
     }
     totals, shares = precision["catch"] + precision["index"], _shares(at_age)
@@ -138,18 +159,27 @@ def guesses(data: CatchData, resolved: Mapping[str, Resolved], curve: str | None
         full = np.nan_to_num(data.measured["catch"].value / at_age.sum(axis=1), nan=_FISHING / n)[:n]
     linking = {"sr_sd": Guess(0.7, 2.0)}
     if curve and curve != "mean":
-        weights = resolved.get("spawning_weight") or resolved["weight_at_age"]
+        weights = resolved.get("fecundity") or resolved.get("spawning_weight") or resolved["weight_at_age"]
         spawners = (strength[born] * per_recruit[:, None] * resolved["maturity"].fixed * weights.fixed).sum(axis=0)
         linking = {"sr_" + k: v for k, v in curve_guesses(curve, spawners, strength[ages - 1 :]).items()}
-    return linking | {
-        "recruitment": Guess(strength[ages - 1 :], year_class[ages - 1 :]),
-        "initial_abundance": Guess(strength[ages - 2 :: -1] * per_recruit[1:], year_class[ages - 2 :: -1]),
-        "natural_mortality": Guess(natural, by_age.sum(axis=0) * natural**2),
-        "catchability": Guess(catchability, totals),
-        "full_fishing_mortality": Guess(np.minimum(full, 2.0), totals[:n]),
-        "selectivity": Guess(selectivity, by_age),
-        "survey_timing": Guess(0.5, totals[n:] / 50),
-        "effort_deviation": Guess(0.0, (totals + precision["effort"])[:n]),
-        "composition_dispersion": Guess(2.0, (aged > 0) * (ages - 1) / 3),
-        "sigma": Guess(sigma, 2.0 * sum(each.weighted.sum() for each in data.measured.values())),
-    }
+        unfished = 1.5 * np.exp(np.log(strength[ages - 1 :]).mean())
+        linking |= {"sr_steepness": Guess(0.7, 4.0), "sr_unfished_recruits": Guess(unfished, 10.0)}
+        linking["sr_unfished_spawners"] = Guess(3 * spawners.mean(), 10.0)
+    return (
+        linking
+        | OF_OPTIONS
+        | {
+            "recruitment": Guess(strength[ages - 1 :], year_class[ages - 1 :]),
+            "initial_abundance": Guess(strength[ages - 2 :: -1] * per_recruit[1:], year_class[ages - 2 :: -1]),
+            "natural_mortality": Guess(natural, by_age.sum(axis=0) * natural**2),
+            "catchability": Guess(catchability, totals),
+            "full_fishing_mortality": Guess(np.minimum(full, 2.0), totals[:n]),
+            "selectivity": Guess(
+                np.divide(selectivity, tabled, out=np.full(tabled.shape, 0.5), where=tabled > 0), by_age
+            ),
+            "survey_timing": Guess(0.5, totals[n:] / 50),
+            "effort_deviation": Guess(0.0, (totals + precision["effort"])[:n]),
+            "composition_dispersion": Guess(2.0, (aged > 0) * (ages - 1) / 3),
+            "sigma": Guess(sigma, 2.0 * sum(each.weighted.sum() for each in data.measured.values())),
+        }
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...design.design import Design
 from ...engine.problem import Problem
-from ...errors import InputError
+from ...errors import InputError, refuse_unknown
 from ...labels import Layout
 from ...parameters.forecast import Processes
 from ...parameters.links import Link
@@ -15,6 +15,7 @@ from ...parameters.resolve import Quantity, Resolved
 from ...parameters.rules import Rules, form_of
 from ..sca.base import CatchDefinition
 from ..sca.data import read_catches
+from ..sca.options import reading_of
 from ..sca.quantities import yearly
 from .kernel import StateSpaceKernel
 from .quantities import ruled
@@ -42,25 +43,32 @@ class StateSpaceDefinition(CatchDefinition):
         if "catch_at_age" not in self.tables:
             raise InputError("a state-space model needs a table of catch_at_age.")
         self._check_biology()
+        self._check_forms()
+        refuse_unknown([self.settings.get("fishing_correlation_form", "ar1")], ["ar1", "equal"], "form of correlation")
         tables = {
-            name: table if "sd" in table or "weight" in table else table.with_column("weight", np.ones(len(table)))
+            name: table
+            if {"sd", "weight", "read_age"} & set(table.columns)
+            else table.with_column("weight", np.ones(len(table)))
             for name, table in self.tables.items()
         }
         self.data = read_catches(tables, self.settings, closures=False)
 
     def assemble(self, rules: Rules) -> Design:
-        data, resolved = self.data, self._resolved(ruled(self.data, rules), rules)
-        space = self.parameter_space(resolved.values(), guesses(data, resolved), rules)
+        curve, equal = self.settings.get("stock_recruitment"), self.settings.get("fishing_correlation_form") == "equal"
+        data, resolved = self.data, self._resolved(ruled(self.data, rules, curve), rules)
+        space = self.parameter_space(resolved.values(), guesses(data, resolved, curve), rules)
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
         observed, errors, sources = self._measurements()
         arrays: Any = *_walk(resolved["fishing_mortality"]), np.ones(len(data.year) - 1, bool), self.report_weights()
-        kernel = StateSpaceKernel(errors, *arrays, self.settings["plus_group"])  # type: ignore[call-arg]
+        arrays += reading_of(data, self.settings), self.settings["plus_group"], curve, self.lag, equal
+        kernel = StateSpaceKernel(errors, *arrays)
         if cells["fishing_mortality"].slot is None:
             raise InputError("fishing_mortality has no state to estimate.", word="fishing_mortality")
         latent = np.array(space.latent)
         for name in ("abundance", "fishing_mortality"):
             latent[space.entries[name]] = space.free[space.entries[name]]
         notes = [*data.notes, *(note for each in resolved.values() for note in each.notes)]
+        notes += self._idle(resolved, rules)
         notes += ["survey_timing was not given, so it is 0, the start of the year."] * (
             "survey_timing" in resolved.keys() - rules
         )
@@ -85,13 +93,16 @@ class StateSpaceDefinition(CatchDefinition):
 
     def a_year_on(self, design: Design, thetas: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
         found, cells = super().a_year_on(design, thetas, random), design.problem.parameters.cells
+        recruits = cells["abundance"].slot[0, -1]
+        if recruits >= 0 and "sr_mean" in cells:
+            found[:, recruits] = np.log(self._drawn(design, thetas, "sr_mean"))
         if random is not None:
             kernel: Any = design.problem.kernel
             sd, correlation = (self._drawn(design, thetas, name) for name in ("fishing_sd", "fishing_correlation"))
             steps = kernel.steps_from(random.normal(size=sd.shape), sd, correlation, slice(-1, None), np)
             walking = kernel.steps[..., -1]
             found[:, cells["fishing_mortality"].slot[..., -1][walking]] += steps[walking].T
-            if (recruits := cells["abundance"].slot[0, -1]) >= 0:
+            if recruits >= 0:
                 found[:, recruits] += self._drawn(design, thetas, "process_sd")[0] * random.normal(size=len(thetas))
         return found
 

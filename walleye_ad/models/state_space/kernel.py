@@ -18,13 +18,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...engine.padding import CellMaps, Padding, estimable
 from ...engine.problem import AbstractKernel, LinearPredictor, Observed, Prediction, RowTerm
-from ...likelihood import LogNormal
+from ...likelihood import AbstractDistribution, LogNormal
+from ...observation import baranov_catch
 from ...parameters.links import Link
 from ...parameters.mapping import CellMap
+from ...population import total_mortality
 from ...population.abundance import grow_older
-from ..sca.kernel import ALWAYS_KNOWN, Error, summaries
+from ...population.recruitment import RECRUITMENT_CURVES
+from ..sca.biology import Values, left_at_spawning, natural_of, summaries
+from ..sca.kernel import ALWAYS_KNOWN, TIMELESS
+from ..sca.linking import parents_of
+from ..sca.reading import Error, Reading, lognormal_at_age, powered
 
-_BY_AGE = ("process_sd", "fishing_sd", "fishing_correlation")  # the quantities that have no years
+_BY_AGE = ("process_sd", "fishing_sd", "fishing_correlation", *TIMELESS)  # the quantities that have no years
 _NATURAL = ("natural_mortality", "survey_timing")  # the terms take these as they are, and all others as estimated
 
 
@@ -73,7 +79,7 @@ def walk_term(step: Array, log_sd: Array, younger_step: Array, younger_log_sd: A
     return _normal(error, log_sd) - jnp.log(cosh)
 
 
-_MEDIANS: dict[str, Callable[..., Array]] = {"catch_at_age": _log_caught, "index_at_age": _log_left}
+_IN_NO_ROW = {"other_mortality", "error_correlation", "catchability_power", "outlier_share"}
 _COMPONENTS = {"survival": "survival_process", "plus_group": "survival_process", "walk": "fishing_process"}
 
 
@@ -106,7 +112,11 @@ class StateSpaceKernel(AbstractKernel):
     younger: Int[Array, "fishery age year-1"]  # the age of the state before that, or -1
     modelled: Bool[Array, " year-1"]  # False for spare years
     reported: Float[Array, " age"] | None
+    reading: Reading
     plus_group: bool = eqx.field(static=True)
+    curve: str | None = eqx.field(static=True)  # without one, recruits take a random walk
+    lag: int = eqx.field(static=True)
+    equal: bool = eqx.field(static=True)  # whether F's steps are correlated alike between all ages
 
     def _of_data(self, cells: dict[str, Any], observed: Observed, xp: ModuleType) -> dict[str, _Term]:
         numbers, fishing, found = cells["abundance"], cells["fishing_mortality"], {}
@@ -141,7 +151,7 @@ class StateSpaceKernel(AbstractKernel):
         found = {
             "survival": _Term(
                 survivors_term,
-                xp.broadcast_to(self.modelled, (count, len(self.modelled))),
+                self.modelled[None] & (xp.arange(count)[:, None] >= bool(self.curve)),
                 {"level": level, "log_fishing": _own(younger(fishing)), "log_sd": _own(sd[:count])},
                 {"natural": younger(natural)},
                 {"log_observed": xp.zeros((1, 1)), "timing": 1.0 * (xp.arange(count)[:, None] > 0)},
@@ -170,26 +180,70 @@ class StateSpaceKernel(AbstractKernel):
         }
         return _Term(walk_term, self.steps, sums, {}, {})
 
-    def _terms(self, cells: dict[str, Any], observed: Observed, xp: ModuleType) -> dict[str, _Term]:
+    def _of_processes(self, cells: dict[str, Any], xp: ModuleType) -> dict[str, _Term]:
         """It only picks and arranges the cells, so it works on their values and on their positions alike."""
-        return self._of_data(cells, observed, xp) | self._of_survival(cells, xp) | {"walk": self._of_walk(cells, xp)}
+        return self._of_survival(cells, xp) | ({} if self.equal else {"walk": self._of_walk(cells, xp)})
 
-    def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
-        scaled = {name: each if name in _NATURAL else _scaled(name, each) for name, each in values.items()}
-        data, terms = dict[str, Any](), dict.fromkeys(("fishing_process", "survival_process"), jnp.zeros(()))
-        for name, term in self._terms(scaled, observed, jnp).items():
+    def _equal_steps(self, scaled: dict[str, Array], correlation: Array) -> Array:
+        """Minus their log density. Their mean and their departures from it are independent."""
+        logs, sd = (
+            jnp.where(self.steps.any(axis=-1, keepdims=True), scaled["fishing_mortality"], 0.0),
+            scaled["fishing_sd"],
+        )
+        steps = jnp.where(self.steps, jnp.diff(logs), 0.0) * jnp.exp(-sd[..., None])
+        count, correlation = self.steps.sum(axis=1), correlation[:, None]
+        apart, together = 1 - correlation, 1 + (count - 1) * correlation
+        squares = ((steps**2).sum(axis=1) - correlation * steps.sum(axis=1) ** 2 / together) / apart
+        logs = (count - 1) * jnp.log(apart) + jnp.log(together) + count * math.log(2 * math.pi)
+        return (squares + logs).sum() / 2 + jnp.where(self.steps, sd[..., None], 0.0).sum()
+
+    def _median_recruits(self, values: Values, numbers: Array, fishing: Array) -> Array:
+        """Of each year but the first. The first year's spawners stand in for any before it."""
+        if self.curve == "mean":
+            return jnp.broadcast_to(values["sr_mean"], len(self.modelled))
+        total = total_mortality(fishing, natural_of(values))
+        parents = parents_of(left_at_spawning(values, numbers, total, eggs=True), self.lag)[1:]
+        return RECRUITMENT_CURVES[str(self.curve)](parents, values["sr_alpha"], values["sr_beta"])
+
+    def _distributions(self, values: Values, observed: Observed) -> dict[str, AbstractDistribution]:
+        numbers, fishing, natural = values["abundance"], values["fishing_mortality"], natural_of(values)
+        fisheries, surveys, sigma = slice(len(fishing)), slice(len(fishing), None), values["sigma"]
+        seen, found = baranov_catch(numbers, fishing, natural) / values["catch_scale"], dict[str, Any]()
+        if "catchability" in values:
+            there = self.reading.surveyed(values, numbers, total_mortality(fishing, natural))
+            seen = jnp.concatenate([seen, there])
+        read = self.reading.pooled(self.reading.as_read(seen))
+        medians = {"catch_at_age": (read[fisheries], fisheries)}
+        if "index_at_age" in observed:
+            medians["index_at_age"] = values["catchability"] * powered(read[surveys], values), surveys
+        for name, (median, part) in medians.items():
+            found[name] = lognormal_at_age(median, self.errors[name].sd(sigma[part]), values, part)
+        if "index" in observed:  # whose parameters are those of the first age
+            whole = (seen[surveys] * values.get("index_weight", 1)).sum(axis=1, keepdims=True)
+            median = (values["catchability"] * powered(whole, values))[:, 0]
+            found["index"] = LogNormal(median, self.errors["index"].sd(sigma[surveys, 0]))
+        return found
+
+    def predict(self, values: Values, observed: Observed, states: Array | None = None) -> Prediction:
+        numbers, fishing = values["abundance"], values["fishing_mortality"]
+        scaled = {name: _scaled(name, each) for name, each in values.items()} | {
+            "natural_mortality": natural_of(values)
+        }
+        terms = dict.fromkeys(("fishing_process", "survival_process"), jnp.zeros(()))
+        for name, term in self._of_processes(scaled, jnp).items():
             sums = {
                 key: sum((jnp.where(multiple == 0, 0.0, each) * multiple for multiple, each in parts), offset)
                 for key, (parts, offset) in term.sums.items()
             }
             given = {key: jnp.where(term.used, each, 1.0) for key, each in (sums | term.natural).items()}
-            if name in _MEDIANS:
-                log_sd = given.pop("log_sd")
-                data[name] = LogNormal(jnp.exp(_MEDIANS[name](**given)), jnp.exp(log_sd))
-            else:
-                terms[_COMPONENTS[name]] += jnp.where(term.used, term.function(**given, **term.data), 0.0).sum()
-        numbers, fishing = values["abundance"], values["fishing_mortality"]
-        return Prediction(data, {"recruitment": numbers[0]} | summaries(values, numbers, fishing, self.reported), terms)
+            terms[_COMPONENTS[name]] += jnp.where(term.used, term.function(**given, **term.data), 0.0).sum()
+        if self.equal:
+            terms["fishing_process"] += self._equal_steps(scaled, values["fishing_correlation"])
+        if self.curve:
+            about = LogNormal(self._median_recruits(values, numbers, fishing), values["process_sd"][0])
+            terms["survival_process"] -= about.log_density(jnp.where(self.modelled, numbers[0, 1:], jnp.nan))
+        derived = {"recruitment": numbers[0]} | summaries(values, numbers, fishing, self.reported)
+        return Prediction(self._distributions(values, observed), derived, terms)
 
     def steps_from(self, noise: Any, sd: Any, correlation: Any, years: slice, xp: ModuleType) -> Any:
         """Steps in log F by fishery, age and then these years or draws, from standard normals. Some are 0."""
@@ -197,7 +251,15 @@ class StateSpaceKernel(AbstractKernel):
         for age in range(noise.shape[1]):
             younger, own = self.younger[:, age, years], noise[:, age]
             before = sum((xp.where(younger == other, each, 0.0) for other, each in enumerate(found)), 0 * own)
-            found.append(xp.where(younger >= 0, correlation * before + xp.sqrt(1 - correlation**2) * own, own))
+            kept = explained = correlation
+            if self.equal:  # given all the younger states
+                walking = self.steps[:, :age, years]
+                before, count = (
+                    sum((walking[:, other] * each for other, each in enumerate(found)), 0 * own),
+                    walking.sum(1),
+                )
+                kept, explained = correlation / (1 + (count - 1) * correlation), correlation * count
+            found.append(xp.where(younger >= 0, kept * before + xp.sqrt(1 - kept * explained) * own, own))
         return xp.where(self.steps[..., years], xp.stack(found, axis=1) * sd, 0.0)
 
     def new_states(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
@@ -211,24 +273,34 @@ class StateSpaceKernel(AbstractKernel):
             shared = (old[:, age] == old[:, age - 1]) & ~self.steps[:, age].any(axis=-1, keepdims=True)
             fishing = fishing.at[:, age].set(jnp.where(shared, fishing[:, age - 1], fishing[:, age]))
 
-        def year(numbers: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
-            following = grow_older(numbers * jnp.exp(-rates[0]), numbers[0], self.plus_group) * jnp.exp(rates[1])
-            return following, following
+        total = total_mortality(fishing, natural_of(values)).T[:-1]
+        errors = jnp.exp(jax.random.normal(second, total.shape) * values["process_sd"][None])
 
-        total = (fishing.sum(axis=0) + values["natural_mortality"]).T[:-1]
-        later = jax.lax.scan(year, start, (total, jax.random.normal(second, total.shape) * values["process_sd"][None]))[
-            1
-        ]
-        return {"fishing_mortality": fishing, "abundance": jnp.concatenate([start[None], later]).T}
+        def followed(_: Any, before: Array) -> Array:
+            def year(numbers: Array, rates: tuple[Array, ...]) -> tuple[Array, Array]:
+                recruits = rates[2] if self.curve else numbers[0]
+                following = grow_older(numbers * jnp.exp(-rates[0]), recruits, self.plus_group) * rates[1]
+                return following, following
 
-    def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm]:
+            medians = self._median_recruits(values, before, fishing) if self.curve else total[:, 0]
+            return jnp.concatenate([start[None], jax.lax.scan(year, start, (total, errors, medians))[1]]).T
+
+        passes = 1 if self.curve in (None, "mean") else len(total)  # each settles one more year class
+        return {"fishing_mortality": fishing, "abundance": jax.lax.fori_loop(0, passes, followed, values["abundance"])}
+
+    def row_terms(self, cells: CellMaps, observed: Observed) -> list[RowTerm] | None:
+        read = any(each is not None for each in self.reading)
+        if read or self.curve or self.equal or "index" in observed or cells.keys() & _IN_NO_ROW:
+            return None
         cells = estimable(cells)
         known = {
             name: each.fixed if name in _NATURAL else _link(name).scaled(each.fixed) for name, each in cells.items()
         }
         with np.errstate(divide="ignore", invalid="ignore"):
-            by_slot = self._terms({name: each.slot for name, each in cells.items()}, observed, np)
-            by_value = self._terms(known, observed, np)
+            by_slot, by_value = (
+                self._of_data(each, observed, np) | self._of_processes(each, np)
+                for each in ({name: each.slot for name, each in cells.items()}, known)
+            )
         return [_as_rows(by_slot[name], term) for name, term in by_value.items() if term.used.any()]
 
     def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
@@ -237,6 +309,7 @@ class StateSpaceKernel(AbstractKernel):
         kernel = replace(
             self,
             errors=years(self.errors),
+            reading=years(self.reading),
             steps=steps(self.steps, fill=False),
             younger=steps(self.younger, fill=-1),
             modelled=steps(self.modelled, fill=False),

@@ -39,6 +39,25 @@ class StateSpace(BuiltInModel[StateSpaceDefinition]):
         ages: Every age; by default those of the tables.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
+        not_carried_over: Sentences on what an import left out. Every fit repeats them as a Caution.
+        index: Surveys of all ages together. Their catchability, sigma and power are those of the first age.
+        index_weight: What a fish of each age adds to such an index, such as its weight; by default 1.
+        fishing_correlation_form: "ar1", or "equal" for one correlation between all ages.
+        stock_recruitment: "ricker", "beverton_holt", "hockey_stick" or "mean", in place of the recruits' random walk.
+        sr_alpha: That curve's `alpha`, as in `wa.StockRecruitment`. By default estimated.
+        sr_beta: Likewise its `beta`.
+        sr_mean: Likewise the median recruits, for "mean".
+        ageing_error: As for `wa.SCA`, like all that follow.
+        other_mortality: By default 0.
+        error_correlation: By default 0.
+        outlier_share: By default 0.
+        catchability_power: By default 1. It is a power of a whole plus group, or of a whole total.
+        spawning_surveys: The surveys that see the spawning biomass.
+        fishing_before_spawning: By default `spawning_timing`.
+        mortality_before_spawning: Likewise.
+        fecundity: For `eggs`.
+        egg_timing: By default `spawning_timing`.
+        recruitment_lag: By default the first age.
         parts: Rules for the parts of random effects and curves, such as `catchability_sd`.
     """
 
@@ -72,6 +91,25 @@ class StateSpace(BuiltInModel[StateSpaceDefinition]):
         ages: Sequence[int] | None = None,
         title: str | None = None,
         simulated: bool = False,
+        not_carried_over: Sequence[str] | None = None,
+        index: TableLike | None = None,
+        index_weight: RulesLike = None,
+        fishing_correlation_form: str | None = None,
+        stock_recruitment: str | None = None,
+        sr_alpha: RulesLike = None,
+        sr_beta: RulesLike = None,
+        sr_mean: RulesLike = None,
+        ageing_error: TableLike | None = None,
+        other_mortality: RulesLike = None,
+        error_correlation: RulesLike = None,
+        outlier_share: RulesLike = None,
+        catchability_power: RulesLike = None,
+        spawning_surveys: Sequence[str] | None = None,
+        fishing_before_spawning: RulesLike = None,
+        mortality_before_spawning: RulesLike = None,
+        fecundity: RulesLike = None,
+        egg_timing: RulesLike = None,
+        recruitment_lag: int | None = None,
         **parts: RulesLike,
     ) -> None: ...
 

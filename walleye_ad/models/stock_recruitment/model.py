@@ -18,7 +18,7 @@ class StockRecruitment(BuiltInModel[RecruitmentDefinition]):
 
     Args:
         data: `spawners`, in any unit, and the `recruits` that they gave. Any further column is a dimension for rules.
-        curve: "ricker" or "beverton_holt".
+        curve: "ricker", "beverton_holt", or "hockey_stick", which is alpha S up to `beta` recruits.
         alpha: Recruits for each unit of spawners, when those are few. By default estimated.
         beta: Likewise.
         sd: Of the log recruits. Likewise.

@@ -21,7 +21,7 @@ def curve_guesses(curve: str, spawners: np.ndarray, recruits: np.ndarray) -> dic
     """A curve through the middle of the points, at half of what its first slope would give."""
     typical, usual = (np.exp(np.mean(np.log(each[each > 0]))) if each.any() else 1.0 for each in (spawners, recruits))
     return {
-        "alpha": Guess(2 * usual / typical, 1.0),
-        "beta": Guess(np.log(2) / typical if curve == "ricker" else 2 * usual, 1.0),
+        "alpha": Guess((1.2 if curve == "hockey_stick" else 2) * usual / typical, 1.0),
+        "beta": Guess(np.log(2) / typical if curve == "ricker" else usual * (1 + (curve == "beverton_holt")), 1.0),
         "sd": Guess(0.7, 2.0),
     }

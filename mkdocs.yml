@@ -25,6 +25,7 @@ nav:
   - Basics: [input.md, fits.md, convergence.md, diagnostics.md, random_effects.md, bayesian.md, admb.md, importing.md]
   - Models:
       - Catch-at-age: sca.md
+      - The Great Lakes form: great_lakes.md
       - State-space assessment: state_space.md
       - Tag returns: brownie.md
       - The integrated model: integrated.md
@@ -41,4 +42,4 @@ nav:
       - reference/management.md
       - reference/studies.md
       - reference/parts.md
-  - The library: [validation.md, outside_data.md, benchmarks.md, architecture.md]
+  - The library: [validation.md, calibration.md, outside_data.md, benchmarks.md, architecture.md]

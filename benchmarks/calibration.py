@@ -50,6 +50,15 @@ def bundled(name: str, quantities: list[str], number: int) -> dict[str, Any]:
     return of_fit(true.simulate(seed=number).fit(), {each: true.table(each)["estimate"] for each in quantities})
 
 
+def tag_returns(number: int) -> dict[str, Any]:
+    """Each F is drawn from the model's prior, as an interval that rests on a prior holds only on that average."""
+    true, names = _bundled("erie-tags"), ["natural_mortality", "fishing_mortality", "movement", "selectivity"]
+    truth = {name: true.carry(name, errors=False) for name in names}
+    rates = truth["fishing_mortality"]
+    rates["value"] = (rates["value"] > 0) * np.random.default_rng(number).lognormal(np.log(0.165), 0.2, len(rates))
+    return of_fit(true.model.simulate(truth, seed=number).fit(), {name: truth[name]["value"] for name in names[:3]})
+
+
 def histories(number: int) -> dict[str, Any]:
     caught = np.random.default_rng(number).uniform(size=(400, 5)) < [0.1, 0.25, 0.15, 0.3, 0.2]
     table = pd.DataFrame(1 * caught[caught.any(axis=1)], columns=range(1, 6)).add_prefix("occasion_")
@@ -112,9 +121,7 @@ def formulas(number: int) -> dict[str, Any]:
 
 
 MODELS: dict[str, Replicate] = {
-    "`Brownie`, Lake Erie's design": partial(
-        bundled, "erie-tags", ["natural_mortality", "fishing_mortality", "movement"]
-    ),
+    "`Brownie`, Lake Erie's design": tag_returns,
     "`TagShedding`": partial(bundled, "tag-shedding", ["shedding", "retention"]),
     "`TagReporting`": partial(bundled, "tag-reporting", ["reporting"]),
     "`TagDistribution`": partial(bundled, "tag-distribution", ["distribution"]),

@@ -193,7 +193,7 @@ def replicate(kind: str, number: int) -> dict[str, Any]:
     points, advised = stock.reference_points([0.4]).table().set_index(["point", "quantity"]), advice.table()
     pattern = true.fishing[YEARS - 1, 0]
     return {
-        "cautioned": bool(advice.cautions),
+        "cautioned": bool(advice.cautions or future.cautions),
         "covered": {
             "Past spawners": held(fit.table("spawning_biomass"), spawners[:YEARS]),
             "Abundance": held(advised.iloc[[1]], true.numbers[YEARS].sum()),

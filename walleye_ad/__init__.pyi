@@ -13,6 +13,7 @@ from .abundance.pooling import PoolingCorrection as PoolingCorrection
 from .abundance.pooling import corrected_chapman as corrected_chapman
 from .abundance.pooling import fit_pooling_correction as fit_pooling_correction
 from .abundance.two_samples import chapman as chapman
+from .demography.ageing import ageing_error as ageing_error
 from .engine.programs.options import jit as jit
 from .errors import InputError as InputError
 from .formats.choosing import import_model as import_model

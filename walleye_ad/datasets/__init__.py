@@ -20,6 +20,7 @@ def model(name: str) -> "BuiltInModel":
     |---|---|---|
     | `"lake-erie"` | `wa.SCA` | The Walleye Task Group's, 1978-2004 |
     | `"berger"` | `wa.SCA` | Simulated, of Berger's design |
+    | `"whitefish"` | `wa.SCA` | Simulated, in the form of the upper Great Lakes' assessments |
     | `"erie-tags"` | `wa.Brownie` | Simulated returns of Vandergoot's releases |
     | `"tag-shedding"` | `wa.TagShedding` | His Table 2.1 |
     | `"tag-reporting"` | `wa.TagReporting` | His Table 2.4 |

@@ -23,6 +23,10 @@ DATASETS = {
         {"east-basin": "the Task Group's own form of assessment, for the east basin (simulated)"},
         is_model=False,
     ),
+    "whitefish": Dataset(
+        "whitefish",
+        {"whitefish": "a Great Lakes assessment: selectivity by length, lampreys, ageing error (simulated)"},
+    ),
     "integrated": Dataset(
         "integrated_erie",
         {

@@ -2,7 +2,6 @@
 
 import io
 import tomllib
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from ..models.integrated.model import Integrated
 from ..parameters.rules import Fixed
 from .catalogue import bundled
+from .grids import grid
 
 # Each series by fleet and region: its usual F or its catchability, its first year, and the size of its age samples.
 _FISHERIES = {
@@ -57,11 +57,6 @@ _OLD = np.array([0, 0, 0, 1, 1, 1])
 SEED = 1
 
 
-def _grid(value: Any = None, **levels: Any) -> pd.DataFrame:
-    cells = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
-    return cells if value is None else cells.assign(value=np.ravel(value))
-
-
 def _table(dataset: str, name: str) -> pd.DataFrame:
     return pd.read_csv(io.BytesIO(bundled(dataset)[name]))
 
@@ -72,7 +67,7 @@ def _sampling() -> dict[str, pd.DataFrame]:
         [(*key, *facts) for key, facts in (_FISHERIES | _SURVEYS).items()],
         columns=["fleet", "region", "rate", "since", "sample_size"],
     )
-    rows, labels = series.merge(_grid(year=_YEARS), "cross"), ["year", "fleet", "region"]
+    rows, labels = series.merge(grid(year=_YEARS), "cross"), ["year", "fleet", "region"]
     fished, sampled = rows[: len(_FISHERIES) * len(_YEARS)], rows[rows["year"] >= rows["since"]]
     steps = np.random.default_rng(0).normal(0, 0.15, (len(_FISHERIES), len(_YEARS))).cumsum(axis=1)
     effort = 1e4 * fished["rate"] * np.exp(steps - steps.mean(axis=1, keepdims=True)).ravel()
@@ -81,7 +76,7 @@ def _sampling() -> dict[str, pd.DataFrame]:
         "catch": fished[labels].assign(catch=1.0, sd=0.15),
         "effort": fished[labels].assign(effort=effort, sd=0.25),
         "index": sampled[sampled["fleet"].str.endswith("survey")][labels].assign(index=1.0, sd=0.27),
-        "age_composition": sampled[[*labels, "sample_size"]].merge(_grid(age=_AGES), "cross").assign(count=1),
+        "age_composition": sampled[[*labels, "sample_size"]].merge(grid(age=_AGES), "cross").assign(count=1),
         "releases": _table("erie-tags", "releases.csv"),
         "double_tags": _table("tag-shedding", "recaptures.csv"),
         "reward_tags": rewards.assign(year=rewards["release_year"]),
@@ -100,16 +95,16 @@ def truth() -> Integrated:
     selectivity = [[young, next_, 1, old, old, old] for young, next_, old in _SELECTIVITY.values()]
     surveys = pd.DataFrame([(*key, facts[0]) for key, facts in _SURVEYS.items()], columns=["fleet", "region", "value"])
     return design().replace(
-        natural_mortality=_grid(np.array(_NATURAL)[_OLD], age=_AGES, region=REGIONS),
-        movement=_grid(np.array(_MOVEMENT)[_OLD], age=_AGES, region=REGIONS, to_region=REGIONS),
-        selectivity=_grid(selectivity, fleet=list(_SELECTIVITY), age=_AGES),
-        recruitment=_grid(1e6 * np.array(_RECRUITS), year=_YEARS),
-        recruitment_share=_grid(_BORN, region=REGIONS),
-        initial_abundance=_grid(
+        natural_mortality=grid(np.array(_NATURAL)[_OLD], age=_AGES, region=REGIONS),
+        movement=grid(np.array(_MOVEMENT)[_OLD], age=_AGES, region=REGIONS, to_region=REGIONS),
+        selectivity=grid(selectivity, fleet=list(_SELECTIVITY), age=_AGES),
+        recruitment=grid(1e6 * np.array(_RECRUITS), year=_YEARS),
+        recruitment_share=grid(_BORN, region=REGIONS),
+        initial_abundance=grid(
             np.outer([5.8e6, 2.5e6, 1.2e6, 0.8e6, 1.2e6], [0.2, 0.35, 0.13, 0.2, 0.12]), age=_AGES[1:], region=REGIONS
         ),
         catchability=[1e-4, surveys],
-        reporting=_grid(
+        reporting=grid(
             np.repeat([[0.17, 0.10], [0.5, 0.35]], [10, 8], axis=1),
             fleet=["commercial", "recreational"],
             year=range(1990, 2008),

@@ -150,9 +150,13 @@ class Definition(ABC):
     def refuse_unfittable(self) -> None:  # noqa: B027
         """Raise if the model can only simulate."""
 
-    def second_start(self) -> np.ndarray | None:
-        """A vector from which to search as well."""
-        return None
+    def other_starts(self, first: Solution) -> list[np.ndarray]:
+        """Vectors from which a single fit searches as well, as curves often give it more than one optimum."""
+        space = self.design.space
+        level = (
+            None if space.integrated.any() else space.with_level_curves(space.start if first.failure else first.theta)
+        )
+        return [] if level is None else [level]
 
     def truth_by_default(self) -> Rules:
         """True values that a user need not give."""

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..parameters.curves import STEEPEST
 from ..parameters.links import expit
 from .imported import by_value
 
 BY_AGE, _LOGISTIC = 1, 2
 _PARTS = ("midpoint", "slope", "falling_midpoint", "falling_slope")  # ASAP has the inverse of each slope
-_STEEPEST = 30.0
 
 
 def log_sd(cv: Any, weight: Any = 1.0) -> Any:
@@ -48,7 +48,7 @@ class Selectivity:
         self.rules.setdefault("selectivity", []).append({"where": where, "curve": curve, "relative_to": "highest"})
         for part, (value, phase, weight, cv) in zip(_PARTS, rows, strict=False):
             slope = part.endswith("slope")
-            value, bounds = (1 / value, [1 / oldest, _STEEPEST]) if slope else (value, [0, oldest])
+            value, bounds = (1 / value, [1 / oldest, STEEPEST]) if slope else (value, [0, oldest])
             rule = {"bounds": bounds} | prior_about(value, cv, weight, slope) if phase > 0 else {"value": value}
             self.rules.setdefault(f"selectivity_{part}", []).append({"where": where} | rule)
             if phase > 0:

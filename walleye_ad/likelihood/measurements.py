@@ -125,7 +125,10 @@ class SerialLogNormal(LogNormal):
         errors, sd = self._innovations(observed)
         cells = -errors * errors / 2 - math.log(2 * math.pi) / 2
         if self.outliers is not None:
-            wild, some = math.log(6 * math.sqrt(3) / math.pi) - 2 * jnp.log(3 + errors * errors), jnp.asarray(self.outliers) > 0
+            wild, some = (
+                math.log(6 * math.sqrt(3) / math.pi) - 2 * jnp.log(3 + errors * errors),
+                jnp.asarray(self.outliers) > 0,
+            )
             mixed = wild + jnp.log(jnp.where(some, self.outliers, 1.0) + (1 - self.outliers) * jnp.exp(cells - wild))
             cells = jnp.where(some, mixed, cells)
         return where_seen(observed, cells - jnp.log(sd), 0.0).sum(axis=-2).ravel()

@@ -11,6 +11,7 @@ from ..notes import Note, caution
 from .state import State
 from .uncertainty import Drawn, Knowledge, states_at
 
+_LONG = 40  # years, for the correlation of an AR(1) process
 _RATES = ("selectivity", "natural", "weight", "spread", "output", "landed")
 
 
@@ -48,7 +49,7 @@ def later(knowledge: Knowledge, drawn: Drawn, years: int, random: np.random.Gene
     return Later(found, np.exp(sd * random.normal(size=(years, *sd.shape))))
 
 
-def on_processes(knowledge: Knowledge) -> tuple[str, tuple[Note, ...]]:
+def on_processes(knowledge: Knowledge, years: int) -> tuple[str, tuple[Note, ...]]:
     """A sentence on the processes that go on, and a Caution on any that cannot."""
     if (fit := knowledge.fit) is None:
         return "", ()
@@ -58,4 +59,17 @@ def on_processes(knowledge: Knowledge) -> tuple[str, tuple[Note, ...]]:
     finding = f"the random effects of {listing(held)} are not carried forward, so limits and chances leave them out."
     remedy = "Let them run along the years, one for each, and give no first_age."
     going = [name for name in carried if name != "recruitment"]
-    return f"The fitted variation in {listing(going)} goes on." * bool(going), (caution(finding, remedy),) * bool(held)
+    cautions = (caution(finding, remedy),) * bool(held)
+    parts = fit.results.design.space.quantities
+    serial = [
+        name
+        for name in carried
+        if any(not rule.prior for rule in getattr(parts.get(f"{name}_correlation"), "rules", ()))
+    ]
+    if serial and years > 2 and knowledge.reader.years < _LONG and knowledge.source is fit:
+        finding = (
+            f"under {_LONG} years understate how long runs of high or low {listing(serial)} last, so the limits "
+            "of later years are somewhat too narrow."
+        )
+        cautions += (caution(finding, "Give the correlation a value or a prior, or use fit.sample."),)
+    return f"The fitted variation in {listing(going)} goes on." * bool(going), cautions

@@ -58,6 +58,10 @@ class Equilibrium:
     curve: str | None
     ratios: tuple[float, ...]
 
+    def _eggs(self, state: State, rate: Array) -> Array:
+        total, (output, timing, _) = state.natural + rate * state.selectivity, state.parents
+        return spawning_output(state.spread.per_recruit(total, self.plus_group), output, total, timing)
+
     def at(self, state: State, rate: Array) -> dict[str, Array]:
         """With a curve, recruits go below 0 where the stock would die out."""
 
@@ -72,8 +76,7 @@ class Equilibrium:
             each = spawners(state.natural + fishing)
             found |= {"spawners_per_recruit": each, "spawning_ratio": each / spawners(state.natural)}
             if self.curve:
-                eggs = spawning_output(numbers, state.parents.output, state.natural + fishing, state.parents.timing)
-                recruits = steady_recruits(self.curve, eggs, state.curve[0], state.curve[1])
+                recruits = steady_recruits(self.curve, self._eggs(state, rate), state.curve[0], state.curve[1])
                 found |= {"yield": recruits * caught, "spawning_biomass": recruits * each, "recruits": recruits}
         return found
 
@@ -96,7 +99,13 @@ class Equilibrium:
         if self.spawning and len(self.ratios):
             by_ratio = jax.vmap(lambda ratio: first_root(lambda f: self.at(state, f)["spawning_ratio"] - ratio))
             rates.append(by_ratio(jnp.array(self.ratios)))
-        return jnp.concatenate(rates + ([first_root(lambda f: slope("yield", f))[None]] if self.curve else []))
+
+        def rising(rate: Array) -> Array:
+            if self.curve != "hockey_stick":
+                return slope("yield", rate)
+            return jnp.minimum(slope("yield_per_recruit", rate), state.curve[0] * self._eggs(state, rate) - 1)
+
+        return jnp.concatenate(rates + ([first_root(rising)[None]] if self.curve else []))
 
     def __call__(self, state: State) -> dict[str, Any]:
         """Each figure at each of the named rates, and then along a curve of them."""

@@ -191,7 +191,7 @@ class Stock:
         if self._latest is None or self._latest[:2] != (draws, whole_number(seed, "seed")):
             random = np.random.default_rng(whole_number(seed, "seed"))
             self._latest = draws, seed, self._knowledge.draws(draws, random), random
-        (drawn, random), (going_on, held) = self._latest[2:], on_processes(self._knowledge)
+        (drawn, random), (going_on, held) = self._latest[2:], on_processes(self._knowledge, years)
         words = " ".join(filter(None, [drawn.method or self._errors_note, going_on]))
         return self._future(drawn, years, deepcopy(random)), words, (*self.cautions, *drawn.cautions, *held)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 from ..design.definition import Definition
 from ..design.outcome import refuse_undefined
 from ..engine.fitting import fit_one
-from ..engine.solve import MAX_STEPS
+from ..engine.solve import MAX_STEPS, SAME_OPTIMUM
 from ..errors import whole_number
 from ..parameters.rules import RulesLike
 from ..results.estimates import summarised
@@ -18,6 +18,7 @@ from .delay import explaining_delay
 if TYPE_CHECKING:
     import optax
 
+_FROM_OTHER_STARTS = 2000  # steps
 D = TypeVar("D", bound=Definition)
 
 
@@ -64,10 +65,13 @@ class AbstractModel(ABC, Generic[D]):
         derived = errors and bool(design.derived)
         with explaining_delay():
             solution = fit_one(design, theta, errors=errors, max_steps=max_steps, optimiser=optimiser, derived=derived)
-            if start is None and max_steps and (again := self.definition.second_start()) is not None:
-                other = fit_one(design, again, errors=errors, max_steps=max_steps, optimiser=optimiser, derived=derived)
-                if not other.failure and (solution.failure or other.objective < solution.objective - 1e-6):
-                    solution = other
+            for again in self.definition.other_starts(solution) if start is None and max_steps else ():
+                other = fit_one(design, again, max_steps=min(max_steps, _FROM_OTHER_STARTS), optimiser=optimiser)
+                if other.objective < solution.objective + (SAME_OPTIMUM if solution.failure else -SAME_OPTIMUM):
+                    other = fit_one(design, other.theta, errors=errors, max_steps=max_steps, optimiser=optimiser)
+                    solution = (
+                        solution if other.failure and not solution.failure and other.failure != "identified" else other
+                    )
         refuse_undefined(self.definition, solution)
         return summarised(Fit, self, solution, errors)
 

@@ -14,7 +14,7 @@ from .forms import Lookup, Vector, inverse_logit
 from .links import Link
 
 # A logistic curve this steep rises from 1% to 99% between two levels. Beyond lies a plateau that traps the search.
-_STEEPEST = 10.0
+STEEPEST = 10.0
 
 
 class CurvePart(NamedTuple):
@@ -36,14 +36,14 @@ CURVE_PARTS = {
         Link.LOG,
         "slope of the logistic curve",
         lambda first, last: -np.log1p((last - first) / 8),
-        bounds=lambda gap: (0, _STEEPEST / gap),
+        bounds=lambda gap: (0, STEEPEST / gap),
     ),
     "falling_midpoint": CurvePart(Link.IDENTITY, "midpoint of the falling curve", lambda first, last: last),
     "falling_slope": CurvePart(
         Link.LOG,
         "slope of the falling curve",
         lambda first, last: -np.log1p((last - first) / 8),
-        bounds=lambda gap: (0, _STEEPEST / gap),
+        bounds=lambda gap: (0, STEEPEST / gap),
     ),
     "peak": CurvePart(
         Link.LOG, "peak of the lognormal curve", lambda first, last: np.log((first + last) / 2), idle=1.0
@@ -55,6 +55,13 @@ CURVE_PARTS = {
         idle=1.0,
     ),
 }
+
+
+def level_part(part: str, first: Any, last: Any) -> Any:
+    """On the natural scale, a value at which its curve is nearly level from the first to the last."""
+    span = np.maximum(last - first, 1e-9)
+    values = {"shape": 0.0, "rate": 0.0, "midpoint": first - span / 16, "falling_midpoint": last + span / 16}
+    return values.get(part, {"peak": (first + last) / 2, "width": 3.0}.get(part, 24 / span))
 
 
 class CurveForm(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..labels import Dimension, Layout
 from .carried import NAME, Carrying, carried_form, error_names, with_multiples, with_zero_sums
-from .curves import Curves
+from .curves import Curves, level_part
 from .forms import Carried, Effects, Penalties
 from .links import Link
 from .mapping import CellMap, ParameterMap
@@ -18,6 +18,7 @@ from .resolve import Quantity, Resolved, resolve
 from .rules import PENALTIES, Estimate, Rule, form_of
 
 _PADDING = 32  # vectors grow in steps of this, so that models of nearly one size share a compilation
+_MOST_CORRELATION = 0.9999  # of random effects, whose Hessian is singular at 1
 _PADDED_WITH_ZEROS = ("link", "start", "phase", "information", "free", "latent", "restricted", "endless")
 
 
@@ -114,6 +115,19 @@ class ParameterSpace:
             form_of(rule) or rule.zero_sum or rule.of or isinstance(rule, Carrying)
             for rule, _ in self.quantities[name].by_rule
         )
+
+    def with_level_curves(self, base: np.ndarray) -> np.ndarray | None:
+        """This vector, with every curve nearly level. None if no curve has a part to estimate."""
+        if self.curves is None:
+            return None
+        theta, (first, last) = np.array(self.realised(base)), map(np.asarray, self.curves.span)
+        for part, lookup in self.curves.parts.items():
+            slots = np.asarray(lookup.slot)
+            values = np.broadcast_to(level_part(part, first, last), slots.shape)[slots >= 0]
+            slots = slots[slots >= 0]
+            theta[slots] = np.where(self.link[slots] == Link.LOG, Link.LOG.scaled(np.maximum(values, 1e-3)), values)
+        theta = np.where(self.free, self.standardised(self.inside(theta)), base)
+        return None if np.allclose(theta, self.inside(base)) else theta
 
     def part(self, entries: np.ndarray) -> "ParameterSpace":
         """Some entries as a space of their own, without their names."""
@@ -281,6 +295,8 @@ def build_space(
             continue
         link[part] = scale
         share_set[part] = np.where(each.share_set < 0, -1, each.share_set + part.start)
+        if scale is Link.CORRELATION and each.quantity.variance:
+            lower[part], upper[part] = scale.scaled([-_MOST_CORRELATION, _MOST_CORRELATION])
         guess = guesses.get(name) or Guess(each.filled(scale.natural(0.0)))
         start[part], information[part] = _pooled(each, guess)
         for rule, members in each.by_rule:

@@ -39,7 +39,7 @@ def steady_recruits(curve: str, per_recruit: Array, alpha: ArrayLike, beta: Arra
     """The recruits that replace themselves, if each gives `per_recruit` spawners. Below 0 the stock dies out."""
     growth = per_recruit * alpha
     if curve == "hockey_stick":
-        return jnp.where(growth >= 1, beta, -1.0)
+        return jnp.where(growth > 1 - 1e-9, beta, -1.0)
     return jnp.log(growth) / (per_recruit * beta) if curve == "ricker" else (1 - 1 / growth) * beta
 
 

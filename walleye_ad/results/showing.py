@@ -34,7 +34,7 @@ def summary_of(fit: Estimates) -> Summary:
 def brief_tables(fit: Estimates) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The estimated quantities that are short enough to show, and the names of the other results."""
     tables = {name: fit.table(name) for name, kind in fit.quantities.items() if kind == "estimated"}
-    short = {name: rows for name, table in tables.items() if len(rows := table[table["se"] != 0]) <= _MOST_ROWS}
+    short = {name: rows for name, table in tables.items() if 0 < len(rows := table[table["se"] != 0]) <= _MOST_ROWS}
     return short, [name for name, kind in fit.quantities.items() if kind != "known" and name not in short]
 
 

@@ -12,6 +12,7 @@ from ..parameters.space import ParameterSpace
 
 SIDES = {-1: "lower", 0: "", 1: "upper"}
 _VAGUE = 2.0  # a standard error on the log or logit scale: 95% limits then span a factor of 2,500
+_MINOR = ("selectivity", "initial_abundance")  # of which a few cells can be vague in a sound assessment
 _VANISHED = np.log(1e-6)  # of its starting value
 
 
@@ -95,5 +96,8 @@ def remarks(solution: Solution, space: ParameterSpace) -> list[str]:
     if vague.any():
         names = listing(space.names(np.flatnonzero(vague)))
         finding = f"barely determined, with a standard error over {_VAGUE:g} on the log or logit scale: {names}."
-        notes.append(caution(finding, "Share or fix them, or give them a prior."))
+        minor = vague.sum() <= 3 and all(name.startswith(_MINOR) for name in space.names(np.flatnonzero(vague)))
+        notes.append(
+            finding[0].upper() + finding[1:] if minor else caution(finding, "Share or fix them, or give them a prior.")
+        )
     return notes

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...design.design import Design
 from ...engine.curvature.by_year import ByYear
 from ...engine.curvature.dense import Dense
 from ...engine.problem import Problem
+from ...engine.solution import Solution
 from ...errors import InputError, refuse_unknown
 from ...labels import Layout
 from ...parameters.resolve import resolve
@@ -18,7 +20,6 @@ from ...parameters.rules import Estimate, Fixed, Rule, Rules, as_rules, without_
 from ..stock_recruitment.quantities import curve_quantities
 from .base import CatchDefinition
 from .data import read_catches
-from .doubts import refuse_unseeable
 from .quantities import ruled, states, yearly
 from .series import SURVEY
 from .start import guesses
@@ -53,7 +54,6 @@ class SCADefinition(CatchDefinition):
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
 
         kernel, observed, sources, notes = self._catches(resolved, rules)
-        refuse_unseeable(data, resolved, kernel)
         by_steepness = curve_quantities("sr_", Layout.of())[:2] if "sr_steepness" in resolved else []
         years = space.sole_level("year")
         years[space.entries["initial_abundance"]] = 0
@@ -73,11 +73,14 @@ class SCADefinition(CatchDefinition):
 
     def build(self) -> None:
         super().build()
-        self.second_start()  # for its faults
+        self._second_start = self._started(self.settings.get("second_start"))
 
-    def second_start(self) -> np.ndarray | None:
-        if (given := self.settings.get("second_start")) is None:
-            return None
+    def other_starts(self, first: Solution) -> list[np.ndarray]:
+        return [*super().other_starts(first), *self._second_start]
+
+    def _started(self, given: Any) -> list[np.ndarray]:
+        if given is None:
+            return []
         if not isinstance(given, Mapping):
             raise InputError("second_start must name quantities, as in { selectivity = 0.5 }.", word="second_start")
         space = self.design.space
@@ -96,7 +99,7 @@ class SCADefinition(CatchDefinition):
             slot, other, scaled = np.broadcast_arrays(own.slot, found.slot, own.quantity.link.scaled(found.fixed))
             used = (slot >= 0) & (other < 0) & np.isfinite(scaled)
             theta[space.entries[name].start + slot[used]] = scaled[used]
-        return space.standardised(space.inside(theta))
+        return [space.standardised(space.inside(theta))]
 
     def taking_sample_sizes(self, sizes: np.ndarray) -> Arguments:
         table, by_row = self.by_row("age_composition", sizes)

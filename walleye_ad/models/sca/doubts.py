@@ -1,17 +1,13 @@
-"""Where a catch-at-age model contradicts its data, or its defaults make its errors too small."""
-
-from collections.abc import Mapping
+"""Cautions on a catch-at-age model's errors, where its defaults make them too small."""
 
 import numpy as np
 import pandas as pd
 
 from ...design.misfit import overdispersion
+from ...errors import listing
 from ...notes import OF_THE_MODE, Note, caution
-from ...parameters.resolve import Resolved
 from ...parameters.space import ParameterSpace
-from .data import CatchData, refuse_cells
-from .discards import fates
-from .kernel import CatchKernel
+from .data import CatchData
 
 _NOTICED = 0.9  # of its true size, under which a sigma is too low
 
@@ -24,6 +20,13 @@ def on_sigma(data: CatchData, space: ParameterSpace) -> list[Note]:
 
     if not estimated("sigma"):
         return []
+    if tied := [
+        name
+        for name, each in space.quantities.items()
+        if any(rule.penalty for rule in each.rules) and any(rule.of for rule in space.quantities[f"{name}_sd"].rules)
+    ]:
+        finding = f"{OF_THE_MODE} of sigma and the penalised {listing(tied)}, sigma is too low, and so are the errors."
+        return [caution(finding, "Give sigma a value, or give random in place of penalty, or use fit.sample.")]
     weighted = {name: each.weighted.reshape(len(each.sd), -1, len(data.year)) for name, each in data.measured.items()}
     fished = np.logical_or(weighted["catch"].any(axis=1), weighted["catch_at_age"].any(axis=1))[: len(data.driven)]
     taken = {
@@ -48,24 +51,3 @@ def on_sample_sizes(residuals: pd.DataFrame) -> list[Note]:
         "too small."
     )
     return [caution(finding, 'Give a sample_size, or composition="dirichlet_multinomial", or use model.reweight().')]
-
-
-def refuse_unseeable(data: CatchData, resolved: Mapping[str, Resolved], kernel: CatchKernel) -> None:
-    """Fish in an age sample, at an age that known values make impossible."""
-    if (aged := data.composition) is None or kernel.constant is not None or data.misread is not None:
-        return
-    open_ = np.broadcast_to(resolved["selectivity"].filled(1.0), resolved["selectivity"].quantity.layout.shape).copy()
-    if "released" in resolved:
-        shape, n = resolved["released"].quantity.layout.shape, data.series.fisheries
-        released, dying = (
-            np.broadcast_to(resolved[name].filled(0.5), shape) for name in ("released", "release_mortality")
-        )
-        deaths, caught, _ = fates(data.parents, released, dying, np)
-        open_[:n] = open_[data.parents] * deaths * caught
-    open_ = np.moveaxis(open_, 1, 0)
-    pooled = np.where(np.arange(len(open_))[:, None, None] == aged.oldest, np.cumsum(open_[::-1], axis=0)[::-1], open_)
-    cause = (
-        "there are fish here, but the known selectivity, or the share released, allows none at this age. Change that, "
-        "or write 0, or give a composition_constant such as 0.0001"
-    )
-    refuse_cells(aged.table, aged.rows, (aged.counts > 0) & (pooled == 0), cause)

@@ -1,0 +1,1 @@
+"""Ages, growth and mortality, from samples of fish."""

@@ -20,9 +20,11 @@ from .formats.choosing import import_model as import_model
 from .io.reading import read as read
 from .models.brownie.model import Brownie as Brownie
 from .models.capture_histories.model import CaptureHistories as CaptureHistories
+from .models.custom.fields import SparseField as SparseField
 from .models.custom.model import Model as Model
 from .models.custom.quantities import Derived as Derived
 from .models.custom.quantities import Parameter as Parameter
+from .models.custom.rows import Rows as Rows
 from .models.files import load as load
 from .models.files import load_fit as load_fit
 from .models.files import load_posterior as load_posterior

@@ -12,7 +12,7 @@ from tests.support import ROOT, SHARED, blocks
 
 ASAP = (
     "gb_yellowtail_2019 gom_cod_2017 gom_haddock_2017 mackerel_2023 pollock_2017 snema_yellowtail_2017 us_herring_2015 "
-    "wg_ccgom_yellowtail wg_gb_winter wg_iceland_herring wg_ns_cod wg_plaice white_hake_2017 witch_2016"
+    "wg_ccgom_yellowtail wg_gb_winter wg_iceland_herring wg_ns_cod white_hake_2017 witch_2016"
 )
 SAM = "ccgom_yellowtail gb_winter gom_cod plaice pollock snema_winter snema_yellowtail us_herring"
 
@@ -42,7 +42,7 @@ def reproduces(name, folder, agrees):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.outside("14 North Atlantic stocks", "ASAP3")
+@pytest.mark.outside("13 North Atlantic stocks", "ASAP3")
 @pytest.mark.parametrize("name", ASAP.split())
 def test_asap(name, tmp_path, agrees):
     reproduces(f"asap_{name}", tmp_path, agrees)
@@ -54,6 +54,15 @@ def test_asap(name, tmp_path, agrees):
 @pytest.mark.parametrize("name", SAM.split())
 def test_sam(name, tmp_path, agrees):
     reproduces(f"sam_{name}", tmp_path, agrees)
+
+
+@pytest.mark.slow
+def test_plaice_says_that_its_two_oldest_first_ages_cannot_be_told_apart(tmp_path):
+    """No age sample parts them before they join the plus group, so the early spawners are not determined."""
+    model, due = imported("asap_wg_plaice", tmp_path)
+    fit = model.fit()
+    assert {"initial_abundance[age=10]", "initial_abundance[age=11]"} <= set(fit.unidentified)
+    np.testing.assert_allclose(fit.table("spawning_biomass")["estimate"][10:], due["ssb"][10:], 1e-3)
 
 
 @pytest.mark.parametrize(

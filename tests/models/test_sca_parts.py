@@ -10,7 +10,7 @@ import walleye_ad as wa
 from tests.support import STOCK_TRUTH, YEARS, by_age, grid, operating, recovered, stock_study
 from walleye_ad.datasets.simulated_whitefish import simulated
 from walleye_ad.examples.berger_models import VARIANTS
-from walleye_ad.likelihood.measurements import SerialLogNormal
+from walleye_ad.likelihood.serial import SerialLogNormal
 from walleye_ad.parameters.space import ParameterSpace
 
 AGES, COUNT = np.arange(2, 6), len(YEARS)

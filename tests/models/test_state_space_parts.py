@@ -109,4 +109,4 @@ def test_the_parts_recover_their_truth_and_are_as_in_a_plain_loop(stock):
         expected(*each, p)[0]
         for each in zip(numbers[:, :-1].reshape(-1, 4), fishing[:, :-1].reshape(-1, 4), strict=True)
     ]
-    np.testing.assert_allclose(np.log(numbers[:, 1:].reshape(-1, 4) / due).std(axis=0), e["process_sd"], 0.06)
+    np.testing.assert_allclose(np.log(numbers[:, 1:].reshape(-1, 4) / np.array(due)).std(axis=0), e["process_sd"], 0.06)

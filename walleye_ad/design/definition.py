@@ -158,6 +158,10 @@ class Definition(ABC):
         )
         return [] if level is None else [level]
 
+    def can_draw_effects(self) -> bool:
+        """Whether simulation knows the distribution of all that is integrated out."""
+        return True
+
     def truth_by_default(self) -> Rules:
         """True values that a user need not give."""
         return {}

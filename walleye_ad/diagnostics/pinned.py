@@ -75,7 +75,11 @@ class Pinned:
         numbers = np.unravel_index(self._cell, shape), np.float64(target), np.float64(stiffness)
         kernel = _Pulled(design.problem.kernel, *numbers, None if cells else name, self.link)
         parameters = design.space.mapping({**design.problem.parameters.cells, **cells})
-        return replace(design, problem=Problem(parameters, kernel, design.problem.observed), structure=Dense())
+        return replace(
+            design,
+            problem=Problem(parameters, kernel, design.problem.observed),
+            structure=design.structure if isinstance(design.structure, Dense) else Dense(),
+        )
 
     def at(self, value: float, start: np.ndarray) -> Solution:
         """`value` is on the scale of the cell's limits. The solution's objective is the model's own."""

@@ -22,7 +22,7 @@ class Direct(Objective):
     def __init__(self, task: Task, inverse_hessian: np.ndarray | None = None) -> None:
         super().__init__(task.space, inverse_hessian)
         self.task, self.evaluator = task, Evaluator(task.problem)
-        self.structure: Dense | ByYear = Dense()
+        self.structure: Dense | ByYear = task.structure if isinstance(task.structure, Dense) else Dense()
 
     @cached_property
     def programs(self) -> Hashable:

@@ -79,6 +79,10 @@ class AbstractKernel(eqx.Module):
         """New cells for the quantities, all estimated as logs, that the kernel's own terms give a distribution."""
         return {}
 
+    def new_effects(self, values: dict[str, Array], observed: Observed, key: PRNGKeyArray) -> dict[str, Array]:
+        """Changes, on the scale of estimation, that give any effects the distribution of the kernel's own terms."""
+        return {}
+
     def state_shape(self, cells: CellMaps) -> tuple[int, int] | None:
         """That of the states, for a kernel that reports them."""
         return None
@@ -135,18 +139,24 @@ class Problem(eqx.Module):
         return Problem(padded_map(replace(self.parameters, cells=cells), pad), kernel, observed)
 
     def with_new_effects(self, theta: Vector, key: PRNGKeyArray) -> Vector:
-        effects = self.parameters.effects
-        return theta if effects is None else effects.redrawn(theta, jax.random.fold_in(key, zlib.crc32(b"effects")))
+        effects, key = self.parameters.effects, jax.random.fold_in(key, zlib.crc32(b"effects"))
+        theta = jnp.asarray(theta) if effects is None else effects.redrawn(theta, key)
+        values = jax.tree.map(jnp.asarray, self.parameters.values(theta))
+        return self._changed(theta, self.kernel.new_effects(values, self.observed, key))
+
+    def _changed(self, theta: Vector, changes: dict[str, Array]) -> Vector:
+        for name, change in changes.items():
+            if (slot := self.parameters.cells[name].slot) is not None:
+                moved = theta[slot] + change * jnp.exp(-self.parameters.log_sd(theta)[slot])
+                theta = theta.at[jnp.where(slot < 0, len(theta), slot)].set(moved, mode="drop")
+        return theta
 
     def with_new_states(self, theta: Vector, key: PRNGKeyArray) -> Vector:
         parameters, key = self.parameters, jax.random.fold_in(key, zlib.crc32(b"states"))
         theta = parameters.with_new_penalised(theta, jax.random.fold_in(key, 1))
         values, theta = jax.tree.map(jnp.asarray, (parameters.values(theta), theta))
-        for name, cells in self.kernel.new_states(values, self.observed, key).items():
-            if (slot := parameters.cells[name].slot) is not None:
-                change = jnp.log(cells / values[name]) * jnp.exp(-parameters.log_sd(theta)[slot])
-                theta = theta.at[jnp.where(slot < 0, len(theta), slot)].set(theta[slot] + change, mode="drop")
-        return theta
+        drawn = self.kernel.new_states(values, self.observed, key)
+        return self._changed(theta, {name: jnp.log(cells / values[name]) for name, cells in drawn.items()})
 
     def sample(self, theta: Vector, key: PRNGKeyArray) -> Observed:
         """New data. Each source has its own stream, so adding one leaves the others' draws as they were."""

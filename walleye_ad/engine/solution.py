@@ -21,7 +21,8 @@ class Solution:
     steps: int
     covariance_factor: np.ndarray | None  # as in `Curvature`, like the next; None without standard errors
     null_space: np.ndarray | None
-    # "", or the first check that failed: "effects", "structure", "derivatives", "gradient", "minimum" or "identified"
+    # "", or the first check that failed: "effects", "structure", "runaway", "derivatives", "gradient", "minimum",
+    # "identified"
     failure: str
     concerned: np.ndarray  # the parameters that the failure concerns, the most concerned first
     detail: str  # which derivative was wrong

@@ -1,6 +1,7 @@
 """One fit from start to finish: search in phases, settle boundaries, polish, and check."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .search.bfgs import rounding
 from .search.boundary import find_active_set
 from .search.minimise import Optimiser, Point
 from .search.objective import Objective
+from .search.trust_region import trust_region
 from .solution import Solution
 from .threads import plain_blas
 
@@ -18,6 +20,9 @@ GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
 SAME_OPTIMUM = 0.01  # objectives closer than this are taken as one optimum's
 _BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
 _SETTLED = 1e-5  # a Newton step too short to change the Hessian by more than this share
+_ARRIVED = 1e-4  # a Newton step this short, in standard errors, shows an optimum whatever the parameters' units
+_FAR = 12.0  # large changes from its start, by which a parameter that fails has run off
+_TRUSTED_STEPS, _MOST_TRUSTED = 200, 300  # the second is of parameters
 MAX_STEPS, _ROUNDS, _NEWTON_STEPS = 20_000, 6, 30
 
 _verdicts: dict[Hashable, Verdict | None] = {}  # for fits without errors: one check for each compilation
@@ -89,6 +94,25 @@ class _Fitter:
                 return trial if np.isfinite(trial.max_gradient) else None
         return None
 
+    def curvature(self, point: Point, hessian: np.ndarray) -> Curvature:
+        """Directions that look flat are kept if the objective rises along each just as the Hessian says."""
+        objective = self.objective
+        least = np.where(objective.linked, 1.0, 1e-4 / objective.magnitude(point.theta) ** 2)
+        found = factorise(hessian, self.inner, least)
+        if 0 < len(found.null_space) <= 4 and not objective.linked[np.abs(found.null_space).argmax(axis=1)].any():
+            finer = factorise(hessian, self.inner, least, flat=1e-15)
+            weakest, lengths = finer.covariance_factor[: len(found.null_space)], np.array([-1, -0.5, 0.5, 1])
+            if not (len(finer.null_space) or len(finer.negative_curvature)) and all(
+                np.allclose(
+                    objective.values(point.theta + np.outer(lengths, row)) - point.value,
+                    lengths * (row @ np.where(self.inner, point.gradient, 0.0)) + lengths**2 / 2,
+                    atol=0.1,
+                )
+                for row in weakest
+            ):
+                return finer
+        return found
+
     def polish(self, point: Point) -> tuple[Point, np.ndarray, Curvature | None, np.ndarray]:
         """Newton steps to the optimum: the point, its Hessian and curvature, and any step still to be taken."""
         objective, space = self.objective, self.objective.space
@@ -106,7 +130,7 @@ class _Fitter:
                 before, point = point, self.settle(point, weak)
                 if (self.inner != inner).any() or (point.theta != before.theta).any():
                     continue
-            curvature = factorise(hessian, inner, np.where(objective.linked, 1.0, 1e-4 / magnitude**2))
+            curvature = self.curvature(point, hessian)
             step, distance = curvature.newton_step(np.where(inner, point.gradient, 0.0))
             settled = distance < 10 * _SETTLED and np.abs(step / magnitude).max() < _SETTLED
             gave_up = self.steps >= self.max_steps and point.max_gradient >= GRADIENT_LIMIT and distance > 1
@@ -143,10 +167,12 @@ class _Fitter:
         )
         return Solution(*fields, covariance_factor, null_space, failure, concerned, detail)
 
-    def unconverged(self, point: Point, verdict: Verdict | None) -> Solution | None:
+    def unconverged(self, point: Point, verdict: Verdict | None, curvature: Curvature | None = None) -> Solution | None:
         if verdict:
             return self.solution(point, "derivatives", verdict.entries, detail=verdict.derivative)
-        if not point.max_gradient < GRADIENT_LIMIT:
+        whole = curvature is not None and len(curvature.covariance_factor) == self.inner.sum()
+        arrived = whole and curvature and curvature.newton_step(np.where(self.inner, point.gradient, 0.0))[1] < _ARRIVED
+        if not (point.max_gradient < GRADIENT_LIMIT or arrived):
             return self.solution(point, "gradient", _leading(np.where(self.inner, point.gradient, 0.0)))
         return None
 
@@ -164,6 +190,11 @@ def _gradient_verdict(fitter: _Fitter, *points: Point) -> Verdict | None:
     return next(filter(None, checks), None)
 
 
+def _run_off(space: ParameterSpace, start: np.ndarray, solution: Solution) -> np.ndarray:
+    moved = np.abs(solution.theta - start) / space.magnitude(start) * (solution.free & (solution.active_bounds == 0))
+    return np.flatnonzero(moved > _FAR)
+
+
 @plain_blas()
 def solve(
     objective: Objective,
@@ -175,12 +206,40 @@ def solve(
     searched: Point | None = None,
 ) -> Solution:
     """`searched` is where the phases ended, if they have been run in a batch."""
-    phases = stages(objective.space, tight=errors and optimiser is None)
+    space, first_mode, phases = objective.space, objective.mode, stages(objective.space, errors and optimiser is None)
     fitter = _Fitter(objective, phases[-1][1], max_steps, optimiser)
     fitter.steps = searched.steps if searched else 0
-    point = fitter.settle(searched or fitter.search(start, phases), np.zeros(len(start), bool))
+    found = _checked(fitter, start, searched or fitter.search(start, phases), errors, searched is None)
+    astray = bool(found.failure) and bool((~space.linked[_run_off(space, start, found)]).any())
+    stalled = found.failure in ("gradient", "minimum", "derivatives") or astray
+    if not (stalled and optimiser is None and np.isfinite(found.objective) and fitter.steps < max_steps):
+        return found
+    if space.free.sum() <= _MOST_TRUSTED:
+        mode, again = objective.mode, _Fitter(objective, phases[-1][1], max_steps, None)
+        objective.mode, again.steps, theta = first_mode, fitter.steps, space.rebased(start, space.free, np.inf)[0]
+        for free, _ in phases:
+            point = trust_region(objective, theta, free, min(_TRUSTED_STEPS, max_steps - again.steps))
+            theta, again.steps = point.theta, again.steps + point.steps
+        second = _checked(again, start, point, errors, searched is None)
+        if second.objective < found.objective + SAME_OPTIMUM * (-1 if second.failure else 1) or (
+            astray and not second.failure
+        ):
+            found = second
+        else:
+            objective.mode = mode
+    if found.failure in ("gradient", "minimum", "derivatives") and len(far := _run_off(space, start, found)):
+        last, objective.mode = objective.mode, first_mode
+        sound = not _gradient_verdict(fitter, objective.point(start, fitter.inner))
+        objective.mode, found = last, replace(found, failure="runaway", concerned=far) if sound else found
+    return found
+
+
+def _checked(fitter: _Fitter, start: np.ndarray, point: Point, errors: bool, alone: bool) -> Solution:
+    """What becomes of the point that a search reached."""
+    objective, max_steps, optimiser = fitter.objective, fitter.max_steps, fitter.optimiser
+    point = fitter.settle(point, np.zeros(len(start), bool))
     if not (errors and max_steps and np.isfinite(point.max_gradient)):
-        program = objective.programs, optimiser, searched is None
+        program = objective.programs, optimiser, alone
         if program not in _verdicts and np.isfinite(point.max_gradient):
             _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
         failed = fitter.unconverged(point, _verdicts.get(program))
@@ -192,7 +251,7 @@ def solve(
         undefined = np.flatnonzero(fitter.inner)[~np.isfinite(hessian).all(axis=0)]
         return fitter.solution(point, "derivatives", undefined, detail="Hessian")
     if failed := fitter.unconverged(
-        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.covariance_factor)
+        point, check_derivatives(objective, point, fitter.inner, hessian, curvature.covariance_factor), curvature
     ):
         return failed
     if len(curvature.negative_curvature):

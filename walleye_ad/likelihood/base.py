@@ -83,14 +83,16 @@ def where_seen(observed: Array, values: ArrayLike, otherwise: float) -> Array:
 
 
 class Weighted(AbstractDistribution):
-    """A distribution whose log density counts `weight` times. Its draws and residuals are unchanged."""
+    """A distribution whose log density, or each cell's, counts `weight` times. Draws and residuals are unchanged."""
 
     plain: AbstractDistribution
     weight: ArrayLike
     measure = "a weighted likelihood"
 
     def log_density(self, observed: Any) -> Float[Array, ""]:
-        return self.plain.log_density(observed) * self.weight
+        return (
+            self.pointwise(observed).sum() if jnp.ndim(self.weight) else self.plain.log_density(observed) * self.weight
+        )
 
     def pointwise(self, observed: Any) -> Array:
         return self.plain.pointwise(observed) * self.weight

@@ -1,14 +1,13 @@
-"""Errors in measurements: normal, lognormal and gamma."""
+"""Errors in measurements: normal, lognormal, gamma, Student's t and beta."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaln, ndtr
+from jax.scipy.special import betainc, gammainc, gammaln, ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .base import AbstractDistribution, like, where_seen
+from .base import AbstractDistribution, like, standardise, where_seen
 
 
 class Normal(AbstractDistribution):
@@ -87,68 +86,55 @@ class Gamma(AbstractDistribution):
         return (like(observed, gammainc(shape, shape * where_seen(observed, observed / self.mean, 1.0))),) * 2
 
 
-class SerialLogNormal(LogNormal):
-    """As `LogNormal`, with errors that are first-order autoregressive along the second last axis, such as ages.
+class StudentT(AbstractDistribution):
+    """Independent errors about `location`, each `scale` times Student's t with `df` degrees of freedom."""
 
-    `correlation` is that of each cell with the one before, and across an unobserved cell it multiplies. Each residual
-    is given the cells before it, so that they are independent. A share `outliers` of them is from Student's t with 3
-    degrees of freedom.
-    """
-
-    correlation: ArrayLike
-    outliers: ArrayLike | None = None
-
-    def _in_turn(self, observed: Array, values: Array, drawing: bool) -> tuple[Array, Array]:
-        """Independent normals from correlated ones, or if `drawing` the reverse, with their conditional variances."""
-
-        def cell(before: tuple[Array, Array], own: tuple[Array, ...]) -> tuple[Any, Any]:
-            (last, link), (seen, value, correlation) = before, own
-            link = link * correlation
-            variance = jnp.where(seen, 1 - link * link, 1.0)
-            found = link * last + jnp.sqrt(variance) * value if drawing else (value - link * last) / jnp.sqrt(variance)
-            after = jnp.where(seen, found if drawing else value, last), jnp.where(seen, 1.0, link)
-            return after, (jnp.where(seen, found, 0.0), variance)
-
-        arrays = ~jnp.isnan(observed), values, jnp.broadcast_to(self.correlation, observed.shape)
-        cells = tuple(jnp.moveaxis(each, -2, 0) for each in arrays)
-        found, variance = jax.lax.scan(cell, (jnp.zeros(cells[0].shape[1:]),) * 2, cells)[1]
-        return jnp.moveaxis(found, 0, -2), jnp.moveaxis(variance, 0, -2)
-
-    def _innovations(self, observed: Array) -> tuple[Array, Array]:
-        """With the sd of each, in the unit of the logs."""
-        seen, median, sd = (where_seen(observed, each, 1.0) for each in (observed, self.median, self.sd))
-        errors, variance = self._in_turn(observed, jnp.log(seen / median) / sd, False)
-        return errors, sd * jnp.sqrt(variance)
-
-    def pointwise(self, observed: Array) -> Array:
-        """A unit is a whole run of correlated cells."""
-        errors, sd = self._innovations(observed)
-        cells = -errors * errors / 2 - math.log(2 * math.pi) / 2
-        if self.outliers is not None:
-            wild, some = (
-                math.log(6 * math.sqrt(3) / math.pi) - 2 * jnp.log(3 + errors * errors),
-                jnp.asarray(self.outliers) > 0,
-            )
-            mixed = wild + jnp.log(jnp.where(some, self.outliers, 1.0) + (1 - self.outliers) * jnp.exp(cells - wild))
-            cells = jnp.where(some, mixed, cells)
-        return where_seen(observed, cells - jnp.log(sd), 0.0).sum(axis=-2).ravel()
+    location: ArrayLike
+    scale: ArrayLike
+    df: ArrayLike
 
     def log_density(self, observed: Array) -> Array:
-        return self.pointwise(observed).sum()
+        scale, df = (where_seen(observed, each, 1.0) for each in (self.scale, self.df))
+        z = (where_seen(observed, observed, 0.0) - where_seen(observed, self.location, 0.0)) / scale
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(math.pi * df) / 2
+        return where_seen(observed, constant - jnp.log(scale) - (df + 1) / 2 * jnp.log1p(z * z / df), 0.0).sum()
 
     def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
-        errors = jax.random.normal(key, observed.shape)
-        if self.outliers is not None:
-            which, wild = jax.random.split(key)
-            chosen = jax.random.uniform(which, errors.shape) < self.outliers
-            errors = jnp.where(chosen, jax.random.t(wild, 3.0, errors.shape), errors)
-        errors = self._in_turn(observed, errors, True)[0]
-        return like(observed, jnp.exp(errors * self.sd) * self.median)
+        return like(
+            observed, jax.random.t(key, where_seen(observed, self.df, 1.0), observed.shape) * self.scale + self.location
+        )
 
     def compare(self, observed: Array) -> tuple[Array, Array, Array]:
-        return observed, jnp.broadcast_to(self.median, observed.shape), like(observed, self._innovations(observed)[0])
+        """Its residuals are in units of the scale, as a t may have no variance."""
+        return Normal(self.location, self.scale).compare(observed)
 
     def cumulative(self, observed: Array) -> tuple[Array, Array]:
-        errors, share = self.compare(observed)[2], 0.0 if self.outliers is None else self.outliers
-        wild = 0.5 + (math.sqrt(3) * errors / (3 + errors**2) + jnp.arctan(errors / math.sqrt(3))) / math.pi
-        return ((1 - share) * ndtr(errors) + share * wild,) * 2
+        z, df = where_seen(observed, self.compare(observed)[2], 0.0), where_seen(observed, self.df, 1.0)
+        tail = betainc(df / 2, 0.5, df / (df + z * z)) / 2
+        return (like(observed, jnp.where(z < 0, tail, 1 - tail)),) * 2
+
+
+class Beta(AbstractDistribution):
+    """Independent shares with expectation `mean` and variance mean (1 - mean) / (1 + `precision`)."""
+
+    mean: ArrayLike
+    precision: ArrayLike
+
+    def _shapes(self, observed: Array) -> tuple[Array, Array]:
+        mean, precision = where_seen(observed, self.mean, 0.5), where_seen(observed, self.precision, 2.0)
+        return mean * precision, (1 - mean) * precision
+
+    def log_density(self, observed: Array) -> Array:
+        (a, b), share = self._shapes(observed), where_seen(observed, observed, 0.5)
+        terms = (a - 1) * jnp.log(share) + (b - 1) * jnp.log1p(-share) + gammaln(a + b) - gammaln(a) - gammaln(b)
+        return where_seen(observed, jnp.where((share > 0) & (share < 1), terms, -jnp.inf), 0.0).sum()
+
+    def sample(self, key: PRNGKeyArray, observed: Array) -> Array:
+        return like(observed, jax.random.beta(key, *self._shapes(observed)))
+
+    def compare(self, observed: Array) -> tuple[Array, Array, Array]:
+        mean = jnp.broadcast_to(self.mean, observed.shape)
+        return observed, mean, standardise(observed - mean, mean * (1 - mean) / (1 + self.precision))
+
+    def cumulative(self, observed: Array) -> tuple[Array, Array]:
+        return (like(observed, betainc(*self._shapes(observed), where_seen(observed, observed, 0.5))),) * 2

@@ -61,7 +61,7 @@ def level_part(part: str, first: Any, last: Any) -> Any:
     """On the natural scale, a value at which its curve is nearly level from the first to the last."""
     span = np.maximum(last - first, 1e-9)
     values = {"shape": 0.0, "rate": 0.0, "midpoint": first - span / 16, "falling_midpoint": last + span / 16}
-    return values.get(part, {"peak": (first + last) / 2, "width": 3.0}.get(part, 24 / span))
+    return values.get(part, {"peak": (first + last) / 2, "width": 3.0}.get(part, 48 / span))
 
 
 class CurveForm(NamedTuple):

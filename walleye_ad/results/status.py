@@ -23,6 +23,11 @@ def _failure(solution: Solution, names: str) -> str:
             f"for {names or 'a combination of parameters'}. Either the objective is not smooth there or a "
             "derivative is wrong"
         )
+    if solution.failure == "runaway":
+        return (
+            f"the search ran far from the start in {names}, and found no optimum there. The likelihood may have no "
+            "maximum, as when an sd can fall to 0. Give them bounds, a prior or a better start"
+        )
     if solution.failure == "effects":
         return (
             "at the starting values, what is integrated out has no single best value. Each effect needs a density or "

@@ -35,7 +35,7 @@ def standard_errors(covariance_factor: np.ndarray, null_space: np.ndarray) -> np
     return np.where(np.sqrt(np.square(null_space).sum(axis=0)) > _LEAK * errors, np.nan, errors)
 
 
-def factorise(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curvature:
+def factorise(hessian: np.ndarray, free: np.ndarray, least: np.ndarray, flat: float = _FLAT) -> Curvature:
     """Factor the free parameters' Hessian. A second derivative far under `least` is taken for rounding error."""
 
     def embedded(rows: np.ndarray) -> np.ndarray:
@@ -53,6 +53,6 @@ def factorise(hessian: np.ndarray, free: np.ndarray, least: np.ndarray) -> Curva
         if np.square(inverse).sum(axis=0).max() < _INFLATION:
             return Curvature(embedded(inverse), none, none, True)
     values, vectors = np.linalg.eigh(scaled)
-    null_space = np.abs(values) <= _FLAT
+    null_space = np.abs(values) <= flat
     rows = vectors.T / np.sqrt(np.where(null_space, 1.0, np.abs(values)))[:, None]
-    return Curvature(embedded(rows[values > _FLAT]), embedded(rows[null_space]), embedded(rows[values < -_FLAT]), False)
+    return Curvature(embedded(rows[values > flat]), embedded(rows[null_space]), embedded(rows[values < -flat]), False)

@@ -28,13 +28,13 @@ from ..solution import Solution
 from ..task import Task
 from ..threads import plain_blas
 from ..triangular import lower_inverse
+from .apart import ApartJoint
 from .cholesky import Cholesky, Factor
 from .joint import Joint
 from .marginal import Marginal, Mode, as_marginal
 from .mode import Factored, find_mode, positive_factor
 from .rows import as_rows
 from .rowwise import RowJoint
-from .whole import WholeJoint
 from .yearly import MOST_VARIABLES, YearlyJoint
 
 _CHEAP = 1e6  # multiplications
@@ -64,7 +64,7 @@ def _joint_of(task: Task, tier: Tier | None) -> Joint:
         return RowJoint(task, *rows, tier)
     if states is not None and 0 < 2 * math.prod(states) <= MOST_VARIABLES - len(inner):
         return YearlyJoint(task, tier)
-    return WholeJoint.of(task, tier)
+    return ApartJoint.of(task, tier)
 
 
 class Laplace(Objective):
@@ -276,7 +276,7 @@ class Laplace(Objective):
             covariance_factor=None,
             null_space=None,
         )
-        if not self._has_its_pattern(at):
+        if solution.failure != "runaway" and not self._has_its_pattern(at):
             return replace(found, failure="structure", concerned=nobody)
         if solution.covariance_factor is None or solution.null_space is None:
             return found

@@ -39,7 +39,7 @@ class WholeJoint(Joint):
     ) -> None:
         """`function` takes vectors of this size, to which shorter ones are padded. Its effects are in `families`."""
         super().__init__(np.concatenate(families), symbolic)
-        self._function, self._size, self._families, self._generic, self._tier = function, size, families, generic, tier
+        self.function, self._size, self._families, self._generic, self._tier = function, size, families, generic, tier
         self._most = block_width(numbers_in(function), size)
         self._width = min(_PRODUCTS, self._most)
         self._given: dict[Program, Given] = {}
@@ -57,8 +57,8 @@ class WholeJoint(Joint):
 
     def _run(self, program: Program, *vectors: np.ndarray) -> Any:
         if program not in self._given:
-            self._given[program] = program.given(self._function, tier=self._tier)
-        return self._given[program](*map(self._padded, vectors))
+            self._given[program] = program.given(self.function, tier=self._tier)
+        return self._given[program](*(self._padded(each) if each.ndim else each for each in vectors))
 
     def _embedded(self, rows: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(rows), self._size))
@@ -94,7 +94,7 @@ class WholeJoint(Joint):
 
     @property
     def programs(self) -> Hashable:
-        return shape_of(self._function), self._tier, chosen_tier()
+        return shape_of(self.function), self._tier, chosen_tier()
 
     @cached_property
     def _probes_at_once(self) -> int:
@@ -104,18 +104,18 @@ class WholeJoint(Joint):
 
     def begin_products(self) -> None:
         hessian_products.begin(
-            self._function, np.zeros(self._size), np.zeros((self._width, self._size)), tier=self._tier
+            self.function, np.zeros(self._size), np.zeros((self._width, self._size)), tier=self._tier
         )
 
     def begin_gradient(self) -> None:
-        value_and_gradient.begin(self._function, np.zeros(self._size), tier=self._tier)
+        value_and_gradient.begin(self.function, np.zeros(self._size), tier=self._tier)
 
     def begin_higher(self, *, hessian: bool) -> None:
         """These wait for the pattern, and so for the products."""
         point, block = np.zeros(self._size), np.zeros((self._probes_at_once, self._size))
         if hessian:
-            fourth.begin(self._function, point, block, block, point[None], tier=self._tier)
-        third.begin(self._function, point, block, block, tier=self._tier)
+            fourth.begin(self.function, point, block, block, point[None], tier=self._tier)
+        third.begin(self.function, point, block, block, tier=self._tier)
 
     def begin_compiling(self, *, hessian: bool) -> None:
         self.begin_products()

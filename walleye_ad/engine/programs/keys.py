@@ -37,7 +37,7 @@ def digest(*parts: object) -> str:
 
 def _name_of(definition: type | FunctionType) -> str:
     """Only for what stands under that name in a package whose code the key covers."""
-    module, name = definition.__module__, definition.__qualname__
+    module, name = definition.__module__ or "", definition.__qualname__
     found: Any = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, part, None)

@@ -88,6 +88,8 @@ class _Reader:
     def _operation(self, equation: Any, order: int) -> Any:
         name, settings = equation.primitive.name, dict(equation.params)
         self.opaque |= equation.primitive not in _own_primitives() or bool(equation.effects)
+        if name == "jit":  # as in most of jax.numpy. Its other settings only say where arrays are to lie.
+            settings = {"jaxpr": settings["jaxpr"]}
         if name.startswith(("custom_jvp", "custom_vjp")):
             self.opaque |= bool(settings.get("symbolic_zeros"))  # its rule may then differ with what is moved
             settings = {key: each for key, each in settings.items() if isinstance(each, Jaxpr | ClosedJaxpr | int)}

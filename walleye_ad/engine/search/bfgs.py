@@ -4,6 +4,7 @@ Each update takes the value and gradient at one trial point and proposes the nex
 objective is compiled once, and fits batched under `vmap` never wait for each other's line searches.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,11 @@ from ..flow import HOST, TRACED, Flow, Matrix, Values
 def rounding(value: float) -> float:
     """A difference in the objective that may be no more than rounding error."""
     return 1e-13 * (1 + abs(value))
+
+
+def reach(longest: Values, at: Values, xp: ModuleType = np) -> Values:
+    """A parameter with no natural unit may double in a step. So it can get anywhere, but cannot leap there."""
+    return xp.where(longest > 0, longest, xp.maximum(xp.abs(at), 1.0))
 
 
 class State(NamedTuple):
@@ -34,7 +40,7 @@ class BFGS(NamedTuple):
     """It has the `init` and `update` of an optax optimiser."""
 
     inverse_hessian: Matrix  # a first guess
-    longest: Values  # each parameter's longest step
+    longest: Values  # each parameter's longest step, or 0 for one that grows with its size
     rescale: np.bool_  # whether the first step is to set the size of that guess
     # With a history of this many updates, the guess is only read, and its corrections are kept beside it in its own
     # precision. For many parameters that is much the faster, but it allows no rescaling.
@@ -99,7 +105,7 @@ class BFGS(NamedTuple):
         other = inverse * ((1 + inverse * size * across) * step / 2 - size * pulled_change)
         descent = -(size * pulled + step * (other @ gradient) + other * (step @ gradient))
 
-        full = 1 / xp.max(xp.abs(descent) / self.longest, initial=1.0)
+        full = 1 / xp.max(xp.abs(descent) / reach(self.longest, select(accept, params, state.base), xp), initial=1.0)
         state = State(
             select(accept, params, state.base),
             select(accept, value, state.value),

@@ -90,6 +90,11 @@ class Objective(ABC):
     def linked(self) -> np.ndarray:
         return self.space.linked
 
+    @cached_property
+    def longest(self) -> np.ndarray:
+        """As `BFGS` takes it. A parameter whose information is known has steps of the right size already."""
+        return np.where(self.linked, 2.0, np.where(self.space.information > 0, np.inf, 0.0))
+
     def magnitude(self, theta: np.ndarray) -> np.ndarray:
         return self.space.magnitude(theta)
 
@@ -114,9 +119,8 @@ class Objective(ABC):
         space = self.space
         guessed = np.bool_(self.inverse_hessian is None and not space.information[space.free].all())
         bounds = Bounds(space.lower, space.upper) if space.bounded else None
-        longest = np.where(self.linked, 2.0, np.inf)
         limits = np.asarray(tolerance, float), np.int64(max_steps), np.int64(patience)
-        return Search(theta, free, self.first_inverse_hessian, guessed, longest, *limits, bounds, self.mode)
+        return Search(theta, free, self.first_inverse_hessian, guessed, self.longest, *limits, bounds, self.mode)
 
     def minimise(
         self, theta: np.ndarray, free: np.ndarray, tolerance: float, max_steps: int, optimiser: Optimiser = None

@@ -13,22 +13,41 @@ import pandas as pd
 
 from ...design.definition import Arguments, Definition, Lag, some
 from ...design.design import Design, Source
+from ...engine.curvature.dense import Differenced
 from ...engine.problem import Problem
 from ...engine.programs.traces import Trace
 from ...errors import InputError, refuse_unknown
 from ...labels import Dimension, Layout, as_label
 from ...likelihood import AbstractDistribution
 from ...likelihood.base import Weighted
+from ...likelihood.gaussian import Gaussian
 from ...parameters.resolve import Quantity, covered_cells, resolve
 from ...parameters.rules import FORMS, Estimate, Rules, RulesLike, as_rules, as_written, form_of
 from ...parameters.space import Guess
 from ...results.estimates import as_link
-from .kernel import TraceKernel
+from .kernel import TraceKernel, whole
 from .quantities import Derived, Parameter, as_names
+from .rows import Rows
+from .smoothness import without_hessian
 
 
 def _is_ours(family: AbstractDistribution) -> bool:
     return type(family).__module__.startswith("walleye_ad.") and not isinstance(family, Weighted)
+
+
+def _refuse_misfit(name: str, due: tuple[int, ...], family: AbstractDistribution) -> None:
+    """A column against a row would broadcast to a matrix, and count each observation many times."""
+    for shape in (
+        leaf.shape for leaf in jax.tree.leaves((family.mean, family.sd) if isinstance(family, Gaussian) else family)
+    ):
+        if len(shape) > len(due) or any(n not in (1, m) for n, m in zip(shape[::-1], due[::-1], strict=False)):
+            raise InputError(f"{name} has shape {due}, but its distribution has shape {shape}.")
+
+
+def _as_rows(problem: Problem, inner: np.ndarray) -> Any:
+    from ...engine.laplace.rows import as_rows  # only now, as SciPy is slow to import
+
+    return as_rows(problem, inner)
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -119,13 +138,17 @@ class FunctionDefinition(Definition):
             result = self._function(values, self.data | arrays)
             return dict(result) if isinstance(result, Mapping) else {"objective": result}
 
-        closed, outputs = jax.make_jaxpr(run, return_shape=True)(values, arrays)
+        closed, declared = jax.make_jaxpr(run, return_shape=True)(values, arrays)
+        terms = [each for each in declared.values() if not isinstance(each, Derived)]
+        self._rowed = [isinstance(each, Rows) for each in terms]
+        outputs = declared | (jax.eval_shape(whole, declared) if any(self._rowed) else {})
         # Observations are real numbers, whole or not, so that NaN can mark a gap.
-        whole = [k for k, v in arrays.items() if isinstance(outputs.get(k), AbstractDistribution) and v.dtype != float]
-        if whole:
-            self.data |= {name: arrays[name].astype(float) for name in whole}
+        counts = [k for k, v in arrays.items() if isinstance(outputs.get(k), AbstractDistribution) and v.dtype != float]
+        if counts:
+            self.data |= {name: arrays[name].astype(float) for name in counts}
             return self._trace()
-        text = str(closed.jaxpr)
+        text = str(closed.jaxpr) + "".join(str(each.trace.jaxpr) for each in terms if isinstance(each, Rows))
+        self._text = text
         if "optimization_barrier" in text:
             raise InputError("remove jax.lax.optimization_barrier, which can crash the compiler. Fits place their own.")
         # A family of the user's own has code that the function's trace does not show.
@@ -134,7 +157,7 @@ class FunctionDefinition(Definition):
             for name, each in outputs.items()
             if isinstance(each, AbstractDistribution) and name in arrays and not _is_ours(each)
         ]
-        self._traced = Trace.of(self._function, closed, jax.tree.structure(outputs), *densities)
+        self._traced = Trace.of(self._function, closed, jax.tree.structure(declared), *densities)
         self._fingerprint = hashlib.sha256(text.encode()).hexdigest()  # by which a study's folder knows its model
         self._captured, self._outputs, self._closed = [np.array(each) for each in closed.consts], outputs, closed
         return None
@@ -155,7 +178,7 @@ class FunctionDefinition(Definition):
                 guesses[name] = Guess(np.broadcast_to(start, shape))
         space = self.parameter_space(resolved, guesses, rules)
 
-        observed, sources, derived = {}, {}, {}
+        observed, sources, derived, effects = {}, {}, {}, dict[str, str]()
         for name, output in self._outputs.items():
             if isinstance(output, Derived):
                 if name in self.parameters:
@@ -165,8 +188,13 @@ class FunctionDefinition(Definition):
                 derived[name] = Quantity(
                     name, name, self._layout(name, output.dims, output.value.shape), as_link(output.scale)
                 )
+            elif isinstance(output, AbstractDistribution) and name in self.parameters and name not in self.data:
+                if self.parameters[name].scale != "identity":
+                    raise InputError(f'{name} has a distribution of its own, so its scale must be "identity".')
+                _refuse_misfit(name, space.quantities[name].quantity.layout.shape, output)
+                effects[name] = name
             elif isinstance(output, AbstractDistribution):
-                refuse_unknown([name], self.data, "data", "the function returns a distribution of")
+                refuse_unknown([name], [*self.data, *self.parameters], "data", "the function returns a distribution of")
                 observed[name] = values = self._observed(name, output)
                 layout = self._layout(name, self._data_dims.get(name, ()), values.shape).only(~np.isnan(values))
                 sources[name] = Source(layout, "series" if "year" in layout.dimensions else "other", name)
@@ -180,21 +208,49 @@ class FunctionDefinition(Definition):
         cells = {
             each.quantity.name: space.cells(each.quantity.name).widened(each.quantity.layout.shape) for each in resolved
         }
-        problem = Problem(space.mapping(cells), TraceKernel(self._traced, self._captured, inputs), observed)  # type: ignore[arg-type]
+        links = tuple((each.quantity.name, each.quantity.link) for each in resolved)
+        arrays: Any = self._traced, self._captured, inputs, links, all(self._rowed)
+        problem, latent = Problem(space.mapping(cells), TraceKernel(*arrays), observed), space.latent.copy()
+        for name in effects.keys() & as_names(self.settings["integrate"] or ()):
+            latent[space.entries[name]] = space.free[space.entries[name]]
         notes = tuple(note for each in resolved for note in each.notes)
-        by_hand = len(derived) + len(sources) < len(self._outputs)
-        return Design(problem, space, derived, sources, notes, inputs=inputs if by_hand else {})
+        by_hand = len(derived) + len(sources) + len(effects) < len(self._outputs)
+        return Design(
+            problem, replace(space, latent=latent), derived, sources, notes, inputs if by_hand else {}, effects
+        )
+
+    def build(self) -> None:
+        super().build()
+        design, space = self.design, self.design.space
+        if cause := without_hessian(design.problem.objective, len(space.start), self._text):
+            if space.integrated.any():
+                raise InputError(f"random effects need higher derivatives of the function than JAX has: {cause}.")
+            note = f"The Hessian is by differences of the exact gradient, as JAX has no second derivative: {cause}."
+            self.design = replace(design, structure=Differenced(), notes=(*design.notes, note))
+        if (
+            space.integrated.any()
+            and any(self._rowed)
+            and _as_rows(design.problem, np.flatnonzero(space.integrated)) is None
+        ):
+            note = (
+                "Its wa.Rows give no gain in speed. For that every term must be one, whose inputs are at most "
+                "24 numbers "
+                "that are data, cells of a parameter, or linear in parameters."
+            )
+            self.design = replace(design, notes=(*design.notes, note))
+
+    def can_draw_effects(self) -> bool:
+        return all(isinstance(each, AbstractDistribution | Derived) for each in self._outputs.values())
 
     def _observed(self, name: str, distribution: AbstractDistribution) -> np.ndarray:
         values = self.data[name]
         if not isinstance(values, np.ndarray):
             raise InputError(f"data {name!r} has a distribution, so it must be an array or a float.")
-        for shape in (leaf.shape for leaf in jax.tree.leaves(distribution)):
-            # A column against a row would broadcast to a matrix, and count each observation many times.
-            if len(shape) > values.ndim or any(
-                n not in (1, m) for n, m in zip(shape[::-1], values.shape[::-1], strict=False)
-            ):
-                raise InputError(f"data {name!r} has shape {values.shape}, but its distribution has shape {shape}.")
+        if isinstance(distribution, Gaussian) and np.isnan(values).any():
+            raise InputError(
+                f"data {name!r} has gaps, which correlated cells cannot skip. Make those cells random effects."
+            )
+        _refuse_misfit(f"data {name!r}", values.shape, distribution)
         return values
 
     def taking_draws(self, source: Self, drawn: Mapping[str, Any]) -> Arguments:

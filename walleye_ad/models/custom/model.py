@@ -23,7 +23,8 @@ class Model(AbstractModel[FunctionDefinition]):
         function: `function(parameters, data)`, written with `jax.numpy`; both arguments are dicts. It returns
             minus the log-likelihood, or a dict in which each item is one of: a term of minus the
             log-likelihood; a distribution from `wa.likelihood`, under the name of the data that follow it,
-            which also gives residuals and simulation; or a `wa.Derived`.
+            which also gives residuals and simulation; a distribution under a parameter's name, as for random effects;
+            a `wa.Rows`; or a `wa.Derived`.
         parameters: For each name a `wa.Parameter`, or just the rules for one unbounded number. The parts of
             random effects and curves, such as `u_sd` for `u`, take just rules, and the function is not given them.
         data: Arrays of numbers by name, or a DataFrame. NaN is "not observed".

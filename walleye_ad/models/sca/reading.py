@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...likelihood import AbstractDistribution, LogNormal
-from ...likelihood.measurements import SerialLogNormal
+from ...likelihood.serial import SerialLogNormal
 from .biology import Values, left_at_spawning
 
 AtAge = Float[Array, "series age year"]

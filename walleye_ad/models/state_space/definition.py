@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ...design.definition import Fitted
 from ...design.design import Design
 from ...engine.problem import Problem
 from ...errors import InputError, refuse_unknown
 from ...labels import Layout
+from ...notes import Note, caution
 from ...parameters.forecast import Processes
 from ...parameters.links import Link
 from ...parameters.resolve import Quantity, Resolved
@@ -85,6 +87,14 @@ class StateSpaceDefinition(CatchDefinition):
             penalties={"fishing_process": "fishing_mortality", "survival_process": "abundance"},
             hidden=tuple(name for name, each in resolved.items() if not each.layout.present.any()),
         )
+
+    def doubts(self, fitted: Fitted) -> list[Note]:
+        held = fitted.solution.active_bounds[fitted.design.space.entries["fishing_correlation"]] > 0
+        finding = (
+            "fishing_correlation is at 1, so the errors take selectivity as never changing. Those of reference points "
+            "are then too small."
+        )
+        return super().doubts(fitted) + [caution(finding, "Give it a prior, or a value under 1.")] * bool(held.any())
 
     def _drawn(self, design: Design, thetas: np.ndarray, name: str) -> np.ndarray:
         """A quantity's cells, with a last axis for the rows."""

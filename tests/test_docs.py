@@ -14,13 +14,19 @@ ELSEWHERE = ("admb", "architecture")  # their examples run in tests/formats and 
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") and p.stem not in ELSEWHERE], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "gallery"))
+        for p in PAGES
+        if blocks(p, "python") and p.stem not in ELSEWHERE
+    ],
+    ids=lambda p: p.name,
 )
 def test_the_examples_run_and_converge(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert names["fit"].converged
+    assert all(each.converged for each in [names["fit"], *(names["fits"].values() if page.stem == "gallery" else [])])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

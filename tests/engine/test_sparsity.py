@@ -107,3 +107,17 @@ def test_the_compiled_factor_of_blocks_and_a_border_is_the_dense_one(name, expec
 def test_many_effects_with_no_structure_are_refused_early():
     with pytest.raises(wa.InputError, match="20,000 random effects are tied to too many others"):
         find_pattern(lambda vectors: vectors.sum(axis=1, keepdims=True) + vectors, 20_000)
+
+
+def test_a_factor_in_panels_is_that_of_the_dense_matrix():
+    line = sparse.diags_array([-0.4, 1.2, -0.4], offsets=[-1, 0, 1], shape=(6, 6))
+    upper = sparse.triu(sparse.kron(sparse.kron(line, line), sparse.kron(line, line)), format="csc").sorted_indices()
+    upper.eliminate_zeros()
+    dense, symbolic, right = (upper + sparse.triu(upper, 1).T).toarray(), {}, np.cos(np.arange(6**4))
+    factor = Cholesky(upper, symbolic).factor(upper.data)
+    assert "in panels" in symbolic
+    assert factor.half_log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1] / 2)
+    assert factor.solve(right) == pytest.approx(np.linalg.solve(dense, right))
+    assert factor.inverse() == pytest.approx(np.linalg.inv(dense)[upper.tocoo().coords])
+    assert factor.whitened(factor.deviates(right[None]))[0] == pytest.approx(right)
+    assert not Cholesky(upper, symbolic).factor(-upper.data).positive

@@ -108,3 +108,43 @@ def test_a_checkpoint_in_a_small_loop_compiles():
 def test_a_barrier_is_refused_before_it_can_crash_the_compiler():
     with pytest.raises(wa.InputError, match=r"remove jax\.lax\.optimization_barrier"):
         counting(lambda step: lambda *both: jax.lax.optimization_barrier(step(*both)))
+
+
+def test_rows_give_the_fit_of_the_whole_function_by_the_quick_route():
+    site, x = np.arange(20).repeat(5), np.tile(np.arange(5.0), 20)
+
+    def whole(p, data):
+        return {"u": wa.likelihood.Normal(0.0, p["sd"]), "y": wa.likelihood.Poisson(jnp.exp(p["b"] * x + p["u"][site]))}
+
+    def rows(p, data):
+        return {
+            "u": wa.Rows(lambda u: wa.likelihood.Normal(0.0, p["sd"]), u=p["u"]),
+            "y": wa.Rows(lambda linear: wa.likelihood.Poisson(jnp.exp(linear)), linear=p["b"] * x + p["u"][site]),
+        }
+
+    parameters = {"b": wa.Parameter(), "sd": wa.Parameter(scale="log"), "u": wa.Parameter(dims="site")}
+    model = wa.Model(rows, parameters, {"y": 0 * x}, dimensions={"site": range(20)}, integrate=["u"]).simulate(
+        b=0.4, sd=0.5, seed=1
+    )
+    found, due = model.fit(), model.replace(function=whole).fit()
+    assert (found.converged, found.notes) == (True, ())
+    assert found.table("u").to_numpy() == pytest.approx(due.table("u").to_numpy(), abs=1e-6)
+
+
+def test_a_function_with_no_second_derivative_has_a_hessian_by_differences_and_says_so():
+    days = np.random.default_rng(1).gamma(3, 2, 60).round(2)
+
+    def censored(p, data):
+        late = jnp.log(jax.scipy.special.gammaincc(p["shape"], 9 / p["scale"]))
+        return -jnp.where(days < 9, jax.scipy.stats.gamma.logpdf(days, p["shape"], scale=p["scale"]), late).sum()
+
+    fit = wa.Model(censored, {name: wa.Parameter(scale="log", start=2) for name in ("shape", "scale")}).fit()
+    assert (fit.converged, fit.objective) == (True, pytest.approx(132.50245))  # as by R's nlminb and pgamma
+    assert "by differences" in fit.notes[0]
+
+
+def test_a_likelihood_with_no_maximum_is_called_a_runaway():
+    fit = wa.Model(
+        lambda p, data: p["log_sd"] + p["x"] ** 2, {"log_sd": wa.Parameter(), "x": wa.Parameter(start=1)}
+    ).fit()
+    assert "ran far from the start in log_sd" in fit.status

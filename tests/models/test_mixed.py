@@ -190,7 +190,6 @@ def test_repeated_columns_and_missing_responses_are_noted():
         ("cpe ~ gappy", {}, "row 7: gappy is empty"),
         ("cpe ~ typed", {}, "row 7: typed is '1O', which is not a plain number"),
         ("basin ~ depth", {}, "row 0: basin is 'central', which is not a plain number"),
-        ("cpe ~ (depth | year)", {}, r"correlated effects.*Write \(depth \|\| year\)"),
         ("cpe ~ os.getcwd()", {}, "unknown function 'os_getcwd'"),
         ("cpe ~ I((depth).real)", {}, "has more than arithmetic and functions"),
         ("cpe ~ (1 | I(week > 2))", {}, "must be grouped by columns"),

@@ -126,3 +126,12 @@ def test_new_states_follow_the_fitted_processes(stock):
     )
     errors = np.log(numbers[:, 1:] / survivors(numbers[:, :-1], fishing[:, :, :-1]))
     np.testing.assert_allclose(errors.std(axis=(1, 2)), fit.table("process_sd")["estimate"], 0.04)
+
+
+def test_one_step_residuals_are_standard_normal_where_plain_ones_are_too_small(stock):
+    fit = stock[0]
+    found = wa.diagnostics.one_step_residuals(fit)
+    later = pd.concat([found.table(name).query("year > 1") for name in fit.sources])["residual"]
+    assert len(later) == 12 * (YEARS - 2)
+    assert stats.kstest(later, "norm").pvalue > 0.05
+    assert fit.residuals("catch_at_age")["residual"].std() < 0.85 < 0.93 < later.std() < 1.07

@@ -20,8 +20,10 @@ from ..engine.programs.options import Tier
 from ..engine.programs.program import Static, program
 from ..engine.solution import Solution
 from ..errors import InputError, listing, refuse_unknown, whole_number
+from ..io.table import Table
 from ..notes import Note
 from ..parameters.carried import NAME as CARRIED
+from ..parameters.links import Link
 from ..parameters.parts import part_names
 from ..parameters.resolve import Resolved
 from ..parameters.rules import Estimate, Rule, Rules, RulesLike, as_rules
@@ -57,6 +59,14 @@ class Lag(NamedTuple):
     source: str
     where: Mapping[str, Sequence]
     last_year: int
+
+
+class Predicting(NamedTuple):
+    """A model at new rows of data."""
+
+    problem: Problem  # its one derived quantity is the linear predictor
+    link: Link
+    endless: np.ndarray  # the rows that rest on an infinite coefficient
 
 
 class Fitted(Protocol):
@@ -157,6 +167,9 @@ class Definition(ABC):
             None if space.integrated.any() else space.with_level_curves(space.start if first.failure else first.theta)
         )
         return [] if level is None else [level]
+
+    def predicting(self, table: Table, effects: bool) -> Predicting:
+        raise InputError("only a mixed model predicts at new data. For any other, see fit.derive and fit.table.")
 
     def can_draw_effects(self) -> bool:
         """Whether simulation knows the distribution of all that is integrated out."""

@@ -1,8 +1,10 @@
 """Checks of a fit. Each is one call that returns a `wa.Analysis`. Those that refit use the whole model."""
 
 from .changes import leave_out, sensitivity
+from .consistency import laplace_check
 from .goodness import goodness_of_fit
 from .jitter import jitter
+from .one_step import one_step_residuals
 from .profile import profile
 from .quantiles import quantile_residuals
 from .retrospective import retrospective
@@ -12,7 +14,9 @@ __all__ = [
     "bootstrap",
     "goodness_of_fit",
     "jitter",
+    "laplace_check",
     "leave_out",
+    "one_step_residuals",
     "profile",
     "quantile_residuals",
     "retrospective",

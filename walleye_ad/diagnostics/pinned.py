@@ -17,10 +17,10 @@ from ..engine.fitting import fit_one
 from ..engine.padding import CellMaps, Padding
 from ..engine.problem import AbstractKernel, Prediction, Problem
 from ..engine.solution import Solution
-from ..errors import InputError
 from ..parameters.links import Link
 
 _CELLS = "the profiled quantity"
+_STIFF = 1000  # such a spring adds one part in this many to the variance
 
 
 class _Pulled(AbstractKernel):
@@ -50,7 +50,11 @@ class _Pulled(AbstractKernel):
 
 
 class Pinned:
-    """A parameter is simply held. Any other cell is pulled, by a spring that is moved until the cell is in place."""
+    """A parameter is simply held. Any other cell is pulled, by a spring that is moved until the cell is in place.
+
+    If the cell depends on random effects, a stiff spring stays under their integral. That gives the likelihood times
+    the cell's density given the data, but for a constant.
+    """
 
     def __init__(self, design: Design, name: str, cell: int, error: float) -> None:
         """`error` is roughly the cell's standard error, on the scale of its limits."""
@@ -61,11 +65,8 @@ class Pinned:
             entry = int(space.cells(name).slot.flat[cell])
             if space.free[entry] and not space.integrated[entry]:
                 self.entry, self.bounds = entry, (space.lower[entry], space.upper[entry])
-        if self.entry < 0 and space.integrated.any():
-            raise InputError(
-                f"{name} depends on what is integrated out, so it has no profile. Use fit.sample, or profile "
-                "a parameter."
-            )
+        self._constant: float | None = None
+        self._symbolic: dict[str, Any] = {}  # a spring may tie effects together
         self.link = self.link.for_limits
 
     def _pulled(self, target: float, stiffness: float) -> Design:
@@ -78,8 +79,24 @@ class Pinned:
         return replace(
             design,
             problem=Problem(parameters, kernel, design.problem.observed),
+            symbolic=self._symbolic,
             structure=design.structure if isinstance(design.structure, Dense) else Dense(),
         )
+
+    def _moved(self, problem: Problem, theta: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+        """The cell, and its change along a direction."""
+        value, change = Evaluator(problem).run(derived_changes, theta, direction[None])
+        return float(value[_CELLS]), float(change[_CELLS][0])
+
+    def level_with(self, best: Solution, value: float) -> None:
+        """For a cell that depends on random effects: find the constant, by which the least objective is the fit's."""
+        integrated = self._design.space.integrated
+        probe = integrated * np.random.default_rng(0).uniform(0.5, 1.5, len(integrated))
+        if self.entry >= 0 or not (integrated.any() and self._moved(self._pulled(0, 0).problem, best.theta, probe)[1]):
+            return
+        self._constant = 0.0
+        below, at, above = (self.at(value + step * self._error, best.theta).objective for step in (-0.5, 0, 0.5))
+        self._constant = at - (above - below) ** 2 / (8 * (above - 2 * at + below)) - best.objective
 
     def at(self, value: float, start: np.ndarray) -> Solution:
         """`value` is on the scale of the cell's limits. The solution's objective is the model's own."""
@@ -87,11 +104,14 @@ class Pinned:
         if self.entry >= 0:
             held = np.arange(len(start)) == self.entry
             return fit_one(replace(design, space=replace(space, free=space.free & ~held)), np.where(held, value, start))
+        if self._constant is not None:
+            solution = fit_one(self._pulled(value, _STIFF / self._error**2), start)
+            return replace(solution, objective=solution.objective - self._constant)
         target, stiffness, miss = value, 30 / self._error**2, np.inf
         for _ in range(20):
             pulled = self._pulled(target, stiffness)
             solution = fit_one(pulled, start)
-            reached = float(Evaluator(pulled.problem).run(derived_changes, solution.theta, start[None])[0][_CELLS])
+            reached = self._moved(pulled.problem, solution.theta, start)[0]
             miss, before = abs(reached - value), miss
             if solution.failure or miss < 1e-4 * self._error:
                 return replace(solution, objective=solution.objective - stiffness * (reached - target) ** 2 / 2)

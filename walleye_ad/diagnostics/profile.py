@@ -109,6 +109,7 @@ class _Profile:
                 raise InputError(f"{self.label} is {wald['estimate']:g} in the limit, so it has no profile.")
             self.centre = space.start[self.pinned.entry] if self.pinned.entry >= 0 else 4 * np.sign(self.best)
         self._start = near(solution, space)
+        self.pinned.level_with(solution, self.centre)
         self.solutions: dict[float, Solution] = {}
 
     def at(self, value: float) -> Solution:

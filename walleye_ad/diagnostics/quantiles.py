@@ -1,6 +1,7 @@
 """Residuals that are independent and standard normal if the model is right, whatever its families."""
 
 import zlib
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,6 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
     The bins of a composition, and a cohort's tag returns, are taken in turn, each given those before it, so the last
     has none. Random effects are drawn once from their distribution given the data, as their modes fit too well.
     """
-    from scipy.stats import kstest
-
     results, seed = fit.results, whole_number(seed, "seed")
     if not fit.sources:
         raise InputError("the model has no residuals, as its function returns no distribution of any data.")
@@ -39,7 +38,7 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
         chances = Evaluator(results.design.problem).run(_cumulative, theta)
     except NotImplementedError as error:
         raise InputError(f"{error}, which quantile residuals need.") from None
-    tables, rows = {}, []
+    tables = {}
     for name, source in results.design.sources.items():
         ends = [cropped(each, source.layout.shape) for each in chances[name]]
         frame = source.layout.frame(below=ends[0], within=ends[1])
@@ -47,20 +46,20 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
         place = below + np.random.default_rng([seed, zlib.crc32(name.encode())]).uniform(size=len(frame)) * (
             within - below
         )
-        tables[name] = (
-            frame.assign(residual=ndtri(place.clip(1e-15, 1 - 1e-15))).dropna(subset="residual").reset_index(drop=True)
-        )
-        if len(values := tables[name]["residual"]):
-            rows.append(
-                (
-                    name,
-                    len(values),
-                    values.mean(),
-                    values.std(),
-                    (values.abs() > 1.96).mean(),
-                    kstest(values, "norm").pvalue,
-                )
-            )
+        tables[name] = frame.assign(residual=ndtri(place.clip(1e-15, 1 - 1e-15)))
+    return judged("Quantile residuals", tables, fit)
+
+
+def judged(title: str, residuals: Mapping[str, pd.DataFrame], fit: Fit) -> Analysis:
+    """Residuals by source that should be standard normal, with a test of that."""
+    from scipy.stats import kstest
+
+    tables = {name: each.dropna(subset="residual").reset_index(drop=True) for name, each in residuals.items()}
+    rows = [
+        (name, len(each), each.mean(), each.std(), (each.abs() > 1.96).mean(), kstest(each, "norm").pvalue)
+        for name, table in tables.items()
+        if len(each := table["residual"])
+    ]
     summary = pd.DataFrame(rows, columns=["source", "n", "mean", "sd", "beyond_1.96", "p_value"])
     doubtful = summary.loc[summary["p_value"] < 0.01, "source"]
     finding = (
@@ -74,4 +73,4 @@ def quantile_residuals(fit: Fit, *, seed: int = 1) -> Analysis:
         + ("" if fit.converged else " The fit has not converged.")
     )
     chart = overlays.normal_quantiles({name: tables[name]["residual"].to_numpy() for name in summary["source"]})
-    return Analysis("Quantile residuals", finding, fit.simulated, {"summary": summary, **tables}, {"quantiles": chart})
+    return Analysis(title, finding, fit.simulated, {"summary": summary, **tables}, {"quantiles": chart})

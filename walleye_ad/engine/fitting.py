@@ -4,6 +4,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -23,11 +24,13 @@ from .solve import MAX_STEPS, solve
 from .task import Task
 
 if TYPE_CHECKING:
+    from .laplace.conditional import Conditional
     from .laplace.objective import Laplace
 
 # A shape is tuned after this many fits and this many seconds, apart from compiling. Random effects take longer to tune.
 _OFTEN, _LONG, _LONG_WITH_EFFECTS = 3, 0.5, 2.0
 _REPAID, _REPAID_WITH_EFFECTS = 5.0, 20.0  # the seconds of quick fits still to come that are worth a wait for tuning
+_BEFORE_EFFECTS = 500  # steps
 _MANY = 16  # or the number of fits, of a shape that has not yet been timed
 _fits, _seconds = Counter[Hashable](), defaultdict[Hashable, float](float)
 _tuned: dict[Hashable, Hashable] = {}  # each shape's tuned programs, or None while they are on their way
@@ -109,6 +112,18 @@ def tune_for(task: Task, count: int) -> bool:
     return True
 
 
+def _before_effects(task: Task, start: np.ndarray, max_steps: int) -> np.ndarray:
+    """The start, after the phases in which every effect is still held."""
+    space = task.space
+    early = space.free & ~space.integrated & (space.phase < space.phase[space.integrated].min())
+    if not (early.any() and max_steps):
+        return start
+    none = np.zeros(len(early), bool)
+    held = replace(task, space=replace(space, free=early, latent=none, restricted=none))
+    found = fit_one(held, start, max_steps=min(max_steps, _BEFORE_EFFECTS))
+    return start if found.failure or found.active_bounds.any() else found.theta
+
+
 def fit_one(
     task: Task,
     start: np.ndarray,
@@ -120,7 +135,7 @@ def fit_one(
 ) -> Solution:
     """One fit, from a start for the whole vector. With `derived`, their program is made ready beside the others."""
     objective = objective_of(task, batched=optimiser is not None)
-    theta = objective.starting_at(start)
+    theta = objective.starting_at(_before_effects(task, start, max_steps) if task.space.integrated.any() else start)
     if optimiser is None and (ready := _tuned_programs(task)) and ready == objective.programs:  # nothing to prepare
         return objective.whole_solution(solve(objective, theta, errors=errors, max_steps=max_steps, optimiser=None))
     objective.begin_compiling(hessian=errors)
@@ -149,3 +164,12 @@ def whole_covariance_factor(task: Task, solution: Solution) -> np.ndarray | None
 def with_drawn_effects(task: Task, solution: Solution, random: np.random.Generator) -> np.ndarray:
     """The estimates, with any effects drawn once from their Laplace distribution given the data."""
     return _laplace(task).with_drawn_effects(solution, random) if task.space.latent.any() else solution.theta
+
+
+def conditional(task: Task, theta: np.ndarray) -> "Conditional":
+    return _laplace(task).conditional(theta)
+
+
+def marginal_gradient(task: Task, theta: np.ndarray) -> np.ndarray:
+    """Of the Laplace approximation, over the whole vector."""
+    return _laplace(task).whole_gradient(theta)

@@ -28,8 +28,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def side_by_side(program: Callable[[Any], Any], arguments: Sequence) -> Iterator[Any]:
     """A program's results for each argument, from all cores."""
-    covariance_factor = _pool(os.getpid()).map if cores() > 1 and len(arguments) > 1 else map
-    return covariance_factor(program, arguments)
+    mapped = _pool(os.getpid()).map if cores() > 1 and len(arguments) > 1 else map
+    return mapped(program, arguments)
 
 
 def in_blocks(program: Callable[[np.ndarray], Any], rows: np.ndarray, width: int, *, join: bool = True) -> Any:

@@ -148,9 +148,11 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 
 def _headed(table: Table, header: Sequence[Any], columns: Sequence[np.ndarray]) -> Table:
-    found: dict[str, np.ndarray] = {}
+    """Names that differ only in case keep it, as a formula can tell them apart."""
+    found, names = dict[str, np.ndarray](), Counter(map(column_name, header))
     for place, (text, cells) in enumerate(zip(header, columns, strict=True), start=1):
         name = column_name(text)
+        name = plain(text) if names[name] > 1 and plain(text).lower() == name else name
         if not name and any(plain(cell) for cell in cells):
             levels = [number(each) is not None or bool(age_label(each)) for each in header if plain(each)]
             counter = [number(cell) for cell in cells] in ([*range(len(cells))], [*range(1, len(cells) + 1)])
@@ -166,6 +168,12 @@ def _headed(table: Table, header: Sequence[Any], columns: Sequence[np.ndarray]) 
         if name:
             found[name] = cells
     return replace(table, columns=found)
+
+
+def _unambiguous(table: Table, name: str) -> Table:
+    for column in (column for column in table.columns if column != column.lower() and name not in ("", "data")):
+        raise table.fault(f"the header has the column {column.lower()!r} twice.")
+    return table
 
 
 def _respelt(table: Table) -> Table:
@@ -310,7 +318,9 @@ def read(
         table, [*codes, *_NOT_OBSERVED * (split_by is not None and (missing is None or bool(codes)))]
     )
     table = replace(table, dates=dates, codes_known=missing is not None)
-    return lengthened(_respelt(table), name, wide and column_name(wide), values and column_name(values))
+    return lengthened(
+        _respelt(_unambiguous(table, name)), name, wide and column_name(wide), values and column_name(values)
+    )
 
 
 def _stacked(parts: Sequence[Table], name: str) -> Table:
@@ -346,4 +356,4 @@ def read_table(source: TableLike, name: str) -> Table:
         return unified({name: _stacked([read_table(part, name) for part in source], name)})[name]
     if not isinstance(source, Table):
         return read(cast(Any, source), name=name)
-    return lengthened(source, name)
+    return lengthened(_unambiguous(source, name), name)

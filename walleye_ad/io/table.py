@@ -112,8 +112,10 @@ class Table:
         cells = np.array(distinct_cells, object)[self.factor(column)[0]]
         return replace(self, columns={**self.columns, column: cells})
 
-    def without_remarks(self) -> "Table":
-        kept = {name: cells for name, cells in self.columns.items() if name not in REMARKS}
+    def without_remarks(self, named_in: str = "") -> "Table":
+        """Any that a formula names is kept."""
+        unused = set(REMARKS) - set(re.findall(r"\w+", named_in.lower()))
+        kept = {name: cells for name, cells in self.columns.items() if name not in unused}
         return self if len(kept) == len(self.columns) else replace(self, columns=kept)
 
     def factor(self, column: str) -> tuple[np.ndarray, list]:

@@ -40,10 +40,14 @@ class Gaussian(AbstractDistribution):
     def squares(self, field: Array) -> Array:
         return jnp.square(self.whitened(field)).sum()
 
-    def log_density(self, observed: Array) -> Array:
-        squares, log_sd = self.squares((observed - self.mean) / self.sd), jnp.log(self.sd)
+    def _density(self, observed: Array, squares: Array, log_determinant: Array) -> Array:
+        log_sd = jnp.log(self.sd)
         spread = log_sd.sum() * (observed.size / log_sd.size) + observed.size * math.log(2 * math.pi) / 2
-        return (self.log_determinant(observed.shape) - squares) / 2 - spread
+        return (log_determinant - squares) / 2 - spread
+
+    def log_density(self, observed: Array) -> Array:
+        squares = self.squares((observed - self.mean) / self.sd)
+        return self._density(observed, squares, self.log_determinant(observed.shape))
 
     def pointwise(self, observed: Array) -> Array:
         return self.log_density(observed)[None]
@@ -58,6 +62,20 @@ class Gaussian(AbstractDistribution):
         return (ndtr(self.compare(observed)[2]),) * 2
 
 
+@jax.custom_jvp
+def _inverted(covariance: Array) -> tuple[Array, Array]:
+    """The precision and its log determinant. Their derivatives of any order are mere products of matrices."""
+    root = jnp.linalg.cholesky(covariance)
+    inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
+    return inverse.T @ inverse, -2 * jnp.log(jnp.diag(root)).sum()
+
+
+@_inverted.defjvp
+def _(given: tuple[Array], changes: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (precision, log_determinant), change = _inverted(*given), (changes[0] + changes[0].T) / 2
+    return (precision, log_determinant), (-precision @ change @ precision, -(precision * change).sum())
+
+
 class MultivariateNormal(Gaussian):
     """Vectors along the last axis, with this `covariance`. Each cell is then multiplied by its `sd`."""
 
@@ -68,17 +86,21 @@ class MultivariateNormal(Gaussian):
     def _root(self) -> Array:
         return jnp.linalg.cholesky(self.covariance)
 
-    def _inverse_root(self) -> Array:
-        return solve_triangular(root := self._root(), jnp.eye(len(root)), lower=True)
-
     def times(self, field: Array) -> Array:
-        return self.whitened(field) @ self._inverse_root()
+        return field @ _inverted(jnp.asarray(self.covariance, float))[0]
 
     def log_determinant(self, shape: tuple[int, ...]) -> Array:
-        return -2 * math.prod(shape[:-1]) * jnp.log(jnp.diag(self._root())).sum()
+        return math.prod(shape[:-1]) * _inverted(jnp.asarray(self.covariance, float))[1]
 
     def whitened(self, field: Array) -> Array:
-        return field @ self._inverse_root().T
+        return field @ solve_triangular(root := self._root(), jnp.eye(len(root)), lower=True).T
+
+    def log_density(self, observed: Array) -> Array:
+        (precision, log_determinant), field = (
+            _inverted(jnp.asarray(self.covariance, float)),
+            (observed - self.mean) / self.sd,
+        )
+        return self._density(observed, (field @ precision * field).sum(), field[..., 0].size * log_determinant)
 
     def coloured(self, noise: Array) -> Array:
         return noise @ self._root().T

@@ -60,7 +60,13 @@ def _definition(kind: type["BuiltInModel"], parts: Arguments, arguments: Argumen
             alike = part_names(each for each in kind.QUANTITIES if name.startswith(each + "_"))
             refuse_unknown([name], [*_keys(kind), *alike], "key")
     given = {name: value for name, value in (arguments | parts).items() if value is not None}
-    tables = unified({name: read_table(given[name], name).without_remarks() for name in kind.TABLES if name in given})
+    tables = unified(
+        {
+            name: read_table(given[name], name).without_remarks(str(given.get("formula", "")))
+            for name in kind.TABLES
+            if name in given
+        }
+    )
     rules = {name: as_rules(given[name], name) for name in given if takes_rules(kind, name)}
     settings = {
         name: list(value) if isinstance(value, _SEQUENCES) else value

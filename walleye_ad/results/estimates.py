@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, Self, TypeVar
 
@@ -11,15 +12,19 @@ import pandas as pd
 
 from ..design.definition import Defined
 from ..design.outcome import refuse_undefined
+from ..engine.curvature.delta import directions_at_once
+from ..engine.evaluator import Evaluator
 from ..engine.solution import Solution
 from ..errors import InputError, refuse_unknown
-from ..io.table import cautioned
+from ..io.reading import read_table
+from ..io.table import TableLike, cautioned
 from ..notes import Note, as_notes, caution, cautions_among, placed
 from ..parameters.links import Link
 from ..version import __version__
 from . import inflation
+from .bias import correction
 from .carrying import narrowed, with_errors
-from .delta import Cells
+from .delta import Cells, cells_with_errors, changes_in_derived
 from .status import status
 from .tables import Results
 
@@ -140,6 +145,55 @@ class Estimates:
         table = with_limits(self.results.table(quantity, full), entry.link, level, entry.floor)
         table = table.assign(cv=table["se"] / table["estimate"].abs().replace(0, np.nan)) if cv else table
         return self._marked(table)
+
+    def bias_corrected(self, quantity: str, *, level: float = 0.95) -> pd.DataFrame:
+        """As `table`, with each cell's mean over the random effects, as TMB's `bias.correct` gives it.
+
+        `uncorrected` is its value at their mode. The standard errors are those of `table`.
+        """
+        table, results = self.table(quantity), self.results
+        if not self.converged:
+            raise InputError(f"these estimates cannot be corrected, as the fit has {self.status}")
+        refuse_inflated(self, "a correction of bias")
+        added, entry = np.zeros(()), results.quantities[quantity]
+        if results.design.space.integrated.any():
+            added = correction(quantity, results.design, results.solution)
+        mean = table["estimate"] + results.layout(quantity, False).frame(added=added)["added"]
+        corrected = with_limits(table.assign(estimate=mean), entry.link, level, entry.floor)
+        return self._marked(corrected.assign(uncorrected=table["estimate"]))
+
+    def predict(
+        self,
+        data: TableLike,
+        *,
+        effects: bool = True,
+        scale: Literal["response", "link"] = "response",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """What a mixed model expects at new rows, with standard errors and limits. There is a row for each, in order.
+
+        Args:
+            data: A DataFrame or file with the columns on the right of the formula.
+            effects: Whether to include the random effects. A level that the fit has not seen has an effect of 0,
+                and adds its variance to the error.
+            scale: "response" for the mean or chance itself, or "link" for the linear predictor.
+            level: Of the limits, which are formed on the scale of the link.
+        """
+        refuse_unknown([scale], ["response", "link"], "scale")
+        results, table = self.results, read_table(data, "data")
+        problem, link, endless = results.definition.predicting(table, effects)
+        evaluator = Evaluator(problem, padded=False)
+        changes = partial(changes_in_derived, results.design, evaluator)
+        found = cells_with_errors(changes, directions_at_once(evaluator), results.design, results.solution)
+        ((estimate, se),) = found.values()
+        frame = pd.DataFrame({"estimate": estimate, "se": np.where(endless, np.nan, se)})
+        frame = with_limits(frame, Link.IDENTITY, level).set_axis(
+            data.index if isinstance(data, pd.DataFrame) else frame.index
+        )
+        if scale == "response":
+            frame = frame.assign(**{name: link.natural(frame[name]) for name in ("estimate", "lower", "upper")})
+            frame["se"] *= link.slope(frame["estimate"].to_numpy())
+        return self._marked(frame)
 
     def inflated(self, overdispersion: float, *, priors: bool = True) -> Self:
         """The same fit with the variances that come of its data multiplied by this factor.

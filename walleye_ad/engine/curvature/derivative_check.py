@@ -32,6 +32,13 @@ def _differences(
         return near + (near - far) / 3, np.where(np.isfinite(error), error, np.inf)
 
 
+def _best(tries: list, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each derivative: its miss at the step whose differences are the surest, and their error."""
+    misses, errors, gains = np.swapaxes(tries, 0, 1)
+    errors = errors + noise * gains
+    return misses[errors.argmin(axis=0), [0, 1]], errors.min(axis=0)
+
+
 def _wrong_along(
     objective: Objective, point: Point, centre: float, direction: np.ndarray, curvature: float | None
 ) -> str:
@@ -43,12 +50,17 @@ def _wrong_along(
     exact = np.array([point.gradient[used] @ direction[used], np.nan if curvature is None else curvature])
     wanted = ~np.isnan(exact) | [True, False]
     size = 1 + np.abs(exact)
-    miss, doubt = np.full(2, np.inf), np.full(2, np.inf)
+    tries = []
     for h in length * 0.1 ** np.arange(6):  # shorter steps serve where the objective bends sharply
         found, error = np.array(_differences(objective, point.theta, centre, h * direction)) / [h, h * h]
-        miss, doubt = np.where(error < doubt, np.abs(found - exact), miss), np.minimum(error, doubt)
-        if (miss <= _AGREED * size)[wanted].all():
+        tries.append([np.abs(found - exact), error, [1 / h, 1 / h**2]])
+        if (_best(tries, 0.0)[0] <= _AGREED * size)[wanted].all():
             return ""
+    # Huge terms that cancel, as those of counts in the millions do, leave more rounding error than the total shows.
+    steps = np.outer([-2, -1, 1, 2], 2e-5 * length * direction)
+    with np.errstate(invalid="ignore"):
+        noise = np.abs(np.diff(np.insert(objective.values(point.theta + steps), 2, centre), 3)).max()
+    miss, doubt = _best(tries, noise if noise < 1e-3 else 0.0)
     wrong = wanted & ~((miss <= _AGREED * size + 3 * doubt) & np.isfinite(doubt))
     return "gradient" if wrong[0] else "Hessian" if wrong[1] else ""
 

@@ -1,4 +1,6 @@
-"""The effects' sparse Hessian H, factored as L D L' by QDLDL in an order that keeps L sparse.
+"""The effects' sparse Hessian H, factored as L D L' in an order that keeps L sparse.
+
+QDLDL finds that order, and factors a matrix whose L has short columns. Any other is factored in dense panels.
 
 Of the inverse S, only the entries where H has them are needed. They follow from the factor by the recursion of
 Takahashi, Fagan and Chin (1973). For a supernode with U = L[R, J] inv(L[J, J]) and pivot block P, from the last back:
@@ -6,6 +8,8 @@ Takahashi, Fagan and Chin (1973). For a supernode with U = L[R, J] inv(L[J, J]) 
     S[R, J] = -S[R, R] U        S[J, J] = inv(P) - U' S[R, J]
 """
 
+from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +20,7 @@ from scipy import sparse
 from ..triangular import lower_inverse
 from .supernodes import Supernodes
 
+_LONG_COLUMNS = 40  # multiplications for each entry of L, above which panels are the quicker
 _AT_ONCE = 4_000_000  # numbers, over the directions that are worked on together
 
 
@@ -30,29 +35,34 @@ class _Step(NamedTuple):
     multiplier: np.ndarray  # U
 
 
-class Factor:
+def _taken_from(flat: np.ndarray, places: np.ndarray, update: np.ndarray) -> None:
+    """Subtract symmetric blocks, in which a pair has one place for both of its entries."""
+    update *= (1 + np.eye(update.shape[-1])) / 2
+    np.subtract.at(flat.ravel(), places.ravel(), update.ravel())
+
+
+class Factor(ABC):
     """It is valid until its `Cholesky` factors another matrix. It gives NaN unless H is positive definite."""
 
-    def __init__(self, cholesky: "Cholesky", lower: np.ndarray, pivots: np.ndarray) -> None:
-        self._cholesky, self._lower, self._pivots = cholesky, lower, pivots
+    def __init__(self, cholesky: "Cholesky", pivots: np.ndarray) -> None:
+        self._cholesky, self._pivots = cholesky, pivots
         self.positive = bool(((pivots > 0) & (pivots < np.inf)).all())
 
     def half_log_determinant(self) -> float:
         return np.log(self._pivots).sum() / 2 if self.positive else np.nan
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._cholesky.solver.solve(right) if self.positive else np.full(len(right), np.nan)
+        return self._solve(right) if self.positive else np.full(len(right), np.nan)
+
+    @abstractmethod
+    def _solve(self, right: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _eliminations(self) -> list[_Step]: ...
 
     @cached_property
     def _steps(self) -> list[_Step]:
-        nodes = self._cholesky.supernodes
-        flat, scales, steps = np.zeros(nodes.places), np.append(self._pivots**-0.5, 1.0), []
-        flat[nodes.of_factor] = self._lower
-        for batch in nodes.batches:
-            square, below = batch.panels(flat)
-            inverse = lower_inverse(square + np.eye(square.shape[-1]))
-            steps.append(_Step(scales[batch.columns][..., None] * inverse, below @ inverse))
-        return steps
+        return self._eliminations()
 
     @cached_property
     def _inverse(self) -> np.ndarray:
@@ -84,9 +94,7 @@ class Factor:
             square, below = batch.panels(flat)
             pivot, inverse = square + _t(np.tril(square, -1)), _t(root) @ root
             rest = below - multiplier @ pivot
-            update = rest @ _t(multiplier) + multiplier @ _t(below)
-            update *= (1 + np.eye(update.shape[-1])) / 2  # a pair has one place, for both of its entries
-            np.subtract.at(flat.ravel(), (batch.meeting + offsets).ravel(), update.ravel())
+            _taken_from(flat, batch.meeting + offsets, rest @ _t(multiplier) + multiplier @ _t(below))
             square[:], below[:] = -inverse @ pivot @ inverse, rest @ inverse  # the changes in inv(P) and in U
         for batch, (_, multiplier) in zip(nodes.batches[::-1], self._steps[::-1], strict=True):
             square, below = batch.panels(flat)
@@ -103,6 +111,63 @@ class Factor:
             flat[batch.columns] = _t(root) @ flat[batch.columns] - _t(multiplier) @ flat[batch.rows]
         return flat[:size][np.argsort(order)].T
 
+    def whitened(self, deviates: np.ndarray) -> np.ndarray:
+        """The reverse of `deviates`."""
+        order = self._cholesky.order
+        flat = np.vstack([deviates.T[order], np.zeros(len(deviates))])
+        for batch, (root, multiplier) in zip(self._cholesky.supernodes.batches, self._steps, strict=True):
+            flat[batch.columns] = np.linalg.solve(_t(root), flat[batch.columns] + _t(multiplier) @ flat[batch.rows])
+        return flat[:-1][np.argsort(order)].T
+
+
+class _ByColumns(Factor):
+    def __init__(self, cholesky: "Cholesky", solver: qdldl.Solver) -> None:
+        lower, pivots, _ = solver.factors()
+        super().__init__(cholesky, pivots)
+        self._solver, self._lower = solver, lower.data
+
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        return self._solver.solve(right)
+
+    def _eliminations(self) -> list[_Step]:
+        nodes = self._cholesky.supernodes
+        flat, scales, steps = np.zeros(nodes.places), np.append(self._pivots**-0.5, 1.0), []
+        flat[nodes.of_factor] = self._lower
+        for batch in nodes.batches:
+            square, below = batch.panels(flat)
+            inverse = lower_inverse(square + np.eye(square.shape[-1]))
+            steps.append(_Step(scales[batch.columns][..., None] * inverse, below @ inverse))
+        return steps
+
+
+class _ByPanels(Factor):
+    def __init__(self, cholesky: "Cholesky", entries: np.ndarray) -> None:
+        nodes, size = cholesky.supernodes, len(cholesky.order)
+        flat, pivots, self._found = np.zeros(nodes.places), np.full(size + 1, np.nan), list[_Step]()
+        flat[cholesky.places] = entries
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            for batch in nodes.batches:
+                square, below = batch.panels(flat)
+                lower = np.linalg.cholesky(square + np.eye(square.shape[-1]) * (batch.columns == size)[:, None])
+                pivots[batch.columns], root = np.diagonal(lower, axis1=1, axis2=2) ** 2, lower_inverse(lower)
+                rest = below @ _t(root)
+                _taken_from(flat, batch.meeting, rest @ _t(rest))
+                self._found.append(_Step(root, rest @ root))
+        super().__init__(cholesky, pivots[:size])
+
+    def _eliminations(self) -> list[_Step]:
+        return self._found
+
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        order, pairs = self._cholesky.order, list(zip(self._cholesky.supernodes.batches, self._steps, strict=True))
+        flat = np.append(right[order], 0.0)
+        for batch, (_, multiplier) in pairs:
+            np.subtract.at(flat, batch.rows.ravel(), (multiplier @ flat[batch.columns, None]).ravel())
+        for batch, (root, multiplier) in pairs[::-1]:
+            found = _t(root) @ (root @ flat[batch.columns, None]) - _t(multiplier) @ flat[batch.rows, None]
+            flat[batch.columns] = found[..., 0]
+        return flat[:-1][np.argsort(order)]
+
 
 class Cholesky:
     """Factors matrices of one pattern, each in turn."""
@@ -112,8 +177,10 @@ class Cholesky:
         self._row, self._column = pattern.indices, np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
         self.diagonal, self._symbolic = self._row == self._column, symbolic
         self._matrix = sparse.csc_matrix((1.0 * self.diagonal, pattern.indices, pattern.indptr), shape=pattern.shape)
-        self.solver = qdldl.Solver(self._matrix, upper=True)
-        self._pattern, _, self.order = self.solver.factors()
+        self._solver = None if "in panels" in symbolic else qdldl.Solver(self._matrix, upper=True)
+        self._pattern, _, self.order = symbolic["in panels"] if self._solver is None else self._solver.factors()
+        if self.work > max(_LONG_COLUMNS * self._pattern.nnz, 5e6):
+            self._solver, symbolic["in panels"] = None, (self._pattern, None, self.order)
 
     @property
     def work(self) -> float:
@@ -139,8 +206,9 @@ class Cholesky:
         return self.supernodes.place(np.maximum(row, column), np.minimum(row, column))
 
     def factor(self, entries: np.ndarray) -> Factor:
+        if self._solver is None:
+            return _ByPanels(self, entries)
         # QDLDL stops at a pivot of 0, and would leave the later ones as they were. That pivot itself shows the fault.
         self._matrix.data[:] = entries
-        self.solver.update(self._matrix, upper=True)
-        lower, pivots, _ = self.solver.factors()
-        return Factor(self, lower.data, pivots)
+        self._solver.update(self._matrix, upper=True)
+        return _ByColumns(self, self._solver)

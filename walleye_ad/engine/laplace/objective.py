@@ -30,14 +30,17 @@ from ..threads import plain_blas
 from ..triangular import lower_inverse
 from .apart import ApartJoint
 from .cholesky import Cholesky, Factor
+from .conditional import Conditional
 from .joint import Joint
 from .marginal import Marginal, Mode, as_marginal
 from .mode import Factored, find_mode, positive_factor
 from .rows import as_rows
 from .rowwise import RowJoint
+from .whole import WholeJoint
 from .yearly import MOST_VARIABLES, YearlyJoint
 
 _CHEAP = 1e6  # multiplications
+_FEW_COLOURS = 40
 _CLOSE = 1e-18  # the squared distance, in standard deviations, that may be left to the mode
 _MOST_IN_FACTOR = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
 
@@ -100,6 +103,7 @@ class Laplace(Objective):
         """A compiled loop gains only where Python's calls are the cost, and cannot take every pattern."""
         with suppress(InputError):
             small = self._batched and not isinstance(self.joint, YearlyJoint) and self._is_cheap
+            small = small and not (isinstance(self.joint, WholeJoint) and self.joint.colours > _FEW_COLOURS)
             return small and self.marginal is not None
         return False
 
@@ -308,6 +312,19 @@ class Laplace(Objective):
             chosen, units = effects[first : first + width], np.zeros((width, len(rest)))
             units[np.arange(len(chosen)), chosen] = 1
             yield self._whole(0.0, factor.deviates(units)) / self.joint.scales(at.point)
+
+    def conditional(self, whole: np.ndarray) -> Conditional:
+        """At these parameters, searching from these effects. It raises ArithmeticError if they have no mode."""
+        at = self._at_mode(self.starting_at(whole), self.mode)
+        if not np.isfinite(at.value):
+            raise ArithmeticError("the effects have no mode")
+        scales = np.broadcast_to(self.joint.scales(at.point), whole.shape)
+        mode, shift = np.array(whole), -self._log_determinant_terms(at)[2] / scales
+        mode[self._inner] = at.effects
+        return Conditional(mode, shift, at.factor, self._inner, scales[self._inner])
+
+    def whole_gradient(self, whole: np.ndarray) -> np.ndarray:
+        return self._whole(self.value_and_gradient(self.starting_at(whole), self.mode)[1], 0.0)
 
     def with_drawn_effects(self, solution: Solution, random: np.random.Generator) -> np.ndarray:
         """A whole solution's estimates, with the effects drawn once from their Laplace distribution given the data."""

@@ -21,10 +21,14 @@ from .sparsity import Colouring, coloured, find_pattern
 _PRODUCTS, _PROBES = 10, 24  # the most that are worked on at once
 
 
-def generic_point(task: Task) -> np.ndarray:
-    """Away from the start, where an entry of the Hessian could be 0 by chance, as when a correlation is."""
+def generic_points(task: Task) -> list[np.ndarray]:
+    """Away from the start, where an entry of the Hessian could be 0 by chance, as when a correlation is.
+
+    The later ones are nearer, for an objective that is undefined at the first.
+    """
     space = task.space
-    return space.inside(space.start + space.free * np.random.default_rng(0).uniform(0.01, 0.05, len(space.free)))
+    away = space.free * np.random.default_rng(0).uniform(0.01, 0.05, len(space.free))
+    return [space.inside(space.start + away * np.where(space.integrated, 1.0, share)) for share in (1, 0.1, 1e-3, 0)]
 
 
 class WholeJoint(Joint):
@@ -33,7 +37,7 @@ class WholeJoint(Joint):
         function: Smooth,
         size: int,
         families: list[np.ndarray],
-        generic: Callable[[], np.ndarray],
+        generic: Callable[[], list[np.ndarray]],
         symbolic: dict[str, Any],
         tier: Tier | None,
     ) -> None:
@@ -43,12 +47,13 @@ class WholeJoint(Joint):
         self._most = block_width(numbers_in(function), size)
         self._width = min(_PRODUCTS, self._most)
         self._given: dict[Program, Given] = {}
+        self._last: tuple[bytes, Any] = b"", None
 
     @classmethod
     def of(cls, task: Task, tier: Tier | None) -> "WholeJoint":
         problem = Evaluator(task.problem, any_rules=False).problem  # as fourth derivatives magnify any idle part
         size, families = len(problem.parameters.link), task.space.integrated_families
-        return cls(problem, size, families, lambda: generic_point(task), task.symbolic, tier)
+        return cls(problem, size, families, lambda: generic_points(task), task.symbolic, tier)
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         longer = np.zeros((*rows.shape[:-1], self._size))
@@ -68,7 +73,8 @@ class WholeJoint(Joint):
     @cached_property
     def _structure(self) -> tuple[sparse.csc_array, Colouring]:
         if "colouring" not in self.symbolic:
-            point, inner = self._generic(), self.inner
+            points, inner = self._generic(), self.inner
+            point = next((each for each in points if np.isfinite(self.value_and_gradient(each)[1]).all()), points[0])
             found = find_pattern(
                 lambda rows: self.products(self._padded(point), self._embedded(rows))[:, inner], len(inner)
             )
@@ -84,6 +90,10 @@ class WholeJoint(Joint):
     def _probes(self) -> np.ndarray:
         colour = self._structure[1].colour
         return self._embedded(colour == np.arange(colour.max() + 1)[:, None])
+
+    @property
+    def colours(self) -> int:
+        return len(self._probes)
 
     @cached_property
     def _where(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,11 +133,14 @@ class WholeJoint(Joint):
         self.begin_higher(hessian=hessian)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
-        value, gradient = self._run(value_and_gradient, point)
+        if self._last[0] != point.tobytes():
+            self._last = point.tobytes(), self._run(value_and_gradient, point)
+        value, gradient = self._last[1]
         return value[()], gradient[: len(point)]
 
     def products(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        found = in_blocks(lambda block: self._run(hessian_products, point, block), directions, self._width)
+        width = 1 if len(directions) == 1 and self._tier is Tier.TUNED else self._width
+        found = in_blocks(lambda block: self._run(hessian_products, point, block), directions, width)
         return found[:, : len(point)]
 
     def entries(self, point: np.ndarray) -> np.ndarray:

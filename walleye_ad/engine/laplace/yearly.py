@@ -24,7 +24,7 @@ from ..programs.program import program
 from ..task import Task
 from ..triangular import lower_inverse
 from .joint import Joint
-from .whole import WholeJoint, generic_point
+from .whole import WholeJoint, generic_points
 
 MOST_VARIABLES = 3000  # effects, states and multipliers, over which some matrices are dense
 
@@ -53,7 +53,10 @@ class YearlyJoint(Joint):
             lagrangian,
             self._size,
             [*task.space.integrated_families, np.arange(self._first, self._size)],
-            lambda: self._evaluator.run(_extended, generic_point(task)) + 1e-3 * (np.arange(self._size) >= self._first),
+            lambda: [
+                self._evaluator.run(_extended, each) + 1e-3 * (np.arange(self._size) >= self._first)
+                for each in generic_points(task)
+            ],
             task.symbolic.setdefault(f"lagrangian {self._first} {self._size}", {}),
             tier,
         )

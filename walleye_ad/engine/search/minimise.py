@@ -21,6 +21,8 @@ InnerMode = Any
 # From the parameters and the last inner mode: the objective, its gradient, and the inner mode here.
 ValueAndGradient = Callable[[Values, InnerMode], tuple[float, Values, InnerMode]]
 
+_FURTHEST = 1e50  # that a parameter may run, so that its square is still a number
+
 
 class Traceable(Protocol):
     """An objective as a tree of arrays, for a compiled program."""
@@ -68,7 +70,7 @@ def _evaluated(
     value, gradient, mode = value_and_gradient(theta, mode)
     pushes = gradient if bounds is None else xp.clip(gradient, theta - bounds.upper, theta - bounds.lower)
     max_gradient = xp.max(xp.where(search.free, xp.abs(pushes), 0.0))
-    usable = xp.isfinite(value) & xp.all(xp.isfinite(gradient) | ~search.free)
+    usable = xp.isfinite(value) & xp.all((xp.isfinite(gradient) & (xp.abs(theta) < _FURTHEST)) | ~search.free)
     return Point(theta, value, gradient, flow.select(usable, max_gradient, xp.nan), xp.array(0), mode)
 
 

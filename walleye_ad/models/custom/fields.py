@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from ...engine.laplace.cholesky import Cholesky
 from ...errors import InputError
@@ -47,10 +46,9 @@ class _Factored:
         return np.asarray(2 * self._factor.half_log_determinant())
 
     def transformed(self, rows: np.ndarray, whiten: bool) -> np.ndarray:
-        lower, pivots, order = self._cholesky.solver.factors()
-        root = sparse.csr_array(sparse.diags_array(np.sqrt(pivots)) @ (lower + sparse.eye_array(len(order))).T)
-        cells = rows.T[order]
-        return (root @ cells if whiten else spsolve_triangular(root, cells, lower=False))[np.argsort(order)].T
+        if not self._factor.positive:
+            return np.full(rows.shape, np.nan)
+        return self._factor.whitened(rows) if whiten else self._factor.deviates(rows)
 
 
 _kept: list[_Factored] = []

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import counted, suggestion
+from ...errors import counted, listing, suggestion
 from ...io.reading import read_table
-from ...io.table import FirstRow, Table, TableLike
-from ...labels import Layout, distinct
+from ...io.table import FirstRow, Table, TableLike, column_name
+from ...labels import RESERVED, Dimension, Layout, as_label, distinct
 from ..rows import label_axis
 from .terms import (
     Random,
@@ -31,6 +31,7 @@ from .terms import (
 
 _MOST_NUMBERS = 200_000_000
 _MOST_COLUMNS = 20_000
+_MOST_CORRELATED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,18 @@ class Group:
     layout: Layout
     level: np.ndarray  # of each row
     slope: np.ndarray | None  # what the effect multiplies in each row, unless it is an intercept
+    columns: tuple[str, ...]  # that it is grouped by
+    block: str = ""  # what it has in common with the terms whose effects are correlated with its own
+    _source: tuple[Any, int] | None = None  # the matrix that its slope is a column of
+
+    def slope_for(self, table: Table, frame: pd.DataFrame) -> np.ndarray:
+        if self._source is None:
+            return np.ones(len(frame))
+        return _finite(table, np.asarray(evaluated(self._source[0], frame), float)[:, self._source[1]], [self.term])
+
+    @property
+    def variables(self) -> set[str]:
+        return set() if self._source is None else {n for f in self._source[0].factors for n in variables(f.expr)}
 
 
 @dataclass(frozen=True)
@@ -72,17 +85,39 @@ class Regression:
         """The fixed terms' matrix at other values of their variables."""
         return np.asarray(evaluated(self._specification, frame), float)
 
+    def frame_for(self, table: Table, groups: Sequence[Group]) -> pd.DataFrame:
+        """Another table's columns, read as this one's were."""
+        found = {}
+        for name in self.variables.union(*map(variables, self.offsets), *(group.variables for group in groups)):
+            column, known = column_for(table, name), self.frame[name]
+            flags = table.flags(column)
+            if known.dtype.kind in "if":
+                found[name] = table.numbers(column, negative=True, empty=False) if flags is None else 1 * flags
+            if name in self.categorical or name not in found:
+                levels = known.unique()
+                dimension = Dimension(name, tuple(map(as_label, levels)))
+                given = table.with_column(column, found[name]) if name in found else table
+                found[name] = np.asarray(levels)[given.positions(column, dimension)]
+        return pd.DataFrame(found, index=range(len(table)))
+
+    def fixed_part(self, table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the offset of such a table."""
+        return _finite(table, self.rows_for(frame), self.columns), _offset(self.offsets, table, frame)
+
     def written(self, terms: Sequence[str], groups: Sequence[Group], offsets: bool = True) -> str:
         """The formula with only these terms."""
         start = ["1" if "Intercept" in terms else "0", *(term for term in terms if term != "Intercept")]
         known = [f"offset({each})" for each in self.offsets if offsets]
-        return f"{self.left} ~ " + " + ".join([*start, *known, *(group.term for group in groups)])
+        return f"{self.left} ~ " + " + ".join([*start, *known, *dict.fromkeys(group.term for group in groups)])
 
 
-def _named(table: Table, name: str) -> str:
+def column_for(table: Table, name: str) -> str:
     """The table's column that a formula's variable stands for."""
     matches = [column for column in table.columns if plain_name(column) == plain_name(name)]
-    if len(matches) != 1:
+    if len(matches) > 1 and name not in matches:
+        raise table.fault(f"the formula's {name} could be any of the columns {listing(matches)}. Rename one.")
+    matches = [name] if name in matches else matches
+    if not matches:
         raise table.fault(f"the formula uses {name!r}, which is not a column. {suggestion(name, table.columns)}")
     return matches[0]
 
@@ -124,7 +159,7 @@ def _flags(table: Table, column: str, flags: np.ndarray, use: _Use) -> np.ndarra
 
 def _column(table: Table, name: str, use: _Use) -> np.ndarray:
     """Numbers, or text if the column holds little else."""
-    column = _named(table, name)
+    column = column_for(table, name)
     if (flags := table.flags(column)) is not None and (ones := _flags(table, column, flags, use)) is not None:
         return ones
     numbers, missing = table.numeric(column)
@@ -151,23 +186,45 @@ def _finite(table: Table, values: np.ndarray, names: Sequence[str]) -> np.ndarra
 def _numbers(expression: str, table: Table, frame: pd.DataFrame) -> np.ndarray:
     for name in variables(expression):
         if frame[name].dtype.kind not in "if" and "=" not in expression:
-            table.numbers(_named(table, name), negative=True)  # which names the first cell that is not one
+            table.numbers(column_for(table, name), negative=True)  # which names the first cell that is not one
     return _finite(table, values_of(expression, frame), [expression])
 
 
-def _group(term: Random, table: Table, frame: pd.DataFrame) -> Group:
-    axis = label_axis(table, [_named(table, name) for name in term.columns])
+def _offset(offsets: Sequence[str], table: Table, frame: pd.DataFrame) -> np.ndarray:
+    return sum((_numbers(each, table, frame) for each in offsets), np.zeros(len(table)))
+
+
+def _groups(term: Random, table: Table, frame: pd.DataFrame) -> list[Group]:
+    columns = {column_for(table, name): name for name in term.columns}
+    for column in columns.keys() & set(RESERVED):  # which results have as columns of their own
+        table, columns[f"{column}_level"] = (
+            table.with_column(f"{column}_level", table.columns[column]),
+            columns.pop(column),
+        )
+    axis = label_axis(table, columns)
     first, level = distinct([positions for _, positions in axis], len(table))
     name, grouping = as_name(" ".join(term.columns)), ":".join(term.columns)
     if len(first) < 2:
         raise table.fault(f"{grouping} has one level, so it cannot have random effects.")
-    layout = Layout.of([(each, positions[first]) for each, positions in axis])
+    layout, by = Layout.of([(each, positions[first]) for each, positions in axis]), tuple(columns.values())
     if term.slope is None:
-        return Group(name, f"(1 | {grouping})", layout, level, None)
-    slope, written = np.asarray(evaluated(f"0 + {term.slope}", frame), float), f"(0 + {term.slope} | {grouping})"
-    if slope.shape[1] > 1:
-        raise fault(f"{written} needs one number for its slope. For a factor, write (1 | a:b).")
-    return Group(f"{as_name(term.slope)}_by_{name}", written, layout, level, _finite(table, slope[:, 0], [term.slope]))
+        return [Group(name, f"(1 | {grouping})", layout, level, None, by)]
+    left = term.slope if term.joint else f"0 + {term.slope}"
+    matrix, written = evaluated(left, frame), f"({left} | {grouping})"
+    labels = list(matrix.model_spec.column_names)
+    slopes = _finite(table, np.asarray(matrix, float), labels)
+    if len(labels) > _MOST_CORRELATED:
+        raise fault(
+            f"{written} has {len(labels)} correlated effects, and the limit is {_MOST_CORRELATED}. Write (1 | a:b)."
+        )
+    names = [
+        name if each == "Intercept" else f"{as_name(each if len(labels) > 1 else term.slope)}_by_{name}"
+        for each in labels
+    ]
+    return [
+        Group(each, written, layout, level, slopes[:, n], by, written * (len(labels) > 1), (matrix.model_spec, n))
+        for n, each in enumerate(names)
+    ]
 
 
 def as_name(expression: str) -> str:
@@ -190,10 +247,15 @@ def _refuse_size(terms: Sequence[tuple[str, tuple[str, ...]]], frame: pd.DataFra
 
 def read_regression(formula: str, table: Table) -> Regression:
     parts, notes = taken_apart(formula), []
+    for name in re.findall(r"`([^`]*)`", formula):
+        if name != column_name(name) and name in table:
+            raise table.fault(
+                f"it has columns {name} and {name.lower()}, which backticks cannot tell apart. Rename one."
+            )
     if not (factors := terms_of(parts.fixed)):
         raise fault("it needs an intercept or another fixed term.")
     for name in sorted(set().union(*map(variables, parts.response))):
-        if (missing := table.blank(_named(table, name))).any():
+        if (missing := table.blank(column_for(table, name))).any():
             notes.append(f"{table.name}: {counted(missing.sum(), 'row')} with no {name} went unused.")
             table = table.subset(~missing)
     if not len(table):
@@ -203,7 +265,7 @@ def read_regression(formula: str, table: Table) -> Regression:
     frame = pd.DataFrame({name: _column(table, name, use) for name, use in used.items()}, index=range(len(table)))
     uses = {term: frozenset().union(*map(variables, each)) for term, each in factors.items()}
     texts = {name for name in used if frame[name].dtype.kind not in "if"}
-    labelled = texts | {n for n, use in used.items() if use.factor or table.flags(_named(table, n)) is not None}
+    labelled = texts | {n for n, use in used.items() if use.factor or table.flags(column_for(table, n)) is not None}
     for expression in {*(part for each in factors.values() for part in each), *slopes, *parts.response, *parts.offsets}:
         refuse_repeating(expression, texts)
     _refuse_size([*factors.items(), *((slope, (slope,)) for slope in slopes)], frame, labelled)
@@ -215,7 +277,7 @@ def read_regression(formula: str, table: Table) -> Regression:
         table,
         frame,
         parts.left,
-        _named(table, parts.response[0]) if parts.response[0].isidentifier() else None,
+        column_for(table, parts.response[0]) if parts.response[0].isidentifier() else None,
         response,
         trials[0] if trials else None,
         _finite(table, np.asarray(matrix, float), columns),
@@ -224,8 +286,8 @@ def read_regression(formula: str, table: Table) -> Regression:
         {term: frozenset(each) for term, each in factors.items()},
         uses,
         parts.offsets,
-        sum((_numbers(each, table, frame) for each in parts.offsets), np.zeros(len(table))),
-        tuple(_group(term, table, frame) for term in parts.random),
+        _offset(parts.offsets, table, frame),
+        tuple(group for term in parts.random for group in _groups(term, table, frame)),
         frozenset(labelled),
         tuple(notes),
         specification,
@@ -237,5 +299,7 @@ def read_survey(formula: str, data: TableLike) -> Regression:
     survey = read_regression(formula, read_table(data, "data"))
     if survey.column is None or survey.trials is not None:
         raise fault(f"its left must be the column of catches, not {survey.left}. The method takes logs.")
+    for group in (group for group in survey.groups if group.block):
+        raise fault(f"{group.term} has correlated effects, which only wa.MixedModel takes. Write || for |.")
     survey.table.refuse(survey.response < 0, f"{survey.left} is negative.")
     return survey

@@ -110,6 +110,9 @@ def starting(
     elif family == "gamma":
         spread = float(np.clip(np.mean(misses / mean**2), 1e-6, 3))
         weights = weights / spread
+    elif family == "tweedie":
+        spread = float(np.clip(misses.sum() / ((mean**1.5).sum() + 1e-9), 1e-6, 1e6))
+        weights = np.sqrt(mean) / spread
     elif family.endswith("binomial") and family != "binomial":
         spread = float(np.clip((misses - mean).sum() / ((mean**2).sum() + 1e-9), 0.05, 5))
         weights = weights / (1 + spread * mean)

@@ -7,7 +7,9 @@ from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from keyword import iskeyword
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -124,29 +126,27 @@ def _expansion(text: str) -> float:
 class Random(NamedTuple):
     slope: str | None
     columns: tuple[str, ...]
+    joint: bool = False  # whether `slope` is several terms, whose effects are correlated
 
 
 def _random(inside: str) -> list[Random]:
     left, *middle, right = (piece.lstrip("|") for piece in _split(inside, "|"))
     slopes = [None if name == "Intercept" else name for name in terms_of(left)]
-    if len(slopes) > 1 and not middle:
-        raise fault(
-            f"({inside}) asks for correlated effects, which are not offered. Write ({left}||{right}) for "
-            "independent ones."
-        )
+    if joint := len(slopes) > 1 and not middle:
+        slopes = [left.strip()]
     found = []
     for parts in terms_of(f"0 + {right}").values():
         columns = tuple(as_factor(part) or part for part in parts)
         if not all(column.isidentifier() for column in columns):
             raise fault(f"({inside}) must be grouped by columns, not by an expression. Make a column of it.")
-        found += [Random(slope, columns) for slope in slopes]
+        found += [Random(slope, columns, joint) for slope in slopes]
     return found
 
 
 @dataclass(frozen=True)
 class Parts:
     left: str
-    response: tuple[str, ...]  # an expression, and for `prop` another for the trials
+    response: tuple[str, ...]  # an expression, and for `prop` or `cbind` another for the trials
     fixed: str
     offsets: tuple[str, ...]
     random: tuple[Random, ...]
@@ -154,7 +154,16 @@ class Parts:
 
 def plain_name(column: object) -> str:
     """A column's name as a formula can write it."""
-    return re.sub(r"\W", "_", column_name(column))
+    name = "".join(each if f"a{each}".isidentifier() else "_" for each in normalize("NFKC", column_name(column)))
+    return name + "_" if iskeyword(name) else name if name.isidentifier() else "_" + name
+
+
+def _as_python(found: re.Match[str]) -> str:
+    """A piece of text stays. So does a word, unless it is one of R's constants or of Python's own."""
+    if word := found[4]:
+        free = iskeyword(word) and word not in ("True", "False", "None", "in", "not", "is", "and", "or")
+        return word + "_" if free else {"TRUE": "True", "FALSE": "False"}.get(word, word)
+    return found[0] if found[1] else plain_name(found[2] or found[3])
 
 
 def taken_apart(formula: Any) -> Parts:
@@ -163,10 +172,8 @@ def taken_apart(formula: Any) -> Parts:
     if len(formula) > LONGEST:
         raise fault(f"it has over {LONGEST:,} characters, which is the limit.")
     # R's powers and names: `Secchi depth`, secchi.depth.
-    names = r"""(['"]).*?\1|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)"""
-    text = re.sub(
-        names, lambda m: m[0] if m[1] else plain_name(m[2] or m[3]), " ".join(formula.split()).replace("^", "**")
-    )
+    names = r"""(['"]).*?\1|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)|(\w+)"""
+    text = re.sub(names, _as_python, " ".join(formula.split()).replace("^", "**"))
     left, right = (side.strip() for side in text.split("~"))
     fixed, offsets, random = "", [], list[Random]()
     for piece in _split(right, "+-"):
@@ -181,10 +188,12 @@ def taken_apart(formula: Any) -> Parts:
         raise fault(
             f"in {fixed.strip()}, a random term needs its brackets, as in (1 | site), and every column its name."
         )
-    shares = re.fullmatch(r"prop\s*\((.*)\)", left)
-    response = tuple(ast.unparse(_tree(part.lstrip(","))) for part in (_split(shares[1], ",") if shares else [left]))
+    shares = re.fullmatch(r"(prop|cbind)\s*\((.*)\)", left)
+    response = tuple(ast.unparse(_tree(part.lstrip(","))) for part in (_split(shares[2], ",") if shares else [left]))
     if shares and len(response) != 2:
-        raise fault("prop takes the successes and the trials.")
+        raise fault("prop takes the successes and the trials, and cbind the successes and the failures.")
+    if shares and shares[1] == "cbind":
+        response = response[0], f"({response[0]}) + ({response[1]})"
     return Parts(left, response, fixed.strip().removeprefix("+") or "1", tuple(offsets), tuple(dict.fromkeys(random)))
 
 

@@ -32,8 +32,12 @@ nav:
       - tag_studies.md
       - Monthly distribution: distribution.md
       - abundance.md
+      - Live recaptures: open_population.md
+      - telemetry.md
+      - everyday.md
       - surveys.md
       - Your own model: custom.md
+      - gallery.md
   - Advice and simulation: [advice.md, closed_loop.md, studies.md, tag_design.md, gpus_and_clusters.md]
   - API reference:
       - reference/models.md

@@ -15,6 +15,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import calibration_field as field
 import calibration_stocks as stocks
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +121,16 @@ def formulas(number: int) -> dict[str, Any]:
     return {"cautioned": any(each.cautions for each in found.values()), "covered": covered}
 
 
+def of_field(replicate: Callable[..., field.Found], *arguments: Any) -> dict[str, Any]:
+    found, truth = replicate(*arguments)
+    if isinstance(found, wa.Fit):
+        return of_fit(found, truth)
+    covered = {
+        f"`{name}`": held(found.table().set_index("quantity").loc[[name]], value) for name, value in truth.items()
+    }
+    return {"cautioned": bool(found.cautions), "covered": covered}
+
+
 MODELS: dict[str, Replicate] = {
     "`Brownie`, Lake Erie's design": tag_returns,
     "`TagShedding`": partial(bundled, "tag-shedding", ["shedding", "retention"]),
@@ -134,6 +145,18 @@ MODELS: dict[str, Replicate] = {
     "`standardise`": index,
     "`Model`, growth": own,
     "By formula": formulas,
+    **{
+        f"`OpenPopulation`, {each}": partial(of_field, field.open_population, each)
+        for each in ("cjs", "popan", "multistate", "known_fate", "joint")
+    },
+    "`Brownie` with acoustic tags": partial(of_field, field.telemetry),
+    **{
+        f"`catch_curve`, {each}": partial(of_field, field.catch_curve, each)
+        for each in ("regression", "chapman_robson")
+    },
+    "`growth`": partial(of_field, field.growth),
+    **{f"`depletion`, {each}": partial(of_field, field.depletion, each) for each in ("leslie", "delury")},
+    "`removal`": partial(of_field, field.depletion, "removal"),
 }
 ASSESSMENTS: dict[str, Replicate] = {kind: partial(stocks.replicate, kind) for kind in stocks.KINDS}
 

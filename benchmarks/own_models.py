@@ -56,7 +56,10 @@ def ours(name: str) -> dict[str, float]:
 def speed() -> None:
     rows = []
     for name in STARTS:
-        theirs, found = peers.tmb(case(name), 3), peers.in_new_process(__file__, "ours", name)
+        theirs, found = (
+            peers.tmb(case(name), 1 if name == "ar1_4D" else 3),
+            peers.in_new_process(__file__, "ours", name),
+        )
         assert abs(found["objective"] - theirs["objective"]) < 1e-3
         whole = theirs["compile"] + theirs["total"]
         rows.append({

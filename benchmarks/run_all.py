@@ -13,6 +13,8 @@ SCRIPTS = (
     "integrated",
     "state_space",
     "mixed_models",
+    "own_models",
+    "open_population",
     "sampling",
     "brownie_variants",
     "scan_scaling",

@@ -26,7 +26,9 @@ def test_the_examples_run_and_converge(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert all(each.converged for each in [names["fit"], *(names["fits"].values() if page.stem == "gallery" else [])])
+    found = [*names.values(), *(names["fits"].values() if page.stem == "gallery" else [])]
+    results = [each for each in found if isinstance(each, wa.Fit | wa.Analysis)]
+    assert {getattr(each, "converged", True) for each in results} == {True}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

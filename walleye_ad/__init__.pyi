@@ -14,6 +14,10 @@ from .abundance.pooling import corrected_chapman as corrected_chapman
 from .abundance.pooling import fit_pooling_correction as fit_pooling_correction
 from .abundance.two_samples import chapman as chapman
 from .demography.ageing import ageing_error as ageing_error
+from .demography.catch_curves import catch_curve as catch_curve
+from .demography.depletion import depletion as depletion
+from .demography.depletion import removal as removal
+from .demography.growth import growth as growth
 from .engine.programs.options import jit as jit
 from .errors import InputError as InputError
 from .formats.choosing import import_model as import_model
@@ -30,6 +34,7 @@ from .models.files import load_fit as load_fit
 from .models.files import load_posterior as load_posterior
 from .models.integrated.model import Integrated as Integrated
 from .models.mixed.model import MixedModel as MixedModel
+from .models.open_population.model import OpenPopulation as OpenPopulation
 from .models.sca.model import SCA as SCA
 from .models.state_space.model import StateSpace as StateSpace
 from .models.stock_recruitment.model import StockRecruitment as StockRecruitment

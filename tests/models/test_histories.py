@@ -111,3 +111,42 @@ def test_derived_and_carried_abundances_keep_the_whole_of_hugginss_error():
     se = fit.table("abundance")["se"]
     assert fit.derive(lambda q: q["abundance"].sum())["se"].item() == pytest.approx(np.hypot(*se))
     np.testing.assert_allclose(np.linalg.norm(fit.carry("abundance").filter(like="error"), axis=1), se)
+
+
+def test_removals_alone_give_an_abundance():
+    removed = pd.DataFrame({"history": ["100", "010", "001"], "count": [77, 50, 37]})
+    fit = wa.CaptureHistories(histories=removed, variant="Mb", recapture=0).fit()
+    assert (fit.table("abundance")["estimate"].item(), fit.cautions) == (pytest.approx(237.597, abs=0.01), ())
+    with pytest.raises(wa.InputError, match="do not fall off"):
+        fit.model.replace(histories=removed.assign(count=[37, 50, 77])).fit()
+
+
+@pytest.mark.parametrize("classes", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_additive_mtb_and_mtbh_recover_their_truth(classes):
+    random, caught, effort = np.random.default_rng(1), np.zeros((3000, 8), int), np.array([1, 2, 1, 3, 2, 1, 2, 3])
+    for t in range(8):
+        linear = -2 + np.log(effort[t]) + 0.6 * caught.any(axis=1) + classes * 2 * (np.arange(3000) < 1000)
+        caught[:, t] = random.uniform(size=3000) < 1 / (1 + np.exp(-linear))
+    table = pd.DataFrame(caught[caught.any(axis=1)], columns=range(1, 9)).add_prefix("occasion_")
+    model = wa.CaptureHistories(
+        histories=table,
+        variant="Mh" if classes else "M0",
+        occasions=pd.DataFrame({"occasion": range(1, 9), "effort": effort}),
+    )
+    for when in ("occasion", "log(effort)"):
+        fit = model.replace(capture=f"~ caught_before + {when}" + " + class" * classes).fit()
+        response = fit.table("capture_coefficient").set_index("term").loc["caught_before"]
+        assert recovered(fit, "abundance", 3000)
+        assert abs(response["estimate"] - 0.6) < 3 * response["se"]
+
+
+def test_unlike_animals_and_occasions_do_not_fail_the_test_of_closure():
+    random = np.random.default_rng(1)
+    caught = random.uniform(size=(600, 7)) < 1 / (
+        1 + np.exp(1 - random.normal(size=(600, 1)) - [-1, 0, 1, 2, 1, 0, -1])
+    )
+    table = pd.DataFrame(1 * caught[caught.any(axis=1)], columns=range(1, 8)).add_prefix("occasion_")
+    assert (
+        wa.diagnostics.closure(wa.CaptureHistories(histories=table, variant="Mt").fit()).table()["p_value"].item()
+        > 0.05
+    )

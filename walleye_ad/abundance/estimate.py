@@ -3,13 +3,19 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..errors import counted, refuse_unknown
 from ..notes import Note, announced, caution, cautions_among
+from ..report import overlays
+from ..report.drawing import figure
 from ..report.text import number, wrapped
 from ..results.estimates import check_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FEW = 7  # with fewer recaptures, the estimate may be biased low (Robson and Regier 1964)
 Interval = Callable[[float], tuple[float, float]]
@@ -79,6 +85,14 @@ class Abundance:
         rows = [(label, e.estimate, e.se, *e.interval()) for label, e in (*self.strata.items(), ("all", self))]
         table = pd.DataFrame(rows, columns=["stratum", "estimate", "se", "lower", "upper"])
         return table if self.strata else table.drop(columns="stratum")
+
+    def plot(self) -> "Figure":
+        """The estimate with its 95% interval, beside those of any strata."""
+        table = self.table()
+        labels, limits = list(table.get("stratum", ["all"])), table[["lower", "upper"]]
+        return figure(
+            overlays.ranked(labels, table["estimate"], "Abundance (fish)", limits, "Lines are 95% intervals."), False
+        )
 
     def __repr__(self) -> str:
         lower, upper = self.interval()

@@ -11,6 +11,7 @@ from scipy.special import gammaincinv, ndtri
 
 from ..errors import InputError, refuse_unknown
 from .estimate import Abundance, Interval, few_recaptures
+from .tag_loss import with_tag_loss
 
 
 def count(value: Any, name: str) -> int:
@@ -98,6 +99,7 @@ def chapman(
     *,
     method: Literal["chapman", "petersen", "bailey"] = "chapman",
     subtract_one: bool = True,
+    retention: float | tuple[float, float] | pd.DataFrame | None = None,
 ) -> Abundance:
     """The abundance of a closed population: (marked + 1) (caught + 1) / (recaptured + 1) - 1.
 
@@ -109,8 +111,12 @@ def chapman(
         recaptured: Those of them that had a mark.
         method: "petersen" and "bailey" are the other two forms of the estimator.
         subtract_one: False leaves out the last term, as Ricker (1975) and Powell and Clark (2016) do.
+        retention: The share of marks still on at the second sample, by which the estimate is multiplied. Give a
+            number; that and its standard error; or one row from a fit, as by `fit.carry("retention", where)`.
     """
     refuse_unknown([method], ["chapman", "petersen", "bailey"], "method")
+    if retention is not None:
+        return with_tag_loss(chapman(marked, caught, recaptured, method=method, subtract_one=subtract_one), retention)
     given = marked, caught, recaptured
     if not any(isinstance(each, Mapping | pd.Series | list | tuple) or np.ndim(each) for each in given):
         return _one(checked(*given), method, subtract_one)

@@ -12,13 +12,15 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("--groups", type=int, metavar="N", help="for MARK: how many counts follow each history")
     parser.add_argument("--first-year", type=int, metavar="YEAR", help="for MARK: the year of the first release")
+    kinds = "closed, cjs, popan, multistate, known_fate, joint or recoveries"
+    parser.add_argument("--study", metavar="KIND", help=f"for MARK: what the file holds: {kinds}")
     return parser
 
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..formats.choosing import imported
 
-    found = imported(arguments.path, arguments.out, arguments.groups, arguments.first_year)
+    found = imported(arguments.path, arguments.out, arguments.groups, arguments.first_year, arguments.study)
     for heading, items in (
         ("Not carried over, and so a Caution on every fit:", found.loud),
         ("Also to know:", found.left),

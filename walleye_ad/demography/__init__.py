@@ -1,1 +1,1 @@
-"""Ages, growth and mortality, from samples of fish."""
+"""Ages, growth, mortality and depletion, from samples of fish."""

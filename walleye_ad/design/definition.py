@@ -134,6 +134,10 @@ class Definition(ABC):
         """Cautions on defaults that the data reject, as a converged fit shows."""
         return []
 
+    def settled(self, design: Design, solution: Solution) -> Solution:
+        """A solution of this model, or of one like it, as it is to be reported."""
+        return solution
+
     def lagging(self) -> list[Lag]:
         return []
 

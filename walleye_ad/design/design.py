@@ -11,7 +11,7 @@ from ..io.table import Table
 from ..labels import Layout
 from ..parameters.resolve import Quantity
 
-Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "spawners", "other"]
+Kind = Literal["series", "at_age", "composition", "returns", "monthly", "histories", "encounters", "spawners", "other"]
 
 
 class Sampling(NamedTuple):
@@ -35,6 +35,7 @@ class Source:
     prior: str = ""  # the deviations that it stands as a prior for, if any. It is then no part of the deviance.
     given: np.ndarray | None = None  # further data that the likelihood takes as given, such as numbers of trials
     sampling: Sampling | None = None
+    fingerprint: str = ""  # of the data, if the cells depend on how the model groups them
     beside: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns to show with its residuals
 
 

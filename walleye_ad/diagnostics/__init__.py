@@ -1,6 +1,7 @@
 """Checks of a fit. Each is one call that returns a `wa.Analysis`. Those that refit use the whole model."""
 
 from .changes import leave_out, sensitivity
+from .closure import closure
 from .consistency import laplace_check
 from .goodness import goodness_of_fit
 from .jitter import jitter
@@ -12,6 +13,7 @@ from .simulation import bootstrap, self_test
 
 __all__ = [
     "bootstrap",
+    "closure",
     "goodness_of_fit",
     "jitter",
     "laplace_check",

@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 
 from ..engine.fitting import marginal_gradient
 from ..engine.problem import Problem, Vector
-from ..engine.programs.program import program
+from ..engine.programs.program import program, shape_of
 from ..errors import InputError, listing, whole_number
 from ..notes import caution
 from ..report import overlays
@@ -51,6 +51,8 @@ def laplace_check(fit: Fit, replicates: int = 200, *, seed: int = 1) -> Analysis
     gradients = []
     for replicate in range(whole_number(replicates, "replicates", len(own) + 10)):
         theta, observed = _drawn(problem, solution.theta, np.int64(seed), np.int64(replicate))
+        if shape_of(observed) != shape_of(problem.observed):
+            raise InputError("each simulation of this model has data of another size. Use self_test instead.")
         with np.errstate(all="ignore"):
             ahead, behind = (problem.parameters.log_prior(theta + step, np) for step in (_STEP, -_STEP))
         gradient = marginal_gradient(replace(design, problem=replace(problem, observed=observed)), theta)

@@ -76,7 +76,7 @@ def _fitted_freely(fit: Fit, name: str) -> float:
 
 @repeating_cautions
 def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
-    """Pearson's chi-squared for a model of tag returns, and the overdispersion factor: chi-squared / df.
+    """Pearson's chi-squared for tag returns or recaptures, and the overdispersion factor: chi-squared / df.
 
     A cohort's cells are pooled through time, within fleet and region and then across them, until each pool expects
     `least` returns. Take the factor from the most general model, and give it to `fit.inflated` and `wa.compare`.
@@ -86,11 +86,12 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
         raise InputError(f"least must be a number of returns, 0 or more, not {least!r}.")
     name, source = next(((n, s) for n, s in fit.results.design.sources.items() if s.sampling), ("", None))
     if source is None or source.sampling is None:
-        raise InputError("this test is for models of tag returns. For others, see quantile_residuals.")
+        raise InputError("this test is for tag returns and open populations. For others, see quantile_residuals.")
     layout, sampling, (observed, expected, _) = source.layout, source.sampling, fit.results.outcome.compared[name]
     cells = np.flatnonzero(layout.present.ravel() & (expected.ravel() > 1e-12))
     sample = np.broadcast_to(sampling.sample, layout.shape).ravel()[cells]
-    order = np.lexsort([cells, layout.at("region", cells), layout.at("fleet", cells), sample])
+    places = [layout.at(each, cells) for each in ("region", "state", "outcome", "fleet") if each in layout.dimensions]
+    order = np.lexsort([cells, *places, sample])
     table = pd.DataFrame({"sample": sample, "observed": observed.flat[cells], "expected": expected.flat[cells]}).iloc[
         order
     ]
@@ -101,7 +102,7 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     if sampling.released is not None:
         totals = pools.groupby("sample", as_index=False).sum()
         never = sampling.released[totals["sample"], None] - totals[["observed", "expected"]]
-        pools = pd.concat([pools, never.assign(sample=totals["sample"])], ignore_index=True)
+        pools = pd.concat([pools, never.assign(sample=totals["sample"])[never["expected"] > 1e-9]], ignore_index=True)
     pools["residual"] = (pools["observed"] - pools["expected"]) / np.sqrt(pools["expected"])
     df = len(pools) - sampling.fixed * pools["sample"].nunique() - _fitted_freely(fit, name)
     if df < 1:
@@ -111,7 +112,10 @@ def goodness_of_fit(fit: Fit, *, least: float = 5.0) -> Analysis:
     statistic = float((pools["residual"] ** 2).sum())
     row = {"chi_squared": statistic, "df": df, "p_value": chdtrc(df, statistic), "overdispersion": statistic / df}
     left = table["observed"].sum() - table.loc[table["sample"].isin(pools["sample"]), "observed"].sum()
-    finding = f"The returns vary {statistic / df:.2f} times as much as the model allows (p = {row['p_value']:.2g})."
+    finding = (
+        f"The {'returns' if name == 'recoveries' else 'encounters'} vary {statistic / df:.2f} times as much as the "
+        f"model allows (p = {row['p_value']:.2g})."
+    )
     finding += f" {left:,.0f} returns, of cohorts that expect under {least:g} in all, went untested." * bool(left)
     if fit.results.design.space.priors or fit.results.design.space.latent.any() or len(fit.sources) > 1:
         finding += " A parameter or effect takes only the share of a degree of freedom that these returns decide."

@@ -22,6 +22,7 @@ _BEFORE_HESSIAN = 1e-6  # searching on to this costs less than a second Hessian
 _SETTLED = 1e-5  # a Newton step too short to change the Hessian by more than this share
 _ARRIVED = 1e-4  # a Newton step this short, in standard errors, shows an optimum whatever the parameters' units
 _FAR = 12.0  # large changes from its start, by which a parameter that fails has run off
+_RESTARTS, _NEARLY = 4, 1e-3
 _TRUSTED_STEPS, _MOST_TRUSTED = 200, 300  # the second is of parameters
 MAX_STEPS, _ROUNDS, _NEWTON_STEPS = 20_000, 6, 30
 
@@ -59,8 +60,25 @@ class _Fitter:
     def search(self, start: np.ndarray, phases: list[tuple[np.ndarray, float]]) -> Point:
         theta = self.objective.space.rebased(start, self.free, np.inf)[0]
         for free, tolerance in phases:
-            point = self.descend(theta, free, tolerance)
+            point = (self._with_hessians if tolerance < GRADIENT_LIMIT else self.descend)(theta, free, tolerance)
             theta = point.theta
+        return point
+
+    def _with_hessians(self, theta: np.ndarray, free: np.ndarray, tolerance: float) -> Point:
+        """As `descend`, with BFGS begun again from the exact Hessian a few times."""
+        objective, first = self.objective, self.objective.inverse_hessian
+        for _ in range(_RESTARTS if (steps := objective.steps_between_hessians) else 0):
+            point = objective.minimise(theta, free, tolerance, most := min(steps, max(self.max_steps - self.steps, 0)))
+            theta, self.steps = point.theta, self.steps + point.steps
+            if not (point.max_gradient >= tolerance and point.steps >= most > 0):
+                break
+            if point.max_gradient < _NEARLY or not np.isfinite(hessian := objective.hessian(theta, free)).all():
+                break
+            found = factorise(hessian, free, objective.magnitude(theta) ** -2)
+            rows = np.vstack(found[:3])
+            objective.inverse_hessian = rows.T @ rows
+        point = self.descend(theta, free, tolerance)
+        objective.inverse_hessian = first
         return point
 
     def settle(self, point: Point, suspects: np.ndarray) -> Point:

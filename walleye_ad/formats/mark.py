@@ -1,4 +1,4 @@
-"""An input file of program MARK or RMark, as a `wa.Brownie` or `wa.CaptureHistories`."""
+"""An input file of program MARK or RMark, as a `wa.Brownie`, `wa.CaptureHistories` or `wa.OpenPopulation`."""
 
 import re
 from pathlib import Path
@@ -11,6 +11,17 @@ from ..errors import InputError, counted
 from ..io.stream import value_of
 from ..io.text import read_text
 from .imported import Imported
+
+STUDIES = {
+    "closed": "a CLOSED population, which is wrong for a study of survival",
+    "cjs": "live recaptures in an open population",
+    "popan": "an open population with abundance",
+    "multistate": "live recaptures in several states",
+    "known_fate": "known fates",
+    "joint": "live recaptures with dead recoveries",
+    "recoveries": "dead recoveries",
+}
+_RECOVERED = "(00)*(11|10((00)*01)?)(00)*"  # pairs of live and dead, with one release and at most one recovery
 
 Statement = tuple[int, list[str]]  # a line, and the words from there
 
@@ -30,12 +41,12 @@ def _statements(path: Path, text: str, end: str) -> list[Statement]:
     return found
 
 
-def _counts(path: Path, line: int, words: list[str]) -> list[int]:
-    for word in (word for word in words if not re.fullmatch("[0-9]{1,9}", word)):
+def _counts(path: Path, line: int, words: list[str], signed: bool = False) -> list[int]:
+    for word in (word for word in words if not re.fullmatch("-?" * signed + "[0-9]{1,9}", word)):
         raise _fault(
             path,
             line,
-            f"{word!r} is no count. {'Losses on capture cannot be carried over.' * word.startswith('-')}".strip(),
+            f"{word!r} is no count.",
         )
     return list(map(int, words))
 
@@ -139,10 +150,10 @@ def _animals(
                 f"it has {len(words)} items, where {1 + groups + len(names)} are due. Is a semicolon missing?",
             )
         history, *rest = (word.strip('"') for word in words)
-        if not re.fullmatch("[01]+", history) or len(history) != len(statements[0][1][0].strip('"')):
-            raise _fault(path, line, f"the history {history!r} must be 0s and 1s, as many as in the first.")
+        if not re.fullmatch("[0-9A-Za-z.]+", history) or len(history) != len(statements[0][1][0].strip('"')):
+            raise _fault(path, line, f"the history {history!r} must be 0s and 1s or states, as many as in the first.")
         at = first.index("freq") - 1 if named and groups else 0
-        counts, others = _counts(path, line, rest[at : at + groups]) or [1], rest[:at] + rest[at + groups :]
+        counts, others = _counts(path, line, rest[at : at + groups], True) or [1], rest[:at] + rest[at + groups :]
         if not named and None in map(value_of, others):
             raise _fault(path, line, "a covariate is no number.")
         rows += [[history, count, group, *others] for group, count in enumerate(counts, start=1) if count]
@@ -152,18 +163,43 @@ def _animals(
     return table, ["group"] * (groups > 1) + [name for name in names if None in map(value_of, table[name])]
 
 
-def import_mark(path: Path, groups: int | None, first_year: int | None) -> Imported:
+def _guess(table: pd.DataFrame) -> str:
+    histories = table["history"].str
+    if not histories.fullmatch("[01.]+").all():
+        return "multistate"
+    if (table["count"] < 0).any() or histories.contains(".", regex=False).any():
+        return "cjs"
+    return "recoveries" if histories.fullmatch(_RECOVERED).all() and len(table["history"][0]) > 2 else "closed"
+
+
+def import_mark(path: Path, groups: int | None, first_year: int | None, study: str | None) -> Imported:
     text = re.sub(r"/\*.*?\*/", lambda found: " " + "\n" * found[0].count("\n"), read_text(path), flags=re.DOTALL)
     named = re.match(r'\s*"?ch"?\s', text, re.IGNORECASE) is not None  # RMark's table, with a header
     if not (statements := _statements(path, text.replace('"', ""), "\n" if named else ";")):
         raise InputError(f"{path}: the file is empty.", in_table=True)
     if statements[0][1][0].lower() == "recovery":
+        if study not in (None, "recoveries"):
+            raise InputError(
+                f"{path}: it holds matrices of recoveries, so its study cannot be {study!r}.", in_table=True
+            )
         return _matrices(path, statements, first_year)
     table, by = _animals(path, statements, groups, named)
     others = [column for column in table.columns[2:] if column not in by]
     left = [f"The covariates {', '.join(others)}, which the model does not use."] * bool(others)
-    # Pairs of live and dead, in which each animal is released once and recovered at most once.
-    if table["history"].str.fullmatch("(00)*(11|10((00)*01)?)(00)*").all() and len(table["history"][0]) > 2:
+    kind = study or _guess(table)
+    guessed = f"The kind of study, which a MARK file does not say. It is taken for {STUDIES[kind]}."
+    loud = [f"{guessed} Import it again with --study, which takes {', '.join(STUDIES)}."] * (study is None)
+    if kind in ("closed", "recoveries") and (table["count"] < 0).any():
+        raise InputError(f"{path}: it has losses on capture, which need a study of an open population.", in_table=True)
+    if kind not in ("closed", "recoveries"):
+        content = {"model": "open_population", "title": path.stem, "variant": kind, "histories": table, "by": by}
+        model = "The model, which MARK keeps elsewhere, and any unequal intervals. Here no rate varies with time."
+        return Imported(f"the encounter histories in {path.name}", content, [model, *left], loud)
+    if kind == "recoveries":
+        if not table["history"].str.fullmatch(_RECOVERED).all():
+            raise InputError(
+                f"{path}: some animals are seen again alive. For that, the study is 'joint'.", in_table=True
+            )
         bits = np.array([list(history) for history in table["history"]], int)
         table = table.assign(release_year=bits[:, ::2].argmax(axis=1), year=bits[:, 1::2].argmax(axis=1))
         releases = table.groupby([*by, "release_year"], as_index=False).agg(released=("count", "sum"))
@@ -175,7 +211,7 @@ def import_mark(path: Path, groups: int | None, first_year: int | None) -> Impor
         found = _brownie(
             path, releases.rename(columns={"release_year": "year"}), recoveries, bits.shape[1] // 2 - 1, first_year
         )
-        return Imported(found.source, found.content, found.left + left)
+        return Imported(found.source, found.content, found.left + left, loud)
     occasions = pd.DataFrame([list(history) for history in table.pop("history")]).rename(
         columns=lambda n: f"occasion_{n + 1}"
     )
@@ -186,8 +222,5 @@ def import_mark(path: Path, groups: int | None, first_year: int | None) -> Impor
         "variant": "M0",
         "by": by,
     }
-    closed = (
-        "The model, which MARK keeps elsewhere. This one, M0, takes the population as CLOSED, and is wrong for "
-        "survival studies."
-    )
-    return Imported(f"the capture histories in {path.name}", content, [closed, *left])
+    model = "The model, which MARK keeps elsewhere. This one is M0, for a CLOSED population."
+    return Imported(f"the capture histories in {path.name}", content, [model, *left], loud)

@@ -288,7 +288,7 @@ class Table:
             codes, distinct_cells = self.factor(name)
             padded = any(re.match(r"\s*0[0-9]", str(cell)) for cell in distinct_cells)  # labels such as "01"
             numbers = [number(cell) for cell in distinct_cells]
-            coded = name in self.textual and self.has_codes(name)
+            coded = name == "history" or (name in self.textual and self.has_codes(name))
             if cells.dtype == object and not padded and not coded and None not in numbers:
                 values = np.array(numbers, float)[codes]
                 columns[name] = values.astype(np.int64) if (np.abs(values) % 2**53 == values // 1).all() else values

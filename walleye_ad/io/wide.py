@@ -27,6 +27,8 @@ _NEVER = (
     "",
     "data",
     "histories",
+    "occasions",
+    "catches",
     "aged",
     "fish",
     "lengths",

@@ -1,6 +1,7 @@
 """What the built-in models share: a constructor whose signature states their tables, quantities and settings."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -54,6 +55,11 @@ def takes_rules(kind: type["BuiltInModel"], key: str) -> bool:
     return key in kind.QUANTITIES or key in part_names(kind.QUANTITIES) or key.endswith(kind.RULED_ENDINGS)
 
 
+def is_formula(kind: type["BuiltInModel"], value: Any) -> bool:
+    """Whether a quantity's argument is one. It is then kept among the settings."""
+    return kind.TAKES_FORMULAS and isinstance(value, str) and bool(re.match(r"\s*~(?![/\\])", value))
+
+
 def _definition(kind: type["BuiltInModel"], parts: Arguments, arguments: Arguments) -> TabularDefinition:
     for name in parts:
         if not takes_rules(kind, name):
@@ -67,7 +73,8 @@ def _definition(kind: type["BuiltInModel"], parts: Arguments, arguments: Argumen
             if name in given
         }
     )
-    rules = {name: as_rules(given[name], name) for name in given if takes_rules(kind, name)}
+    ruled = [name for name in given if takes_rules(kind, name) and not is_formula(kind, given[name])]
+    rules = {name: as_rules(given[name], name) for name in ruled}
     settings = {
         name: list(value) if isinstance(value, _SEQUENCES) else value
         for name, value in given.items()
@@ -81,6 +88,7 @@ class BuiltInModel(AbstractModel[D]):
 
     KEY: ClassVar[str]  # its name in a model file
     TITLE: ClassVar[str]
+    TAKES_FORMULAS: ClassVar[bool] = False
     RULED_ENDINGS: ClassVar[tuple[str, ...]] = ()  # of further arguments that take rules
     # These follow from its base, `BuiltInModel[its definition]`, and from its constructor's signature.
     DEFINITION: ClassVar[type[TabularDefinition]]

@@ -23,7 +23,7 @@ from ..results.fit import Fit
 from ..results.posterior import Posterior
 from ..results.saving import FIT_FORMAT, POSTERIOR_FORMAT, restored
 from .base import AbstractModel
-from .builtin import KINDS, BuiltInModel, takes_rules
+from .builtin import KINDS, BuiltInModel, is_formula, takes_rules
 
 # Each model's name in a file, which is also that of its folder. Only the one that a file asks for is imported.
 MODELS = (
@@ -35,6 +35,7 @@ MODELS = (
     "tag_reporting",
     "tag_distribution",
     "capture_histories",
+    "open_population",
     "mixed",
     "stock_recruitment",
 )
@@ -88,7 +89,9 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
     return {
-        key: _beside(value, folder, key) if key in model.TABLES or takes_rules(model, key) else value
+        key: _beside(value, folder, key)
+        if key in model.TABLES or (takes_rules(model, key) and not is_formula(model, value))
+        else value
         for key, value in content.items()
         if key != "model"
     }

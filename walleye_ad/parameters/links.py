@@ -23,6 +23,7 @@ class Link(IntEnum):
     LOGIT = 2
     SHARE = 3  # the log of a weight; weights along the last axis are scaled to shares
     CORRELATION = 4  # Fisher's transform
+    LINEAR = 5  # of an entry alone: as it is, but a term in a logit, so that a step of 1 has a known size
 
     @property
     def support(self) -> tuple[float, float]:
@@ -54,6 +55,7 @@ class Link(IntEnum):
 
 _FUNCTIONS: dict[Link, tuple[Callable, Callable, Callable]] = {
     Link.IDENTITY: (np.asarray, np.asarray, np.ones_like),
+    Link.LINEAR: (np.asarray, np.asarray, np.ones_like),
     Link.LOG: (np.log, np.exp, np.asarray),
     Link.LOGIT: (logit, expit, lambda value: value * (1 - value)),
     Link.SHARE: (np.log, np.exp, np.asarray),

@@ -83,7 +83,9 @@ def _choose_x(columns: Columns, dimensions: list[str]) -> str | None:
         periods = max(len(_merged(rows | {"x": rows["age"]}, "year")) for _, rows in split(columns, others))
         if periods <= 3:
             return "age"
-    preferred = [name for name in ("to_region", "years_at_liberty", "year", "age", "month") if name in dimensions]
+    preferred = [
+        name for name in ("to_region", "years_at_liberty", "year", "age", "month", "occasion") if name in dimensions
+    ]
     return (preferred or dimensions[-1:] or [None])[0]
 
 
@@ -217,6 +219,10 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
         return _against(
             _summed(table, ["occasion"]), "occasion", y, "Each expectation is given the captures before it."
         )
+    if kind == "encounters":
+        return _against(
+            _summed(table, ["region", "state", "outcome", "occasion"]), "occasion", y, "Summed over groups."
+        )
     if kind == "composition":
         pooled = _summed(table, ["fleet", "region", "age"])
         series = [pooled[name] for name in ("fleet", "region") if name in pooled] or np.zeros(len(pooled))
@@ -237,7 +243,7 @@ def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
 def residuals(table: pd.DataFrame, kind: str) -> Chart:
     """A source's residuals, in standard deviations."""
     note = "The area of a bubble is in proportion to its Pearson residual; the largest is {:.1f}."
-    kind = "other" if kind == "spawners" else kind
+    kind = "other" if kind in ("spawners", "encounters") else kind
     if kind == "histories":
         table, kind = _summed(table, ["occasion"]).query("expected > 1e-9"), "other"
         table["residual"] = (table["observed"] - table["expected"]) / np.sqrt(table["expected"])

@@ -12,6 +12,8 @@ from ..io.digest import digest
 
 def _fingerprint(observed: Any, source: Source) -> str:
     """Of the values in the order of their labels."""
+    if source.fingerprint:
+        return source.fingerprint
     values = np.asarray(jax.tree.leaves(observed)[0], np.float32).ravel()[source.layout.rows]
     return digest([values + 0.0, source.given])
 

@@ -60,14 +60,14 @@ class Comparison(Analysis):
             refuse_unknown([name], self.fits[model].quantities, "quantity", f"model {model!r}")
             labels |= dict.fromkeys(self.fits[model].table(name).columns[:-4])
             tables[model] = whole(model)
-        for model, table in tables.items():
-            refuse_unknown(labels, table.columns, f"dimension of {name}", f"model {model!r}")
-        keys = [column for column in next(iter(tables.values())).columns if column in labels]
+        keys = [column for column in dict.fromkeys(c for table in tables.values() for c in table) if column in labels]
         if not keys:
             return pd.DataFrame(index=[0]), [table.head(1) for table in tables.values()]
-        unique = [table.drop_duplicates(keys) for table in tables.values()]
-        cells = reduce(pd.merge, (table[keys] for table in unique)).reset_index(drop=True)
-        return cells, [cells.merge(table) for table in unique]
+        # A model is the same all along a dimension that it lacks.
+        own = [["all_", *(key for key in keys if key in table)] for table in tables.values()]
+        unique = [table.assign(all_=0).drop_duplicates(its) for table, its in zip(tables.values(), own, strict=True)]
+        cells = reduce(pd.merge, (table[its] for table, its in zip(unique, own, strict=True))).reset_index(drop=True)
+        return cells[keys], [cells.merge(table).drop(columns="all_") for table in unique]
 
     def _widened(self, model: Any) -> Any:
         """A model's fit, with any of the overdispersion that it lacks; or its posterior."""

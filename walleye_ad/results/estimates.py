@@ -307,6 +307,7 @@ def refuse_inflated(fit: Estimates, what: str) -> None:
 
 def summarised(kind: type[E], model: Defined, solution: Solution, errors: bool) -> E:
     """A model's solution, with its status and notes in words."""
+    solution = model.definition.settled(model.definition.design, solution)
     results = Results(model, solution)
     space = results.design.space
     try:
@@ -323,7 +324,7 @@ def summarised(kind: type[E], model: Defined, solution: Solution, errors: bool) 
         log_likelihood=results.log_likelihood,
         max_gradient=solution.max_gradient,
         on_boundary=tuple(space.names(np.flatnonzero(solution.active_bounds))),
-        unidentified=tuple(space.names(solution.concerned)) if solution.failure == "identified" else (),
+        unidentified=tuple(space.names(solution.concerned)) if solution.failure in ("", "identified") else (),
         notes=None,  # type: ignore[arg-type]
         simulated=model.simulated,
         _results=results,

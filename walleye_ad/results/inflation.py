@@ -58,7 +58,7 @@ def inflated(design: Design, solution: Solution, factor: float, priors: bool) ->
                 f"the inflation widens the prior on {listing(space.names(decided))} too, so the errors are too large."
             )
             notes.append(caution(finding, "Give priors=False to inflate only what the data decide."))
-        if len(design.sources) > 1 and any(each.sampling for each in design.sources.values()):
+        if "recoveries" in design.sources and len(design.sources.keys() - {"histories"}) > 1:
             finding = "the inflation applies to every source of data, and not only to the tag returns."
             notes.append(caution(finding, f"Refit with source_weights={{'recoveries': {1 / factor:.3g}}} instead."))
     return found, notes

@@ -40,6 +40,8 @@ def brief_tables(fit: Estimates) -> tuple[dict[str, pd.DataFrame], list[str]]:
 
 def quantity_chart(fit: Estimates, name: str) -> Chart:
     table, caption = fit.table(name), fit.results.quantities[name].caption
+    if "to_state" in table:
+        return plots.quantity(table, caption, "to_state")
     return plots.movement(table) if "to_region" in table else plots.quantity(table, caption)
 
 

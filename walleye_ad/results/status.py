@@ -63,6 +63,8 @@ def status(solution: Solution, space: ParameterSpace, errors: bool) -> str:
         text = f"not converged: {_failure(solution, names)}. {left}."
     else:
         text = "converged" if errors else "converged: the gradient is small, but curvature was not checked."
+    if len(solution.concerned) and not solution.failure:
+        text = f"{text.removesuffix('.')}. Confounded: {listing(space.names(solution.concerned))}."
     if len(edges := np.flatnonzero(solution.active_bounds)):
         held = listing(
             f"{name} ({SIDES[side]})"
@@ -79,6 +81,11 @@ def remarks(solution: Solution, space: ParameterSpace) -> list[str]:
     notes = []
     if solution.active_bounds.any() and solution.covariance_factor is not None:
         notes.append("Parameters on a boundary have no standard errors, and the others' errors take them as known.")
+    if len(solution.concerned) and not solution.failure:
+        finding = (
+            f"the data cannot tell apart {listing(space.names(solution.concerned))}, so their values are arbitrary."
+        )
+        notes.append(caution(finding, "The other estimates and the AIC hold. To estimate these, share or fix one."))
     endless = (solution.active_bounds > 0) & np.isinf(space.upper) & (space.link == Link.LOG)
     if endless.any():
         names = listing(space.names(np.flatnonzero(endless)))

@@ -191,7 +191,7 @@ class Results:
             se = np.where(
                 solution.active_bounds == 0, standard_errors(solution.covariance_factor, solution.null_space), np.nan
             )
-        scales = {Link.SHARE: "log ratio", Link.CORRELATION: "atanh"}
+        scales = {Link.SHARE: "log ratio", Link.CORRELATION: "atanh", Link.LINEAR: "identity"}
         return pd.DataFrame({
             "parameter": space.names(entries),
             "scale": [scales.get(Link(link), Link(link).name.lower()) for link in space.link[entries]],

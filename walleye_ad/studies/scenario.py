@@ -177,7 +177,7 @@ class Scenario:
         _ = self._compared, self._pilot
 
     def _record(self, design: Design, solution: Solution, derived: Mapping[str, Any]) -> dict[str, Any]:
-        ours, columns = {}, []
+        ours, columns, solution = {}, [], self.template.definition.settled(design, solution)
         if any(name in design.derived for name in self._matches):
             ours = derived_cells(design, solution, batched=self._direct)
         for name, cell, true, nominal in self._compared:

@@ -7,10 +7,11 @@ in them, and the optimum is a global one.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
@@ -20,10 +21,11 @@ from ..engine.fitting import objective_of
 from ..engine.problem import Problem, Vector
 from ..engine.programs.program import program
 from ..engine.threads import plain_blas
-from ..errors import InputError, refuse_unknown
+from ..errors import InputError, amount, refuse_unknown
 from ..io.reading import read_table
 from ..io.table import TableLike
 from ..labels import Layout, distinct
+from ..likelihood.encounters import Encounters
 from ..likelihood.tag_returns import TagReturns, tally
 from ..models.brownie.data import OWN
 from ..models.brownie.model import Brownie
@@ -34,6 +36,7 @@ from ..parameters.resolve import Quantity, covered_cells, resolve
 from ..parameters.rules import Fixed, RulesLike, as_rules
 from ..results.fit import Fit
 from ..results.starts import means_by_parameter
+from .acoustic import expecting
 from .truth import truth_of
 
 
@@ -44,7 +47,15 @@ def _expecting(problem: Problem, theta: Vector, released: Any) -> Problem:
     family = problem.predict(theta).data["recoveries"]
     if not isinstance(family, TagReturns):
         raise InputError("a design is worked out for the multinomial likelihood. Inflate its errors for any other.")
-    return replace(problem, observed={"recoveries": tally(family.probabilities() * released, family.cohorts)})
+    return replace(
+        problem, observed=problem.observed | {"recoveries": tally(family.probabilities() * released, family.cohorts)}
+    )
+
+
+@program()
+def _chances(problem: Problem, theta: Vector) -> Any:
+    """Of each history of acoustic tags."""
+    return jnp.exp(cast(Encounters, problem.predict(theta).data["histories"]).each(problem.observed["histories"]))
 
 
 @program()
@@ -56,13 +67,14 @@ def _slopes(parameters: ParameterMap, cells: CellMap, theta: Vector) -> Any:
 class TagPlan:
     """Whole numbers of tags to release, their expected `cost`, and the mean `cv` predicted for the target.
 
-    `cautions` are those of any fit that the truth was taken from.
+    `cautions` are those of any fit that the truth was taken from. `acoustic` is the number of acoustic tags.
     """
 
     releases: pd.DataFrame
     cost: float
     cv: float
     cautions: tuple[Note, ...] = ()
+    acoustic: int = 0
 
 
 class TagDesign:
@@ -76,6 +88,8 @@ class TagDesign:
         estimating: The model that will be fitted; by default the fit's own. Only its rules and settings are used.
         tag_cost: The cost of releasing one tag, as known rules over the columns of releases.
         reward: The payment for one returned tag, likewise.
+        acoustic_cost: That of one acoustic tag, if the generating model has `histories`. Any number of them is
+            released in the same years, regions and ages as those, and is watched for as long.
     """
 
     def __init__(
@@ -85,6 +99,7 @@ class TagDesign:
         *,
         tag_cost: RulesLike = 1,
         reward: RulesLike = 0,
+        acoustic_cost: float = 0,
     ) -> None:
         truth, self._cautions = truth_of(generating, {}), cautions_of(generating)
         given = truth.model if estimating is None else estimating
@@ -92,7 +107,10 @@ class TagDesign:
             raise InputError("a tagging design needs Brownie models.")
         data = truth.model.definition.data
         releases = truth.model.definition.tables["releases"]
-        model = given.replace(releases=releases, recoveries=None, **truth.model.definition.ranges())
+        histories = truth.model.definition.tables.get("histories")
+        model = given.replace(
+            releases=releases, recoveries=None, histories=histories, **truth.model.definition.ranges()
+        )
         self._design, space = model.definition.design, model.definition.design.space
         if space.integrated.any() or any(map(space.is_formed, space.quantities)):
             raise InputError(
@@ -123,6 +141,22 @@ class TagDesign:
         )
         self._unit_cost = self._by_cohort("tag_cost", tag_cost) + self._by_cohort("reward", reward) * returned
 
+        self._acoustic_cost, self._acoustic, self._problem = (
+            amount(acoustic_cost, "acoustic_cost"),
+            0.0,
+            self._design.problem,
+        )
+        if tracks := model.definition.tracks:
+            self._acoustic, self._problem = (
+                tracks.histories.count.sum(),
+                expecting(self._problem, tracks, self._theta, _chances),
+            )
+
+    def _count(self, acoustic: float | None) -> float:
+        if acoustic and not self._acoustic:
+            raise InputError("to weigh acoustic tags, give the generating model their histories and detection.")
+        return self._acoustic if acoustic is None else amount(acoustic, "acoustic")
+
     def _by_cohort(self, name: str, given: RulesLike) -> np.ndarray:
         resolved = resolve(Quantity(name, name, self._cohorts, Link.LOG), as_rules(given, name))
         if resolved.size:
@@ -140,8 +174,12 @@ class TagDesign:
         )
         return self._by_cohort("releases", [0, Fixed(values)])
 
-    def _information(self, released: np.ndarray) -> np.ndarray:
-        problem = _expecting(self._design.problem, self._theta, np.array(released, float))
+    def _information(self, released: np.ndarray, acoustic: float = 0.0) -> np.ndarray:
+        problem = _expecting(self._problem, self._theta, np.array(released, float))
+        if one := problem.observed.get("histories"):
+            problem = replace(
+                problem, observed=problem.observed | {"histories": one._replace(animals=one.animals * acoustic)}
+            )
         return objective_of(replace(self._design, problem=problem), batched=True).hessian(self._theta, self._free)
 
     def _target(self, quantity: str, where: Mapping[str, Any] | None) -> tuple[pd.DataFrame, np.ndarray]:
@@ -158,21 +196,29 @@ class TagDesign:
 
     @plain_blas()
     def errors(
-        self, quantity: str, releases: TableLike | None = None, *, where: Mapping[str, Any] | None = None
+        self,
+        quantity: str,
+        releases: TableLike | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        acoustic: float | None = None,
     ) -> pd.DataFrame:
         """Each estimated cell's `truth`, predicted `se` and `cv`. They are NaN if the design cannot determine it.
 
-        `releases` gives other numbers for the same cohorts; one that it leaves out gets none.
+        `releases` gives other numbers for the same cohorts; one that it leaves out gets none. `acoustic` gives
+        another number of acoustic tags.
         """
         table, slopes = self._target(quantity, where)
         count = slopes.shape[1]
-        curvature = factorise(self._information(self._numbers(releases)), np.ones(count, bool), np.ones(count))
+        curvature = factorise(
+            self._information(self._numbers(releases), self._count(acoustic)), np.ones(count, bool), np.ones(count)
+        )
         se = standard_errors(curvature.covariance_factor @ slopes.T, curvature.null_space @ slopes.T)
         return table.assign(se=se, cv=se / table["truth"])
 
-    def cost(self, releases: TableLike | None = None) -> float:
+    def cost(self, releases: TableLike | None = None, *, acoustic: float | None = None) -> float:
         """The expected cost of the tags and of the rewards for those returned."""
-        return float(self._unit_cost @ self._numbers(releases))
+        return float(self._unit_cost @ self._numbers(releases) + self._acoustic_cost * self._count(acoustic))
 
     @plain_blas()
     def optimise(
@@ -187,6 +233,8 @@ class TagDesign:
         at_most: RulesLike = None,
     ) -> TagPlan:
         """The releases with the least mean CV within a `budget`, or the least cost for a mean `cv`.
+
+        If the model has acoustic tags, their number is chosen too.
 
         Args:
             quantity: The target, whose estimated cells count equally.
@@ -215,12 +263,15 @@ class TagDesign:
             np.where(classes, self._by_cohort("at_most", [1e9, *as_rules(at_most, "at_most")]), np.inf).min(axis=1)
         )
         price = classes @ self._unit_cost
+        if self._acoustic:  # they are one more class
+            price, fewest, most = np.append(price, self._acoustic_cost), np.append(fewest, 0), np.append(most, 1e9)
         if (fewest > most).any() or not price.all():
             raise InputError("at_least must not exceed at_most, and every tag must cost something.")
 
         table, slopes = self._target(quantity, where)
         prior = self._information(0 * self._released)
-        per_tag = np.array([self._information(cohorts) - prior for cohorts in classes])
+        each = [*((cohorts, 0.0) for cohorts in classes), *[(0 * self._released, 1.0)] * bool(self._acoustic)]
+        per_tag = np.array([self._information(*one) - prior for one in each])
         mean_cv = _criterion(prior, per_tag, slopes / table["truth"].to_numpy()[:, None])
         if (
             self.errors(quantity, self._cohorts.frame(released=np.minimum(most, 1000)[member]), where=where)["cv"]
@@ -241,6 +292,7 @@ class TagDesign:
             float(price @ numbers),
             mean_cv(numbers)[0],
             self._cautions,
+            int(numbers[-1]) if self._acoustic else 0,
         )
 
 

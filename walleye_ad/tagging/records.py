@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, counted
+from ..errors import InputError, counted, whole_number
 from ..io.reading import read_table
 from ..io.table import FirstRow, Table, TableLike, column_names
 from ..labels import as_label
@@ -108,6 +108,21 @@ def matched(releases: TableLike, returns: TableLike, needed: Sequence[str]) -> M
     return found
 
 
+def tag_years(found: Matched, month: int) -> Matched:
+    """With each year running from the start of this month, and named for the year in which it starts."""
+    if whole_number(month, "year_starts", 1) > 12:
+        raise InputError(f"year_starts must be a month from 1 to 12, not {month}.")
+    if month == 1:
+        return found
+    found.releases.refuse(
+        found.released["month"].isna().to_numpy(), "year_starts needs the date or month of each release."
+    )
+    released, returned = (
+        each.assign(year=each["year"] - (each["month"] < month)) for each in (found.released, found.returned)
+    )
+    return found._replace(released=released, returned=returned)
+
+
 def labels_of(table: Table, column: str, rows: np.ndarray | None = None) -> np.ndarray:
     table.expect([column], None)
     table = table if rows is None else table.taken(rows)
@@ -123,6 +138,7 @@ def tables(
     *,
     by: str | Sequence[str] = (),
     monthly: bool = False,
+    year_starts: int = 1,
     simulated: bool = False,
 ) -> Analysis:
     """Build the tables "releases" and "recoveries" for `wa.Brownie`, or with `monthly` for `wa.TagDistribution`.
@@ -135,9 +151,14 @@ def tables(
         returns: A row for each tag returned: `tag`; `date`, or `year` and `month`; and any `region` and `fleet`.
         by: Further columns of releases to keep, such as `agency` or `reward`. Other columns are passed over.
         monthly: Whether to count returns by month, and pool the releases over regions and ages.
+        year_starts: The month, from 1 to 12, in which a tag year starts. It is named for the year in which it starts.
         simulated: Whether the data are simulated, so that every output says so.
     """
-    found = matched(releases, returns, ["region", "fleet", *["month"] * monthly])
+    if monthly and year_starts != 1:
+        raise InputError("monthly tables keep the calendar's years, so they take no year_starts.")
+    found = tag_years(
+        matched(releases, returns, ["region", "fleet", *["month"] * (monthly or year_starts != 1)]), year_starts
+    )
     extras = column_names(by)
     for name in {"year", "month", "fleet", "released", "recovered"}.intersection(extras):
         raise InputError(f"by cannot name {name!r}, as the tables have that column already.")

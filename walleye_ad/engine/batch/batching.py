@@ -172,7 +172,7 @@ def solve_near(task: Task, known: np.ndarray, estimates: np.ndarray, covariance:
     objective = objective_of(task)
     start, guess = objective.starting_at(task.space.start), objective.first_inverse_hessian.copy()
     start[known], guess[np.ix_(known, known)] = estimates, covariance
-    objective.inverse_hessian = objective.first_inverse_hessian = guess
+    objective.inverse_hessian = guess
     objective.begin_compiling(hessian=True)
     solution = solve(objective, objective.space.inside(start), errors=True, max_steps=MAX_STEPS, optimiser=None)
     solution = objective.whole_solution(solution)

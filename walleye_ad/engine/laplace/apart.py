@@ -17,13 +17,15 @@ from jaxtyping import Array
 from ...parameters.forms import Lookup
 from ..evaluator import numbers_in
 from ..problem import Problem
+from ..programs.hoisting import Hoisted
 from ..programs.options import Tier
-from ..programs.program import program
+from ..programs.program import Given, Program, on_device, program
 from ..task import Task
 from ..threads import in_blocks, side_by_side
-from .whole import WholeJoint
+from .whole import FEW_COLOURS, WholeJoint
 
 _CELLS_AT_ONCE = 100_000
+_MANY_EFFECTS = 2000  # with more, a program for a single direction repays its compiling
 
 
 class Apart(eqx.Module):
@@ -74,6 +76,33 @@ def _second(joint: Apart, at: Array, probes: Array) -> Array:
     return _products(joint, probes, at)[2]
 
 
+def _hoisted(joint: Apart, at: Array) -> Hoisted:
+    return Hoisted(lambda fixed, moving: fixed[0].apart(moving, fixed[1]), (joint, at), at)
+
+
+@program(serial=True)
+def _prepared(joint: Apart, at: Array) -> list[Array]:
+    """All that does not depend on the effects, such as the inverse of their covariance."""
+    return _hoisted(joint, at).early((joint, at))
+
+
+@program(serial=True)
+def _prepared_gradient(joint: Apart, prepared: list[Array], at: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(partial(_hoisted(joint, at).late, (joint, at), prepared))(at)
+
+
+@program(serial=True)
+def _prepared_second(joint: Apart, prepared: list[Array], at: Array, probes: Array) -> Array:
+    gradient = jax.grad(partial(_hoisted(joint, at).late, (joint, at), prepared))
+    return jax.vmap(lambda probe: jax.jvp(gradient, (at,), (probe,))[1])(probes)
+
+
+@program(serial=True)
+def _pushed(joint: Apart, at: Array, held: Array) -> Array:
+    """The gradient of f - f' held, for a direction of the effects."""
+    return jax.grad(lambda at: jnp.subtract(*jax.jvp(lambda moving: joint.apart(moving, at), (at,), (held,))))(at)
+
+
 @program(barriers=Tier.QUICK)
 def _third(joint: Apart, at: Array, probes: Array, weights: Array) -> Array:
     """The gradient of t, as in derivatives.py."""
@@ -92,6 +121,8 @@ def _fourth(joint: Apart, at: Array, probes: Array, weights: Array, held: Array,
 
 
 class ApartJoint(WholeJoint):
+    _parameters: tuple[np.ndarray, Any, dict[Program, Given]] | None = None  # the latest, with what follows from them
+
     @classmethod
     def of(cls, task: Task, tier: Tier | None) -> "WholeJoint":
         found = super().of(task, tier)
@@ -110,7 +141,39 @@ class ApartJoint(WholeJoint):
         if hessian:
             _fourth.begin(self.function, point, block, block, point, point, np.zeros(()), tier=self._tier)
 
+    @cached_property
+    def _hoists(self) -> bool:
+        """More programs repay their compiling only when they are tuned, and serve a search in Python."""
+        return self._tier is Tier.TUNED and self.colours > FEW_COLOURS
+
+    def _given_parameters(self, program: Program, point: np.ndarray, *more: np.ndarray) -> Any:
+        parameters = self._padded(point)
+        parameters[self.inner] = 0
+        if self._parameters is None or not np.array_equal(self._parameters[0], parameters):
+            self._parameters = parameters, on_device(self._run(_prepared, point)), {}
+        _, prepared, programs = self._parameters
+        if program not in programs:
+            programs[program] = program.given(self._on_device, prepared, tier=self._tier)
+        return programs[program](*map(self._padded, (point, *more)))
+
+    @cached_property
+    def _on_device(self) -> Any:
+        return on_device(self.function)
+
+    def in_effects(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        if not self._hoists:
+            return super().in_effects(point)
+        value, gradient = self._given_parameters(_prepared_gradient, point)
+        return value[()], gradient[self.inner]
+
+    def gradient_less_product(self, point: np.ndarray, held: np.ndarray) -> np.ndarray:
+        if self._hoists or len(self.inner) > _MANY_EFFECTS:
+            return self._run(_pushed, point, held)[: len(point)]
+        return super().gradient_less_product(point, held)
+
     def entries(self, point: np.ndarray) -> np.ndarray:
+        if self._hoists and self.colours == self._probes_at_once:
+            return self._given_parameters(_prepared_second, point, self._probes)[self._where]
         return in_blocks(lambda block: self._run(_second, point, block), self._probes, self._probes_at_once)[
             self._where
         ]

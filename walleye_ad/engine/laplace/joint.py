@@ -50,6 +50,15 @@ class Joint(ABC):
     @abstractmethod
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]: ...
 
+    def in_effects(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        """The value, and the gradient in the effects alone."""
+        value, gradient = self.value_and_gradient(point)
+        return value, gradient[self.inner]
+
+    def gradient_less_product(self, point: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """f' - f'' held, for a direction of the effects."""
+        return self.value_and_gradient(point)[1] - self.products(point, held[None])[0]
+
     @abstractmethod
     def entries(self, point: np.ndarray) -> np.ndarray: ...
 

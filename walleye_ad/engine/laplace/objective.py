@@ -36,11 +36,11 @@ from .marginal import Marginal, Mode, as_marginal
 from .mode import Factored, find_mode, positive_factor
 from .rows import as_rows
 from .rowwise import RowJoint
-from .whole import WholeJoint
+from .whole import FEW_COLOURS, WholeJoint
 from .yearly import MOST_VARIABLES, YearlyJoint
 
 _CHEAP = 1e6  # multiplications
-_FEW_COLOURS = 40
+_FEW_PARAMETERS = 30
 _CLOSE = 1e-18  # the squared distance, in standard deviations, that may be left to the mode
 _MOST_IN_FACTOR = 2_000_000  # numbers in the directions of effects that all meet, for a solution to hold them
 
@@ -63,8 +63,10 @@ class _AtMode(NamedTuple):
 def _joint_of(task: Task, tier: Tier | None) -> Joint:
     """In the form that makes the most of the model's structure."""
     inner, states = np.flatnonzero(task.space.integrated), task.problem.state_shape
-    if (rows := as_rows(task.problem, inner)) is not None:
-        return RowJoint(task, *rows, tier)
+    if (kept := task.symbolic.get("rows", (None, None)))[0] is not task.problem:
+        kept = task.symbolic["rows"] = task.problem, as_rows(task.problem, inner)
+    if (rows := kept[1]) is not None:
+        return RowJoint(task, rows[0], rows[1], tier)
     if states is not None and 0 < 2 * math.prod(states) <= MOST_VARIABLES - len(inner):
         return YearlyJoint(task, tier)
     return ApartJoint.of(task, tier)
@@ -103,7 +105,7 @@ class Laplace(Objective):
         """A compiled loop gains only where Python's calls are the cost, and cannot take every pattern."""
         with suppress(InputError):
             small = self._batched and not isinstance(self.joint, YearlyJoint) and self._is_cheap
-            small = small and not (isinstance(self.joint, WholeJoint) and self.joint.colours > _FEW_COLOURS)
+            small = small and not (isinstance(self.joint, WholeJoint) and self.joint.colours > FEW_COLOURS)
             return small and self.marginal is not None
         return False
 
@@ -116,6 +118,12 @@ class Laplace(Objective):
         if self._searches_compiled:
             compiled_search.begin(*self.traceable(self.search(self.space.start, self.space.free, 0.0, 0)), Static(None))
             compiled_values.begin(self.marginal, self._traced_mode(self.mode), *in_full(self.space.start[None]))
+
+    @property
+    def steps_between_hessians(self) -> int:
+        """A Hessian costs about a step for each parameter, and is worth that if the model gives no guess at one."""
+        free = self.space.free
+        return 8 + free.sum() // 2 if free.sum() <= _FEW_PARAMETERS and not self.space.information[free].any() else 0
 
     def starting_at(self, whole: np.ndarray) -> np.ndarray:
         theta, self.mode = self.space.start.copy(), whole[self._inner]
@@ -168,8 +176,7 @@ class Laplace(Objective):
 
         def value_and_gradient(effects: np.ndarray) -> tuple[np.float64, np.ndarray]:
             point[inner] = effects
-            value, gradient = joint.value_and_gradient(point)
-            return value, gradient[inner]
+            return joint.in_effects(point)
 
         def factor_at(effects: np.ndarray) -> Factored:
             point[inner] = effects
@@ -216,9 +223,7 @@ class Laplace(Objective):
         if not np.isfinite(at.value):
             return at.value, np.full(len(theta), np.nan), at.effects
         _, trace_gradient, z = self._log_determinant_terms(at)
-        gradient = (
-            self.joint.value_and_gradient(at.point)[1] + trace_gradient - self.joint.products(at.point, z[None])[0]
-        )
+        gradient = self.joint.gradient_less_product(at.point, z) + trace_gradient
         return at.value, self._own(gradient), at.effects
 
     def _following(self, at: _AtMode, directions: np.ndarray) -> np.ndarray:

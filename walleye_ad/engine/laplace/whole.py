@@ -18,6 +18,7 @@ from .derivatives import fourth, third
 from .joint import Joint
 from .sparsity import Colouring, coloured, find_pattern
 
+FEW_COLOURS = 40  # with more, a search in Python is quicker than one that is compiled whole
 _PRODUCTS, _PROBES = 10, 24  # the most that are worked on at once
 
 
@@ -139,8 +140,7 @@ class WholeJoint(Joint):
         return value[()], gradient[: len(point)]
 
     def products(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        width = 1 if len(directions) == 1 and self._tier is Tier.TUNED else self._width
-        found = in_blocks(lambda block: self._run(hessian_products, point, block), directions, width)
+        found = in_blocks(lambda block: self._run(hessian_products, point, block), directions, self._width)
         return found[:, : len(point)]
 
     def entries(self, point: np.ndarray) -> np.ndarray:

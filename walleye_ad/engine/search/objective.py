@@ -75,6 +75,11 @@ class Objective(ABC):
         """A point that such a search found, as one of this objective."""
         return point
 
+    @property
+    def steps_between_hessians(self) -> int:
+        """After so many, a search does well to go on from the exact Hessian. 0 for never."""
+        return 0
+
     def starting_at(self, whole: np.ndarray) -> np.ndarray:
         """This objective's part of a start for the model's whole vector."""
         return whole
@@ -106,7 +111,7 @@ class Objective(ABC):
     def value(self, theta: np.ndarray) -> float:
         return float(self.values(theta[None])[0])
 
-    @cached_property
+    @property
     def first_inverse_hessian(self) -> np.ndarray:
         if self.inverse_hessian is not None:
             return self.inverse_hessian

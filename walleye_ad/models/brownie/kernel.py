@@ -14,6 +14,7 @@ from ...likelihood.tag_returns import TagReturns, tally
 from ...likelihood.tag_variants import ClumpedReturns, ConditionalReturns
 from ...observation.tags import TagCohorts, tag_retention
 from ...population import exploitation, survival, total_mortality
+from ..open_population.tracks import Tracked, padded_tracks
 from .padding import TagAxes
 
 LIKELIHOODS = ("multinomial", "conditional", "dirichlet_multinomial")
@@ -34,6 +35,7 @@ class BrownieKernel(AbstractKernel):
     cohorts: TagCohorts
     likelihood: str = eqx.field(static=True)
     moves_first: bool = eqx.field(static=True)
+    tracked: Tracked | None = None
 
     def predict(self, values: dict[str, Array], observed: Observed, states: Array | None = None) -> Prediction:
         cohorts, derived = self.cohorts, {}
@@ -61,7 +63,13 @@ class BrownieKernel(AbstractKernel):
         if self.likelihood != "multinomial":
             clumped = self.likelihood == "dirichlet_multinomial"
             returns = ClumpedReturns(whole, values["dispersion"]) if clumped else ConditionalReturns(whole)
-        return Prediction({"recoveries": returns}, derived, {})
+        data = {"recoveries": returns}
+        if self.tracked is not None:
+            moving = jnp.moveaxis(values["movement"], -1, 1)
+            data["histories"] = self.tracked.encounters(
+                moving, surviving, first[0], values["detection"], self.moves_first
+            )
+        return Prediction(data, derived, {})
 
     def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         axes, counts, found = TagAxes.of(self.cohorts, pad), observed["recoveries"], {}
@@ -69,14 +77,22 @@ class BrownieKernel(AbstractKernel):
         for name, each in pad.estimable(cells, but=["effort", "catch_mortality"]).items():
             if name in _BY_FLEET:  # whichever dimensions its rules name
                 each = each.widened((fleets, regions, 1, ages, years))
-            if each.fixed.ndim == 1:
+            if name == "detection":
+                found[name] = each
+            elif each.fixed.ndim == 1:
                 found[name] = (axes.cohorts if name == "dispersion" else axes.tags)(each)
             else:
                 year = -2 if name == "movement" else -1
                 found[name] = axes.groups(axes.years(each, year), year - 2)
-        return replace(self, cohorts=axes.padded(self.cohorts)), found, {"recoveries": axes.counts(counts)}
+        return (
+            replace(
+                self, cohorts=axes.padded(self.cohorts), tracked=self.tracked and replace(self.tracked, kinds=None)
+            ),
+            found,
+            padded_tracks(observed, pad) | {"recoveries": axes.counts(counts)},
+        )
 
     def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
         returns = drawn["recoveries"].returns
-        same = returns.shape == observed["recoveries"].returns.shape
+        same = returns.shape == observed["recoveries"].returns.shape and self.tracked is None
         return {"recoveries": tally(returns, self.cohorts)} if same else None

@@ -41,10 +41,13 @@ class Brownie(BuiltInModel[BrownieDefinition]):
         regions: All of the regions, where the tables do not show them all.
         fleets: Likewise the fleets.
         ages: Likewise the ages, or names of stages that last a year each. The oldest is a plus group.
+        histories: Of acoustic tags, with the region in which each fish was detected as each year began, or 0.
+        detection: The chance that such a fish is detected, if alive. By default estimated for each region.
         integrate: Quantities to integrate out by the Laplace approximation, with no density but the model's own.
         reml: Whether to integrate out every parameter but the variances, or the quantities to treat so.
         title: A name for summaries and reports.
         simulated: Whether the data are simulated, so that every output says so.
+        not_carried_over: What an import could not carry over. It is a Caution on every fit.
         parts: Rules for the parts of random effects and curves, such as `natural_mortality_sd`.
     """
 
@@ -83,5 +86,8 @@ class Brownie(BuiltInModel[BrownieDefinition]):
         reml: bool | Sequence[str] = False,
         title: str | None = None,
         simulated: bool = False,
+        histories: TableLike | None = None,
+        detection: RulesLike = None,
+        not_carried_over: Sequence[str] | None = None,
         **parts: RulesLike,
     ) -> None: ...

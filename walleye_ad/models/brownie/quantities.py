@@ -190,6 +190,10 @@ class Rates:
             found.append(Quantity("total_mortality", "Total mortality of fish (per year)", layout, Link.LOG))
         return {each.name: each for each in found}
 
+    def life_of(self, cohorts: np.ndarray) -> np.ndarray:
+        """Their positions along the group axis of the rates that fish meet."""
+        return np.minimum(self._rate_group[cohorts], self._lives - 1)
+
     def cohorts(self) -> TagCohorts:
         data = self._data
         year = data.marks["release_year"][0].array[data.of_cohorts("release_year")] - data.year.array[0]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,79 +15,78 @@ from scipy import sparse
 
 from ...engine.laplace.cholesky import Cholesky
 from ...errors import InputError
+from ...io.digest import digest
 from ...likelihood.gaussian import Gaussian
 
-_MOST_KEPT = 4
+_PIECE = 10_000  # numbers. JAX copies a longer argument of a callback on a thread that may itself be waiting for it.
 
 
-class _Factored:
-    """One sum of the matrices at a time, with whatever has been asked of it."""
+class _Matrices:
+    """The known matrices on the host, with a factor of their latest weighted sum."""
 
     def __init__(self, row: np.ndarray, column: np.ndarray, entries: np.ndarray) -> None:
-        size, self.given = column.max() + 1, (row, column, entries)
-        self._cholesky = Cholesky(sparse.csc_array((np.ones(len(row)), (row, column)), shape=(size, size)), {})
-        self._counted, self._weights = entries * np.where(row == column, 1.0, 2.0), np.zeros(0)
+        self._row, self._column, self._entries, self._digest = row, column, entries, digest([row, column, entries])
+        self._counted, self._weights, self._lock = (
+            entries * np.where(row == column, 1.0, 2.0),
+            np.zeros(0),
+            threading.Lock(),
+        )
 
-    def at(self, weights: np.ndarray) -> "_Factored":
-        if not np.array_equal(weights, self._weights):
-            self._weights, self._factor = weights, self._cholesky.factor(weights @ self.given[2])
-            vars(self).pop("_second", None)
-        return self
+    def __repr__(self) -> str:
+        return f"matrices {self._digest}"
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    @cached_property
+    def _cholesky(self) -> Cholesky:
+        return Cholesky(sparse.csc_array((np.ones(len(self._row)), (self._row, self._column))), {})
 
     @cached_property
     def _second(self) -> np.ndarray:
-        return self._counted @ self._factor.inverse_changes(self.given[2]).T
+        return self._counted @ self._factor.inverse_changes(self._entries).T
 
-    def derivative(self, order: int) -> np.ndarray:
+    def _derivative(self, order: int) -> np.ndarray:
         """Of the log determinant, in the weights."""
-        if not self._factor.positive:
-            return np.full((len(self._weights),) * order, np.nan)
         if order:
             return self._counted @ self._factor.inverse() if order == 1 else self._second
         return np.asarray(2 * self._factor.half_log_determinant())
 
-    def transformed(self, rows: np.ndarray, whiten: bool) -> np.ndarray:
-        if not self._factor.positive:
-            return np.full(rows.shape, np.nan)
-        return self._factor.whitened(rows) if whiten else self._factor.deviates(rows)
+    def _on_host(self, what: int | str, shape: tuple[int, ...], weights: Any, *pieces: Any) -> np.ndarray:
+        with self._lock:
+            if not np.array_equal(weights := np.array(weights), self._weights):
+                self._weights, self._factor = weights, self._cholesky.factor(weights @ self._entries)
+                vars(self).pop("_second", None)
+            if not self._factor.positive:
+                return np.full(shape, np.nan)
+            if isinstance(what, int):
+                return self._derivative(what)
+            return getattr(self._factor, what)(np.concatenate(pieces).reshape(-1, shape[-1])).reshape(shape)
 
-
-_kept: list[_Factored] = []
-_lock = threading.Lock()
-
-
-def _on_host(what: int | str, *arrays: Any) -> np.ndarray:
-    row, column, entries, weights, *field = map(np.array, arrays)
-    with _lock:
-        found = next((each for each in _kept if all(map(np.array_equal, each.given, (row, column, entries)))), None)
-        if found is None:
-            _kept[:] = [*_kept[1 - _MOST_KEPT :], found := _Factored(row, column, entries)]
-        if isinstance(what, int):
-            return found.at(weights).derivative(what)
-        return (
-            found.at(weights)
-            .transformed(field[0].reshape(-1, field[0].shape[-1]), what == "whiten")
-            .reshape(field[0].shape)
+    def called(self, what: int | str, weights: Array, field: Array | None = None) -> Array:
+        """A derivative of the log determinant by its order, or a method of the factor by its name."""
+        shape = weights.shape * int(what) if field is None else field.shape
+        pieces = [] if field is None else jnp.split(field.ravel(), [*range(_PIECE, field.size, _PIECE)])
+        result = jax.ShapeDtypeStruct(shape, float)
+        return jax.pure_callback(
+            partial(self._on_host, what, shape), result, weights, *pieces, vmap_method="sequential"
         )
 
 
-def _called(what: int | str, shape: tuple[int, ...], *arrays: Any) -> Array:
-    result = jax.ShapeDtypeStruct(shape, float)
-    return jax.pure_callback(partial(_on_host, what), result, *arrays, vmap_method="sequential")
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_determinant(order: int, matrices: tuple[Array, ...], weights: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_determinant(order: int, matrices: _Matrices, weights: Array) -> Array:
     """Or its derivative of this order."""
     if order > 2:
         raise InputError("the weights of a SparseField cannot depend on anything that is integrated out.")
-    return _called(order, weights.shape * order, *matrices, weights)
+    return matrices.called(order, weights)
 
 
 @_log_determinant.defjvp
-def _(order: int, given: tuple, changes: tuple) -> tuple[Array, Array]:
-    matrices, weights = jax.lax.stop_gradient(given[0]), given[1]
-    return _log_determinant(order, matrices, weights), _log_determinant(order + 1, matrices, weights) @ changes[1]
+def _(order: int, matrices: _Matrices, given: tuple, changes: tuple) -> tuple[Array, Array]:
+    return _log_determinant(order, matrices, *given), _log_determinant(order + 1, matrices, *given) @ changes[0]
 
 
 class SparseField(Gaussian):
@@ -105,6 +105,7 @@ class SparseField(Gaussian):
     weights: Float[Array, " matrix"]
     sd: ArrayLike
     mean: ArrayLike
+    _matrices: _Matrices = eqx.field(static=True)
 
     def __init__(
         self, matrices: Sequence[Any], weights: Sequence[Any], sd: ArrayLike = 1.0, mean: ArrayLike = 0.0
@@ -117,7 +118,8 @@ class SparseField(Gaussian):
             raise InputError("the matrices of a SparseField must be symmetric, and hold only finite numbers.")
         pattern = sparse.triu(sum(map(abs, given), sparse.eye_array(size)), format="csc").sorted_indices().tocoo()
         self.row, self.column = jnp.asarray(pattern.row), jnp.asarray(pattern.col)
-        self.entries = jnp.asarray(np.array([each[pattern.row, pattern.col] for each in given]))
+        entries = np.array([each[pattern.row, pattern.col] for each in given])
+        self.entries, self._matrices = jnp.asarray(entries), _Matrices(pattern.row, pattern.col, entries)
         self.weights, self.sd, self.mean = jnp.array(list(weights), float), sd, mean
 
     def _halved(self) -> Array:
@@ -132,11 +134,11 @@ class SparseField(Gaussian):
         return 2 * (self._halved() * field[..., self.row] * field[..., self.column]).sum()
 
     def log_determinant(self, shape: tuple[int, ...]) -> Array:
-        found = math.prod(shape[:-1]) * _log_determinant(0, (self.row, self.column, self.entries), self.weights)
+        found = math.prod(shape[:-1]) * _log_determinant(0, self._matrices, self.weights)
         return jnp.where(self.column[-1] + 1 == shape[-1], found, jnp.nan)
 
     def whitened(self, field: Array) -> Array:
-        return _called("whiten", field.shape, self.row, self.column, self.entries, self.weights, field)
+        return self._matrices.called("whitened", self.weights, field)
 
     def coloured(self, noise: Array) -> Array:
-        return _called("colour", noise.shape, self.row, self.column, self.entries, self.weights, noise)
+        return self._matrices.called("deviates", self.weights, noise)

@@ -20,6 +20,7 @@ from ...parameters.rules import Estimate, Fixed, Rules, dimensions_of
 from ...parameters.space import ParameterSpace
 from ..brownie.data import without_cohorts
 from ..brownie.quantities import RETENTION
+from ..open_population.tracks import Tracks, ages_of, read_tracks
 from ..rows import RowDefinition
 from ..sca.base import CatchDefinition
 from ..sca.data import read_catches, unsampled
@@ -31,7 +32,7 @@ from .kernel import SIDE, IntegratedKernel
 from .places import read_places
 from .side import SIDE_TABLES, at_rows, read_prior, read_telemetry, within
 from .start import guesses
-from .tags import place_tags, read_own
+from .tags import groups_of, place_tags, read_own
 
 
 class IntegratedDefinition(CatchDefinition):
@@ -81,11 +82,18 @@ class IntegratedDefinition(CatchDefinition):
         self._unused += [f"No tags were released by {data.year.array[-1]}, so their tables went unused."] * (
             "releases" in tables and not own
         )
+        self.tracks = self._tracks() if "histories" in tables else None
         self.studies: dict[str, RowDefinition] = {}
         if own and "double_tags" in self._side:
             self.studies["double_tags"] = TagShedding(recaptures=self._side["double_tags"]).definition
         if own and "reward_tags" in self._side:
             self.studies["reward_tags"] = TagReporting(returns=self._side["reward_tags"]).definition
+
+    def _tracks(self) -> Tracks:
+        data = self.data
+        own, notes = read_tracks(self.tables["histories"], data.year, self.places.region)
+        group = groups_of(own.table, own.caught[np.arange(len(own.first)), own.first], self.places)
+        return Tracks.of(own, notes, data.year, group, ages_of(own, data.age), len(data.age))
 
     def refuse_unfittable(self) -> None:
         if self.tags and "recoveries" not in self.tables:
@@ -131,6 +139,10 @@ class IntegratedDefinition(CatchDefinition):
             for name, table in self._side.items()
             if name in ("telemetry", "movement_prior")
         ]
+        if self.tracks and not self.places.stock:
+            watched.append(np.unique(self.tracks.histories.released))
+        elif self.tracks:
+            watched.append(np.ravel(self.tracks.tracked.group) // self.places.counts[1])
         if tags:
             cohorts = (
                 tags.group // self.places.counts[1] if self.places.stock else tags.own.of_cohorts("release_region")
@@ -152,9 +164,12 @@ class IntegratedDefinition(CatchDefinition):
         if tags:
             reported, kind = tags.by_year(data, {name for rule in rules["reporting"] for name in dimensions_of(rule)})
             wanted += [*quantities.of_tags(data, tags, reported, rules), *self._of_studies()]
-        resolved = self._resolved(wanted, rules)
+        resolved = self._resolved([*wanted, *([self.tracks.quantity()] if self.tracks else [])], rules)
         space = self.parameter_space(
-            resolved.values(), guesses(data, places, self._homes, tags, resolved, curve), rules
+            resolved.values(),
+            guesses(data, places, self._homes, tags, resolved, curve)
+            | ({"detection": self.tracks.guess()} if self.tracks else {}),
+            rules,
         )
         cells = {name: space.cells(name).widened(each.quantity.layout.shape) for name, each in resolved.items()}
         cells["movement"] = space.cells("movement").widened((1, 1, len(data.age), 1, 1))
@@ -194,6 +209,9 @@ class IntegratedDefinition(CatchDefinition):
             moves = read_telemetry(self._side["telemetry"], places)
             observed["telemetry"], sources["telemetry"] = moves.amounts, moves.source
             cells[f"movement{SIDE}telemetry"] = at_rows(space, "movement", moves.starts)
+        if self.tracks:
+            observed["histories"], sources["histories"] = self.tracks.observed(), self.tracks.source()
+            notes += self.tracks.notes
         if "movement_prior" in self._side:
             moves, constant = read_prior(self._side["movement_prior"], places)
             prior = moves.amounts, np.float64(constant)
@@ -201,7 +219,16 @@ class IntegratedDefinition(CatchDefinition):
         weights = self._weights(sources)
         notes += [f"The log-likelihood of {name} is multiplied by {weight:g}." for name, weight in weights.items()]
         studies = {name: study.design.problem.kernel for name, study in self.studies.items()}
-        arrays: Any = catches, tagged, studies, prior, weights, tuple(self._homes.tolist()), places.counts[1]
+        arrays: Any = (
+            catches,
+            tagged,
+            studies,
+            prior,
+            weights,
+            tuple(self._homes.tolist()),
+            places.counts[1],
+            self.tracks and self.tracks.tracked,
+        )
         return Design(
             Problem(space.mapping(cells), IntegratedKernel(*arrays), observed),
             space,
@@ -243,6 +270,8 @@ class IntegratedDefinition(CatchDefinition):
                 recovered=returns.round().astype(np.int64)
             )
             tables |= {"releases": source.tables["releases"], "last_return_year": source.tags.own.year.levels[-1]}
+        if self.tracks and source.tracks:
+            tables["histories"] = source.tracks.redrawn(drawn)
         for name, study in self.studies.items():
             theirs = source.studies[name]
             arguments = study.taking_draws(theirs, dict.fromkeys(theirs.design.sources, drawn[name]))
@@ -271,7 +300,7 @@ class IntegratedDefinition(CatchDefinition):
     def leaving_out(self, source: str | None, where: Mapping[str, Sequence]) -> Arguments:
         if source is not None and source not in SCA.TABLES and not where:
             return {"source_weights": {**self.settings.get("source_weights", {}), source: 0}}
-        if source in SIDE_TABLES:
+        if source in (*SIDE_TABLES, "histories"):
             table = self.tables[source]
             return dict(**{source: table.subset(~some(table.matching(where), where))})
         if self.tags and (source == "recoveries" or (source is None and where.keys() & self.tags.own.marks)):

@@ -20,6 +20,7 @@ from ...population import mean_survival, survival
 from ...population.movement import numbers_by_region
 from ..brownie.padding import TagAxes
 from ..brownie.quantities import RETENTION
+from ..open_population.tracks import Tracked, padded_tracks
 from ..sca.biology import left_at_spawning, natural_of
 from ..sca.kernel import ALWAYS_KNOWN, TIMELESS, CatchKernel, Fishing
 from ..sca.reading import powered
@@ -31,7 +32,9 @@ _ONLY_AT_THE_SIDE = ("second_", "reward_reporting")
 
 
 def _is_yearly(name: str) -> bool:
-    return not (SIDE in name or name.startswith(_ONLY_AT_THE_SIDE) or name in (*TIMELESS, "reporting", *RETENTION))
+    return not (
+        SIDE in name or name.startswith(_ONLY_AT_THE_SIDE) or name in (*TIMELESS, "reporting", "detection", *RETENTION)
+    )
 
 
 class Year(NamedTuple):
@@ -102,6 +105,7 @@ class IntegratedKernel(AbstractKernel):
     weights_of: dict[str, Float[Array, ""]]
     homes: tuple[int, ...] = eqx.field(static=True)  # each series' region
     sexes: int = eqx.field(static=True)
+    tracked: Tracked | None = None
 
     def _year(self, fishing: Array, natural: Array) -> Year:
         homes = np.array(self.homes[: len(fishing)])
@@ -179,6 +183,9 @@ class IntegratedKernel(AbstractKernel):
         for name, kernel in self.studies.items():
             own = {key.partition(SIDE)[0]: each for key, each in values.items() if key.endswith(SIDE + name)}
             (data[name],) = kernel.predict(own, {}).data.values()
+        if self.tracked is not None:
+            moving = jnp.moveaxis(values["movement"], -1, 1)
+            data["histories"] = self.tracked.encounters(moving, survival(year.total), None, values["detection"])
         if "telemetry" in observed:
             data["telemetry"] = Multinomial(values[f"movement{SIDE}telemetry"])
         if self.prior is not None:
@@ -199,7 +206,12 @@ class IntegratedKernel(AbstractKernel):
     def padded(self, pad: Padding, cells: CellMaps, observed: Observed) -> tuple[Self, CellMaps, Observed]:
         years = pad.years("year", cells["natural_mortality"].fixed.shape[-1])
         tags = self.tagged and TagAxes.of(self.tagged.cohorts, pad)
-        cells, seen, studies, tagged = pad.estimable(cells, but=ALWAYS_KNOWN), dict(observed), {}, self.tagged
+        cells, seen, studies, tagged = (
+            pad.estimable(cells, but=ALWAYS_KNOWN),
+            observed | padded_tracks(observed, pad),
+            {},
+            self.tagged,
+        )
         found = {name: years(cells[name], _YEAR_AXIS.get(name, -1)) for name in cells if _is_yearly(name)}
         seen |= {name: years(each, fill=np.nan) for name, each in observed.items() if name in _CATCHES}
         if tagged and tags:
@@ -221,10 +233,20 @@ class IntegratedKernel(AbstractKernel):
             for name, each in (cells | found).items()
             if not name.startswith(_ONLY_AT_THE_SIDE) or SIDE in name
         }
-        return replace(self, catches=self.catches.over(years), tagged=tagged, studies=studies), found, seen
+        return (
+            replace(
+                self,
+                catches=self.catches.over(years),
+                tagged=tagged,
+                studies=studies,
+                tracked=self.tracked and replace(self.tracked, kinds=None),
+            ),
+            found,
+            seen,
+        )
 
     def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
-        found = super().observing(drawn, observed)
+        found = super().observing(drawn, observed) if self.tracked is None else None
         if found is None or self.tagged is None:
             return found
         returns = found["recoveries"].returns

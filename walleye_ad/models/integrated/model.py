@@ -42,6 +42,8 @@ class Integrated(BuiltInModel[IntegratedDefinition]):
         follow_up: How many years a cohort is observed, its release year included.
         last_return_year: The last in which returns were collected; by default the last in the tag tables.
         fleets: With tags alone, all of the fleets, where the recoveries do not show them.
+        histories: Of acoustic tags, with the region in which each fish was detected as each year began, or 0.
+        detection: The chance that such a fish is detected, if alive. By default estimated for each region.
         source_weights: A multiple of each source's log-likelihood, as in `{"recoveries": 0.5}`. 0 leaves it out.
     """
 
@@ -134,5 +136,7 @@ class Integrated(BuiltInModel[IntegratedDefinition]):
         composition_constant: float | None = None,
         sr_zero_sum: bool | None = None,
         sr_from_first_year: bool | None = None,
+        histories: TableLike | None = None,
+        detection: RulesLike = None,
         **parts: RulesLike,
     ) -> None: ...

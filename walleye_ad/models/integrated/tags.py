@@ -78,9 +78,8 @@ def _classes(own: TagData, releases: Table, age: Dimension, given: tuple | None)
     return starts[member] - youngest, np.append(starts, oldest + 1)[member + 1] - youngest
 
 
-def _groups(own: TagData, releases: Table, places: Places) -> np.ndarray:
-    """Each cohort's. With no column for it, its stock is the one whose home it was released in."""
-    kept, region = releases.subset(releases.whole("year") <= own.year.array[-1]), own.of_cohorts("release_region")
+def groups_of(kept: Table, region: np.ndarray, places: Places) -> np.ndarray:
+    """Of each row of releases in these regions. With no column for it, its stock is the one whose home that is."""
     stock = np.zeros(len(kept), int)
     if places.stock:
         at_home = region[:, None] == places.homes
@@ -172,4 +171,6 @@ def place_tags(
     present = own.layout.present[cell] & fished[cell]
     layout = Layout(own.layout.dimensions, {**own.layout.positions, **by_series}, present)
     ages = np.array(_classes(own, releases, data.age, levels_setting(settings, "tag_ages")))
-    return Tags(own, own.returns[cell], own.rows[cell], layout, _groups(own, releases, places), ages, first)
+    kept = releases.subset(releases.whole("year") <= own.year.array[-1])
+    group = groups_of(kept, own.of_cohorts("release_region"), places)
+    return Tags(own, own.returns[cell], own.rows[cell], layout, group, ages, first)

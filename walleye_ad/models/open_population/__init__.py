@@ -1,0 +1,1 @@
+"""Survival, movement and abundance in an open population, from the histories of marked animals."""

@@ -64,5 +64,9 @@ from .surveys.index import SurveyIndex as SurveyIndex
 from .surveys.index import standardise as standardise
 from .surveys.mean_variance import mean_variance as mean_variance
 from .surveys.selection import select_terms as select_terms
+from .yearly.assessment import assess as assess
+from .yearly.checking import Check as Check
+from .yearly.checking import check as check
+from .yearly.outcome import Assessment as Assessment
 
 __version__: str

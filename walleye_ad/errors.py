@@ -1,6 +1,6 @@
 """The one exception for bad input, and the wording that its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
@@ -13,6 +13,10 @@ class InputError(ValueError):
         super().__init__(message)
         self.word = word  # the offending key or label, by which its line in a model file can be found
         self.in_table = in_table  # whether the message already names a data table
+        # For a search that goes on past it: the table at fault, every such row with its own message, or a column.
+        self.table = ""
+        self.rows: Mapping[object, str] = {}
+        self.column = ""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -47,7 +47,7 @@ def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
             b"year,catch\n2001,5\n2002,-999\n",
             "row 3: catch is -999. If that negative number means not observed, give missing=",
         ),
-        (b"\xd0\xcf\x11\xe0", "an old .xls workbook"),
+        (b"\xd0\xcf\x11\xe0", "a damaged .xls workbook"),
         ("year,catch\n2001,274000\u00b9\n".encode(), "row 2: catch is '274000\u00b9', which is not a plain number"),
         (b"year\tcatch\n2001\t274.000\n2002\t953\n", "row 2: '274.000' could be a decimal or thousands"),
         (b"year,catch\n2001,10%\n", "Write it as a share"),

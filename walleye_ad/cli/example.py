@@ -7,7 +7,7 @@ from typing import Any
 
 from ..datasets.catalogue import EXAMPLES
 from ..errors import InputError
-from .options import add_workers
+from .options import add_out, add_workers
 
 LISTING = "examples:\n" + "\n".join(f"  {name:18}{text}" for name, text in EXAMPLES.items())
 
@@ -23,6 +23,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--replicates", type=int, metavar="N", help="for each scenario of a simulation study")
     parser.add_argument("--draws", type=int, metavar="N", help="for each chain of a Bayesian example")
     add_workers(parser)
+    add_out(parser)
     return parser
 
 

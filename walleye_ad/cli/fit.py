@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .options import EXIT
+from .options import EXIT, add_out
 
 _DIAGNOSTICS = (
     "retrospective",
@@ -34,15 +34,17 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--admb", action="store_true", help="write .par, .std, .cor and .rep files too, named as the model file"
     )
+    add_out(parser)
     return parser
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..models.files import fit_file
-    from ..results.showing import fit_files, page_of, write_fit
+    from ..models.files import checksum_of, fit_file
+    from ..results.showing import page_of
+    from ..results.writing import fit_files, write_fit
 
     fit = fit_file(arguments.model, arguments.out)
-    files = fit_files(fit, {}, [])
+    files = fit_files(fit, {}, checksums=checksum_of(arguments.model))
     if arguments.admb:
         from ..formats.admb_fits import admb_files
 
@@ -61,7 +63,7 @@ def run(arguments: argparse.Namespace) -> bool:
             continue
         sections += found.findings.sections(fit.notes)
         files = {f"{name}/{file}": text for file, text in analysis_files(found).items()}
-        write_fit(fit, arguments.out, files | {"report.html": page_of(fit, (), sections).html()}, adding=True)
+        write_fit(fit, arguments.out, {**files, "report.html": page_of(fit, (), sections).html()}, adding=True)
         print(f"\n{found}")
     if arguments.diagnostics and not fit.converged:
         print("\nThe diagnostics were not run, as the fit has not converged.")

@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from .options import add_out
+
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("import", help="turn ASAP3, ICES Lowestoft or MARK input into a model file and tables")
@@ -14,6 +16,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--first-year", type=int, metavar="YEAR", help="for MARK: the year of the first release")
     kinds = "closed, cjs, popan, multistate, known_fate, joint or recoveries"
     parser.add_argument("--study", metavar="KIND", help=f"for MARK: what the file holds: {kinds}")
+    add_out(parser)
     return parser
 
 

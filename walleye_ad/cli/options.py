@@ -16,5 +16,5 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_out(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+def add_out(parser: argparse.ArgumentParser, words: str = "the folder for the results") -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=words)

@@ -13,8 +13,8 @@ from typing import NoReturn
 from ..engine.programs.background import exit_at_once
 from ..errors import InputError
 from ..version import __version__
-from . import example, fit, importing, study
-from .options import EXIT, add_out
+from . import assess, check, example, fit, importing, new, study
+from .options import EXIT
 
 _INTERRUPTED = "walleye-ad: interrupted. The same command resumes a study."
 _UNFORESEEN = "walleye-ad: this error was not foreseen. Please report it, with the lines above."
@@ -30,10 +30,8 @@ def parser() -> argparse.ArgumentParser:
     )
     whole.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = whole.add_subparsers(dest="command", required=True)
-    for each in (fit, example, study, importing):
-        own = each.add_parser(commands)
-        own.set_defaults(run=each.run)
-        add_out(own)
+    for each in (new, check, assess, fit, example, study, importing):
+        each.add_parser(commands).set_defaults(run=each.run)
     return whole
 
 
@@ -48,7 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"walleye-ad: {error}", file=sys.stderr)
     except OSError as error:
-        print(f"walleye-ad: {error.filename or arguments.out}: {error.strerror or error}.", file=sys.stderr)
+        print(
+            f"walleye-ad: {error.filename or vars(arguments).get('out', arguments.command)}: "
+            f"{error.strerror or error}.",
+            file=sys.stderr,
+        )
     except KeyboardInterrupt:
         print(_INTERRUPTED, file=sys.stderr)
         return 130

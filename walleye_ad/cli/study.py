@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .options import add_workers
+from .options import add_out, add_workers
 
 _EXIT = (
     "exit status: 0 finished, however many of its fits converged; 2 bad input, or no cluster to run on; "
@@ -16,6 +16,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("study", help="run or resume a simulation study", epilog=_EXIT)
     parser.add_argument("study", type=Path, metavar="STUDY.toml")
     add_workers(parser)
+    add_out(parser)
     return parser
 
 

@@ -62,7 +62,7 @@ def catch_curve(
     """
     refuse_unknown([method], _METHODS, "method")
     check_level(level)
-    rows, panels, cautions, whole = [], [], list[Note](), read_table(catch, "catch")
+    rows, panels, cautions, whole = [], [], list[Note](), read_table(catch, "catch by age")
     for labels, group, table in groups_of(whole, by):
         numbers, where, counting = _at_age(table), placed_in(group), method == "chapman_robson"
         plus = table.whole("age")[table.plus("age")].min(initial=len(numbers))

@@ -83,6 +83,7 @@ class Fitted(Protocol):
 class Definition(ABC):
     """A model's data and rules, and the design that they give. It never changes once built."""
 
+    BUILT_IN = False
     title: str
     simulated: bool
     rules: Rules
@@ -125,6 +126,10 @@ class Definition(ABC):
     def files(self) -> set[Path]:
         """The files that the model was read from."""
         return set()
+
+    def checksums(self) -> list[tuple[Path, str]]:
+        """Of those, as they were read."""
+        return []
 
     def inherited(self) -> tuple[Note, ...]:
         """The Cautions that its tables came with."""

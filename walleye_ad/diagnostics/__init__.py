@@ -6,6 +6,7 @@ from .consistency import laplace_check
 from .goodness import goodness_of_fit
 from .jitter import jitter
 from .one_step import one_step_residuals
+from .overlay import overlay
 from .profile import profile
 from .quantiles import quantile_residuals
 from .retrospective import retrospective
@@ -19,6 +20,7 @@ __all__ = [
     "laplace_check",
     "leave_out",
     "one_step_residuals",
+    "overlay",
     "profile",
     "quantile_residuals",
     "retrospective",

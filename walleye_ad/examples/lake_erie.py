@@ -11,12 +11,12 @@ import pandas as pd
 from ..datasets import task_group
 from ..datasets.catalogue import bundled
 from ..io.files import csv_text, put_inputs
-from ..models.files import fit_file
 from ..report.chart import COLOURS, Axis, Chart, Mark, Panel
 from ..report.figure import to_figure
 from ..report.html import Section
 from ..results.fit import Fit
-from ..results.showing import fit_files, write_fit
+from ..results.writing import write_fit
+from ..yearly.assessment import assess
 
 
 def beside_table_8(fit: Fit) -> pd.DataFrame:
@@ -68,8 +68,8 @@ def _chart(comparison: pd.DataFrame) -> Chart:
 
 def run(out: Path) -> bool:
     put_inputs(bundled("lake-erie"), out)
-    fit = fit_file(out / "model.toml", out)
-    comparison = beside_table_8(fit)
+    assessment = assess(out / "model.toml")
+    comparison = beside_table_8(fit := assessment.fit)
     found, chart = agreement(comparison), _chart(comparison)
     text = (
         "This fit is independent of the Task Group's own assessment (Table 8 of its 2005 report). The two correlate at "
@@ -79,11 +79,11 @@ def run(out: Path) -> bool:
         "trawl index and priors have to carry the year classes and the scale of the stock."
     ).format(**found)
     to_figure(chart, False).savefig(picture := BytesIO(), format="png", dpi=130)
-    files = fit_files(fit, {"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])
+    files = assessment.files({"table_8": found}, [Section("This fit and the Task Group's", [chart], comparison, text)])
     more: dict[str, Any] = {
         "table_8_comparison.csv": csv_text(comparison),
         "table_8_comparison.png": picture.getvalue(),
     }
     write_fit(fit, out, files | more)
-    print(f"{fit}\n\n{textwrap.fill(text, 110)}\n\nOpen {out / 'report.html'}")
+    print(f"{assessment}\n\n{textwrap.fill(text, 110)}\n\nOpen {out / 'report.html'}")
     return fit.converged

@@ -102,7 +102,7 @@ def run(
     files["report.html"] = replace(
         page, title="Management strategy evaluation, after Berger (2011)", parts=parts
     ).html()
-    write_folder(out, "study", loop_files(results) | files)
+    write_folder(out, "study", loop_files(results) | files, simulated=True)
     means_text = table_text(by_procedure(results, "mean", None)[_SHOWN].reset_index())
     print(wrapped(f"{results} {lead}"), means_text, f"Open {out / 'report.html'}", sep="\n\n")
     return True

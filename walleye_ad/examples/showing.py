@@ -9,7 +9,7 @@ from ..io.files import csv_text
 from ..report.html import Section
 from ..report.text import SIMULATED, table_text, wrapped
 from ..results.fit import Fit
-from ..results.showing import fit_files, write_fit
+from ..results.writing import fit_files, write_fit
 
 _PRINTED_ROWS = 30
 

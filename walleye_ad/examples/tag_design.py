@@ -217,7 +217,7 @@ def run(out: Path, replicates: int = 500, scheduler: str | None = None, workers:
     page = results.page
     title = "Tagging design study, after Vandergoot (2014)"
     files["report.html"] = replace(page, title=title, parts={**first, **page.parts}).html()
-    write_folder(out, "study", study_files(results) | files)
+    write_folder(out, "study", study_files(results) | files, simulated=True)
     tables = (
         table.to_string(index=False, na_rep="", float_format=f"{{:,.{places}f}}".format)
         for table, places in ((found, 1), (designs.astype({"cost": int}), 4))

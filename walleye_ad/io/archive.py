@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -51,14 +51,21 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     return pd.DataFrame(items) if kind == "frame" else items
 
 
+def _write(file: BinaryIO, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        manifest = {"format": kind, "version": version, "content": _encode(content, archive)}
+        archive.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest, allow_nan=False), zipfile.ZIP_DEFLATED)
+
+
 def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
     """Write nested mappings, lists, arrays and DataFrames, atomically."""
-    with (
-        replacing(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        manifest = {"format": kind, "version": version, "content": _encode(content, archive)}
-        archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False))
+    with replacing(path) as file:
+        _write(file, kind, version, content)
+
+
+def archive_bytes(kind: str, version: int, content: Mapping[str, Any]) -> bytes:
+    _write(file := io.BytesIO(), kind, version, content)
+    return file.getvalue()
 
 
 def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,12 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", ".", "-", "--", "\u2013", "\
 _AGE = re.compile(
     r"(?:ages?|a|x)?[ _.-]?([0-9]{1,3})(?:\.0)? ?(?:yrs?|years?)?[ _]?(\+|plus|and older)?", re.IGNORECASE
 )
+_SPELT = re.compile(
+    r"(?:ages?[ -]?)?(>=|=>|\u2265|>)? ?([0-9]{1,3}|[ivx]+) ?(\+|plus|(?:and|&|or) ?(?:older|over|up|above|more))?"
+)
+_ROMAN = [
+    "x" * (age // 10) + ["", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix"][age % 10] for age in range(1, 40)
+]
 _MONTHS = {
     name.lower(): number for names in (calendar.month_name, calendar.month_abbr) for number, name in enumerate(names)
 } | {"sept": 9}
@@ -58,6 +64,20 @@ def age_label(cell: object) -> str | None:
     """ "2" or "7+", from "Age 2", "age7plus" and the like."""
     found = _AGE.fullmatch(plain(cell))
     return None if not found or plain(cell)[0] in "-." else f"{int(found[1])}{'+' if found[2] else ''}"
+
+
+def spelt_age(cell: object) -> str | None:
+    """ "4" or "7+", from the forms that could also be other labels: "IV", "VII+", ">=7", ">6" and "7 and over"."""
+    found = _SPELT.fullmatch(plain(cell).lower().replace("_", " "))
+    if not found or age_label(cell) or found[2] not in (*_ROMAN, found[2] * found[2].isdigit()):
+        return None
+    age = int(found[2]) if found[2].isdigit() else _ROMAN.index(found[2]) + 1
+    return f"{age + (found[1] == '>')}{'+' if found[1] or found[3] else ''}"
+
+
+def is_date_number(cell: object) -> bool:
+    """Whether it could be a spreadsheet's count of days, from 1927 to 2099."""
+    return 10_000 <= (number(cell) or 0) < 73_051
 
 
 def settle_marks(columns: Sequence[np.ndarray], decimal: str | None, separator: str, fault: Fault) -> None:
@@ -113,6 +133,9 @@ def _date_parts(cell: object) -> list[tuple[str, int, int, int]]:
     if isinstance(cell, np.datetime64 | date):
         day = pd.Timestamp(cell)
         return [("", day.year, day.month, day.day)]
+    if is_date_number(cell):
+        counted = date(1899, 12, 30) + timedelta(int(float(plain(cell))))
+        return [("", counted.year, counted.month, counted.day)]
     text = re.sub(r"([ T]+[0-9]{1,2}:[0-9]{2}.*|(?<=^[0-9]{8})\.0)$", "", plain(cell)).lower()
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=[0-9])(st|nd|rd|th)\b", "", text)
     words = [text[:4], text[4:6], text[6:]] if re.fullmatch("[0-9]{8}", text) else re.findall("[0-9]+|[a-z]+", text)

@@ -91,7 +91,7 @@ def put_inputs(contents: Mapping[str, bytes], out: Path) -> None:
         if (out / name).exists() and (out / name).read_bytes() != content:
             raise InputError(
                 f"{out / name}: it differs from what would be written, and would be overwritten. Choose "
-                "another --out, or run your edited copy with walleye-ad fit or walleye-ad study."
+                "another --out, or run your edited copy with walleye-ad assess, fit or study."
             )
     for name, content in contents.items():
         if not (out / name).exists():

@@ -19,6 +19,7 @@ from .inputs import fingerprint, holds, input_at, note_written, refuse_input
 
 RECORD = ".walleye-ad.json"
 SUMMARY = "summary.json"
+_SIMULATED = {"SIMULATED.txt": "The results in this folder come from simulated data. They describe no real stock.\n"}
 _ILLEGAL = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^\.')
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
 _LONGEST = 60  # letters, each of which may take four bytes
@@ -124,10 +125,15 @@ def _left_over(folder: Path, record: Record, contents: Mapping[str, bytes]) -> l
 
 
 def write_folder(
-    folder: PathLike, kind: str, files: Mapping[str, str | bytes], inputs: Collection[Path] = (), adding: bool = False
+    folder: PathLike,
+    kind: str,
+    files: Mapping[str, str | bytes],
+    inputs: Collection[Path] = (),
+    adding: bool = False,
+    simulated: bool = False,
 ) -> None:
     """Write every file or none. What this `kind` of result wrote there before is removed, unless these are `adding`."""
-    folder = Path(folder)
+    folder, files = Path(folder), {**files, **(_SIMULATED if simulated else {})}
     contents = {name: each.encode() if isinstance(each, str) else each for name, each in files.items()}
     record = _record_of(folder)
     marks = {name: mark for each in record.values() for name, mark in each.items()}

@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from itertools import islice
 from pathlib import Path
@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..errors import InputError, listing, suggestion
-from .cells import number
+from .cells import is_date_number, number
 from .text import MOST_BYTES, decode
 
 MOST_CELLS = 50_000_000
+_DAYS_TO_1904 = 1462
 _SEPARATORS = "\t;|,"  # a comma is last, as it may only be a decimal mark
 
 
@@ -87,21 +88,34 @@ def delimited(raw: bytes, path: Path, encoding: str | None, separator: str | Non
     return _grid(str(path), numbered(), separator, notes)
 
 
-def _sheet(book: Any, path: Path, sheet: str | None, wanted: str) -> str:
-    names = {"_".join(each.title.lower().split()): each.title for each in book.worksheets}
+def _sheet(titles: list[str], filled: Callable[[str], bool], path: Path, sheet: str | None, wanted: str) -> str:
+    names = {"_".join(title.lower().split()): title for title in titles}
     key = "_".join(str(sheet or wanted).lower().split())
     if key in names:
         return names[key]
     if sheet is not None:
-        raise _fault(path, f"it has no sheet {sheet!r}. {suggestion(sheet, names.values())}")
-    filled = [
-        each.title
-        for each in book.worksheets
-        if any(any(c is not None for c in row) for row in each.iter_rows(max_row=1000, values_only=True))
-    ]
-    if len(filled) > 1:
-        raise _fault(path, f"it has several sheets ({listing(filled)}). Choose one, as in sheet={filled[0]!r}.")
-    return (filled or [*names.values()])[0]
+        raise _fault(path, f"it has no sheet {sheet!r}. {suggestion(sheet, titles)}")
+    if len(used := [*filter(filled, titles)]) > 1:
+        raise _fault(path, f"it has several sheets ({listing(used)}). Choose one, as in sheet={used[0]!r}.")
+    return (used or titles)[0]
+
+
+def _unmerged(records: Iterable[list[Any]], merged: list[Any], from_1904: bool) -> Iterator[tuple[int, list[Any]]]:
+    """`merged` has each range's first column and row, and its last. Days counted from 1904 are counted from 1900."""
+    carried, dated = dict[tuple[int, int], Any](), set[int]()
+    for row, record in enumerate(records, start=1):
+        for left, top, right, _ in (each for each in merged if each[1] <= row <= each[3]):
+            record += [""] * (right - len(record))
+            value = carried.setdefault((top, left), record[left - 1])
+            # Text across columns is a title. Anything else holds for every cell that it covers.
+            end = left if isinstance(value, str) and number(value) is None else right
+            record[left - 1 : end] = [value] * (end - left + 1)
+        for place, cell in enumerate(record if from_1904 else ()):
+            if isinstance(cell, str) and "date" in cell.lower():
+                dated.add(place)
+            elif place in dated and not isinstance(cell, str) and is_date_number(cell):
+                record[place] = cell + _DAYS_TO_1904
+        yield row, record
 
 
 def _typed(value: Any) -> Any:
@@ -123,22 +137,19 @@ def workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
     """The sheet named, or else the one called `wanted`, or the only one."""
     import openpyxl
 
-    def cells(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
-        merged, carried = _merged(raw, values), dict[tuple[int, int], Any]()
+    def cells(values: Any, formulas: Any) -> Iterator[list[Any]]:
         for row, (found, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), start=1):
             for cell, formula in zip(found, written, strict=True):
                 if formula.data_type == "f" and cell.value is None and cell.data_type != "str":
                     raise _fault(
                         f"{name}, row {row}", "a formula has no saved value. Open the workbook, and save it again."
                     )
-            record = [_typed(cell.value) for cell in found]
-            for left, top, right, _ in (each for each in merged if each[1] <= row <= each[3]):
-                record += [""] * (right - len(record))
-                value = carried.setdefault((top, left), record[left - 1])
-                # Text across columns is a title. Anything else holds for every cell that it covers.
-                end = left if isinstance(value, str) and number(value) is None else right
-                record[left - 1 : end] = [value] * (end - left + 1)
-            yield row, record
+            yield [_typed(cell.value) for cell in found]
+
+    def filled(title: str) -> bool:
+        return any(
+            cell is not None for row in books[0][title].iter_rows(max_row=1000, values_only=True) for cell in row
+        )
 
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -148,13 +159,40 @@ def workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
             books = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only) for only in (True, False)]
             for each in (each for book in books for each in book.worksheets):
                 each.reset_dimensions()
-            title = _sheet(books[0], path, sheet, wanted)
+            title = _sheet([each.title for each in books[0].worksheets], filled, path, sheet, wanted)
             name = f"{path}, sheet {title!r}" if len(books[0].worksheets) > 1 else str(path)
-            return _grid(name, cells(*(book[title] for book in books)), "", [])
+            records, merged = cells(*(book[title] for book in books)), _merged(raw, books[0][title])
+            return _grid(name, _unmerged(records, merged, books[0].epoch.year == 1904), "", [])
     except InputError:
         raise
     except Exception as error:  # a damaged archive can fail in any of the libraries beneath
         raise _fault(path, f"it is not an .xlsx workbook that can be read ({error}). Save it again as one.") from None
+
+
+def old_workbook(raw: bytes, path: Path, sheet: str | None, wanted: str) -> Grid:
+    """Likewise from an .xls file."""
+    import xlrd
+
+    def typed(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode).isoformat()
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            return int(cell.value) if cell.value.is_integer() else cell.value
+        words = {xlrd.XL_CELL_BOOLEAN: {0: "False", 1: "True"}, xlrd.XL_CELL_ERROR: xlrd.error_text_from_code}
+        return words[cell.ctype][cell.value] if cell.ctype in words else cell.value
+
+    try:
+        book = xlrd.open_workbook(file_contents=raw, formatting_info=True, logfile=io.StringIO())
+        title = _sheet(book.sheet_names(), lambda title: book.sheet_by_name(title).nrows > 0, path, sheet, wanted)
+        own, name = book.sheet_by_name(title), f"{path}, sheet {title!r}" if book.nsheets > 1 else str(path)
+        merged = [(left + 1, top + 1, right, bottom) for top, bottom, left, right in own.merged_cells]
+        return _grid(
+            name, _unmerged(([*map(typed, row)] for row in own.get_rows()), merged, book.datemode == 1), "", []
+        )
+    except InputError:
+        raise
+    except Exception as error:  # as for any damaged workbook
+        raise _fault(path, f"it has a password, or is a damaged .xls workbook ({error}). Save it as .xlsx.") from None
 
 
 def parquet(raw: bytes, path: Path) -> pd.DataFrame:

@@ -15,13 +15,16 @@ from ..errors import InputError, counted, listing, refuse_unknown
 from ..labels import as_label, folded
 from ..notes import caution, cautions_of
 from . import grids
-from .cells import TOTAL, age_label, number, plain, settle_marks
+from .cells import TOTAL, age_label, is_date_number, number, plain, settle_marks
+from .headers import FORMS, converted, with_known_headers
+from .inputs import fingerprint
+from .layouts import MOST_TITLES, with_one_header, without_footnotes
+from .spares import with_zeros, without_spares
 from .table import IDENTIFIERS, Table, TableLike, column_name, column_names
 from .text import file_bytes
-from .wide import CORNER, lengthened
+from .wide import CORNER, lengthened, with_sample_sizes
 
 _GUARDED = re.compile(r"'[=+@\t\r-]")  # as `csv_text` writes a label that a spreadsheet would take for a formula
-_MOST_TITLES = 50
 _WRITTEN = re.compile(r"[-+]?[0-9][0-9., ']*\+?")  # a number with any marks, or a plus group
 _PADDED = re.compile(r"\s*0[0-9]+\s*")
 _NOT_OBSERVED = ("na", "n/a", "#n/a", "<na>", "nan")  # in a file, among labels too
@@ -35,10 +38,8 @@ def _listed(given: Any) -> list:
 
 def _header_position(grid: grids.Grid) -> int:
     """That of the first row to head every column that has values, if only sparse rows come before it."""
-    filled = [
-        {place for place, cell in enumerate(record) if plain(cell)} for record in grid.records[: 4 * _MOST_TITLES]
-    ]
-    for position, places in enumerate(filled[:_MOST_TITLES]):
+    filled = [{place for place, cell in enumerate(record) if plain(cell)} for record in grid.records[: 4 * MOST_TITLES]]
+    for position, places in enumerate(filled[:MOST_TITLES]):
         first, below = grid.records[position][min(places)], set().union(*filled[position + 1 :])
         corner = (
             below - places == {min(below, default=0)}
@@ -53,7 +54,7 @@ def _header_position(grid: grids.Grid) -> int:
             return position
         if not comment and len(places) > max(2, len(below) // 2):
             break
-    return max(range(len(filled[:_MOST_TITLES])), key=lambda position: min(len(filled[position]), 2))
+    return max(range(len(filled[:MOST_TITLES])), key=lambda position: min(len(filled[position]), 2))
 
 
 def _on_skipped(name: str, skipped: Mapping[Any, Sequence[Any]], columns: Sequence[np.ndarray]) -> list[str]:
@@ -99,7 +100,7 @@ def _without_missing(table: Table, codes: Sequence[str]) -> Table:
     return table
 
 
-def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[int]) -> Table:
+def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[int], stated: list[str]) -> Table:
     for row in {*skip, *_listed(header)} - set(grid.rows):
         raise InputError(
             f"{grid.name}: row {row!r} is empty or absent, so it cannot be the header or be skipped.", in_table=True
@@ -113,19 +114,19 @@ def _from_grid(grid: grids.Grid, path: Path, header: int | None, skip: Sequence[
     )
     if not grid.rows or (header is not None and header in skip):
         raise InputError(f"{grid.name}: skip leaves it no header.", in_table=True)
+    grid = with_one_header(grid, stated) if header is None else grid
     top = _header_position(grid) if header is None else grid.rows.index(header)
+    grid = without_footnotes(grid, top)
     names, records, rows = grid.records[top], grid.records[top + 1 :], grid.rows[top + 1 :]
     width = max(len(record) for record in (names, *records)) if not grid.separator else len(names)
     named = max(place for place, name in enumerate(names) if plain(name)) + 1
     for record, row in zip(records, rows, strict=True):
         if len(record) != width:
             if grid.separator and (len(record) < named or "".join(record[width:]).strip()):
-                raise InputError(
-                    f"{grid.name}, row {row}: it has {counted(len(record), 'cell')}, but the header in row "
-                    f"{grid.rows[top]} has "
-                    f"{width}. Quote any cell that holds {grid.separator!r}, or if the row is no data, give "
-                    f"skip=[{row}].",
-                    in_table=True,
+                raise Table(grid.name, {}, np.array([row])).fault(
+                    f"it has {counted(len(record), 'cell')}, but the header in row {grid.rows[top]} has {width}. "
+                    f"Quote any cell that holds {grid.separator!r}, or if the row is no data, give skip=[{row}].",
+                    0,
                 )
             record[:] = (record + [""] * width)[:width]
     titles = [f"{grid.name}: row {grid.rows[top]} is the header, and {counted(top, 'row')} above it went unused."]
@@ -228,7 +229,7 @@ def unified(tables: Mapping[str, Table]) -> dict[str, Table]:
 
 
 def _opened(
-    source: Any, name: str, sheet: Any, encoding: Any, separator: Any, header: Any, skip: list
+    source: Any, name: str, sheet: Any, encoding: Any, separator: Any, header: Any, skip: list, stated: list[str]
 ) -> tuple[Table, str | None]:
     """The cells, and unless they have their own types, what separated them."""
     if not isinstance(source, pd.DataFrame | str | os.PathLike):
@@ -238,14 +239,12 @@ def _opened(
     elif (raw := file_bytes(path := Path(source))).startswith(b"PAR1"):
         table = _from_frame(grids.parquet(raw, path), str(path))
         table = replace(table, paths=frozenset([path.resolve()]), rows=np.arange(1, len(table) + 1))
-    elif raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{path}: it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.", in_table=True
-        )
+        table = replace(table, checksums=((path.resolve(), fingerprint(raw)),))
     else:
-        zipped = raw.startswith(b"PK\x03\x04")
-        grid = grids.workbook(raw, path, sheet, name) if zipped else grids.delimited(raw, path, encoding, separator)
-        return _with_text_marked(_from_grid(grid, path, header, skip), zipped), grid.separator
+        book = {b"\xd0\xcf\x11\xe0": grids.old_workbook, b"PK\x03\x04": grids.workbook}.get(raw[:4])
+        grid = book(raw, path, sheet, name) if book else grids.delimited(raw, path, encoding, separator)
+        table = _with_text_marked(_from_grid(grid, path, header, skip, stated), bool(book))
+        return replace(table, checksums=((path.resolve(), fingerprint(raw)),)), grid.separator
     if not skip:
         return table, None
     gone = np.isin(table.rows, skip)
@@ -270,6 +269,7 @@ def read(
     add: Mapping[str, Any] | None = None,
     wide: str | None = None,
     values: str | None = None,
+    zeros: Literal["omit", "half"] | float | None = None,
     name: str = "",
 ) -> Table:
     """Read a table with options, for any argument that takes one. Its `frame()` shows what was read.
@@ -289,6 +289,8 @@ def read(
         add: Columns with one value, as in `{"fleet": "sport", "sd": 0.1}`.
         wide: The dimension that has a column for each level, such as "age", "year" or "fleet".
         values: What the cells of a wide table hold, such as "proportion".
+        zeros: For an index or a catch of 0, which has no log: "omit" to leave it out, "half" for half of the least
+            in its series, or a number to put in its place.
         name: The argument that the table is for, such as "catch". It chooses the sheet, and what a wide table holds.
     """
     refuse_unknown(_listed(decimal), ".,", "decimal mark")
@@ -298,7 +300,7 @@ def read(
     for key, given in (("rename", rename), ("add", add)):
         if not isinstance(given, Mapping | None):
             raise InputError(f'{key} must pair columns with values, as in {{"a": "b"}}, not {given!r}.')
-    table, split_by = _opened(source, name, sheet, encoding, separator, header, _listed(skip))
+    table, split_by = _opened(source, name, sheet, encoding, separator, header, _listed(skip), column_names(add))
     names = {column_name(old): column_name(new) for old, new in (rename or {}).items()}
     table.expect([*column_names(ignore), *names], None)
     kept = [column for column in table.columns if column not in column_names(ignore)]
@@ -306,6 +308,7 @@ def read(
     columns = [*(table.columns[column] for column in kept), *added.values()]
     table = replace(table, textual=frozenset(names.get(column, column) for column in table.textual))
     table = _headed(table, [*(names.get(column, column) for column in kept), *added], columns)
+    table = with_known_headers(replace(table, stated=tuple(column_names(added))), name, wide and column_name(wide))
     if split_by is not None or decimal:
         written = [
             cells
@@ -318,9 +321,27 @@ def read(
         table, [*codes, *_NOT_OBSERVED * (split_by is not None and (missing is None or bool(codes)))]
     )
     table = replace(table, dates=dates, codes_known=missing is not None)
-    return lengthened(
-        _respelt(_unambiguous(table, name)), name, wide and column_name(wide), values and column_name(values)
-    )
+    table = _respelt(_unambiguous(table, name))
+    if zeros is not None and not name:
+        name = "catch" if "catch" in with_known_headers(table, "catch") else "index"
+        table = with_known_headers(table, name)
+    table = _tidied(table, name, wide and column_name(wide), values and column_name(values))
+    return table if zeros is None else with_zeros(table, FORMS[name].measure if name in FORMS else "index", zeros)
+
+
+def _tidied(table: Table, name: str, wide: str | None = None, values: str | None = None) -> Table:
+    """Long, and with only what a table of this name is for."""
+    table = converted(lengthened(table, name, wide, values), name)
+    if "date" in table and name in ("releases", "returns") and not any("days, as" in note for note in table.notes):
+        counts = sum(map(is_date_number, table.factor("date")[1]))
+        table = table.noting("its dates that are numbers were read as days, as Excel counts them.") if counts else table
+    if name not in FORMS or not (form := FORMS[name]).closed:
+        return table
+    if name == "age_composition" and "n" in table:
+        table = with_sample_sizes(table)
+    if form.measure not in table and "proportion" not in table:  # the model then names all that it has
+        return table
+    return without_spares(table, [each for each in form.names if each not in ("cv", "se")])
 
 
 def _stacked(parts: Sequence[Table], name: str) -> Table:
@@ -346,6 +367,8 @@ def _stacked(parts: Sequence[Table], name: str) -> Table:
         (*(note for part in parts for note in part.notes), *empty),
         orders.pop(),
         all(part.codes_known for part in parts),
+        in_weight=frozenset().union(*(part.in_weight for part in parts)),
+        checksums=tuple(each for part in parts for each in part.checksums),
     )
 
 
@@ -356,4 +379,4 @@ def read_table(source: TableLike, name: str) -> Table:
         return unified({name: _stacked([read_table(part, name) for part in source], name)})[name]
     if not isinstance(source, Table):
         return read(cast(Any, source), name=name)
-    return lengthened(_unambiguous(source, name), name)
+    return _tidied(with_known_headers(_unambiguous(source, name), name), name)

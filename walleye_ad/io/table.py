@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -13,13 +13,14 @@ import pandas as pd
 from ..errors import InputError, listing, suggestion
 from ..labels import Dimension, Label, as_label, distinct, folded
 from ..notes import Note, announced, cautions_among
-from .cells import dates, number, plain
+from .cells import dates, number, plain, spelt_age
 from .files import PathLike
 
 REMARKS = ("remarks", "remark", "notes", "note", "comments", "comment")  # columns that no model reads
 IDENTIFIERS = ("tag", "animal", "history", "date", *REMARKS)  # whose text is kept as it is
 _COUNT_WORDS = ("count", "counts", "n", "number", "freq", "frequency", "total", "aged", "measured")
 _CODES = (-999, -9999)
+_MOST_NAMED = 200  # rows in one error
 
 
 def column_name(text: object) -> str:
@@ -52,6 +53,10 @@ class Table:
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
     dates: str | None = None  # the order of day and month, if the user has said
     codes_known: bool = False  # whether the user has said which values mean "not observed"
+    stated: tuple[str, ...] = ()  # the columns that the user added
+    units: Mapping[str, str] = field(default_factory=dict)  # from its headers, until they are applied
+    in_weight: frozenset[Label | None] = frozenset()  # the fleets whose header says so; None if it names no fleets
+    checksums: tuple[tuple[Path, str], ...] = ()  # of its files, as they were read
     _factors: dict[str, tuple[np.ndarray, list]] = field(default_factory=dict, init=False)
     _wholes: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
@@ -75,15 +80,22 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
 
-    def fault(self, cause: str, row: int | None = None) -> InputError:
-        return InputError(f"{self.name if row is None else self.place(row)}: {cause}", in_table=True)
+    def fault(self, cause: str, row: int | None = None, *, column: str = "") -> InputError:
+        error = InputError(f"{self.name if row is None else self.place(row)}: {cause}", in_table=True)
+        error.table, error.column, error.rows = self.name, column, {} if row is None else {self.rows[row]: str(error)}
+        return error
 
     def refuse(self, bad: np.ndarray, cause: str | Callable[[int], str]) -> None:
         """Raise for the first row where `bad` holds."""
         if bad.any():
             row, count = int(bad.argmax()), int(bad.sum())
             others = f" The same holds for {count - 1} more of its rows." if count > 1 else ""
-            raise self.fault((cause if isinstance(cause, str) else cause(row)) + others, row)
+            said = (lambda _: cause) if isinstance(cause, str) else cause
+            error = self.fault(said(row) + others, row)
+            error.rows = {
+                self.rows[n]: f"{self.place(n)}: {said(n)}" for n in np.flatnonzero(bad)[:_MOST_NAMED].tolist()
+            }
+            raise error
 
     def expect(self, required: Sequence[str], optional: Iterable[str] | None) -> None:
         """Insist on the required columns, and on no others but the optional ones (None allows any)."""
@@ -92,10 +104,12 @@ class Table:
             for column in self.columns:
                 if column not in (*known, *REMARKS):
                     hint = f"{suggestion(column, known)} The options rename and ignore can mend that."
-                    raise self.fault(f"unknown column {column!r} in the header. {hint}")
+                    raise self.fault(f"unknown column {column!r} in the header. {hint}", column=column)
         for column in required:
             if column not in self:
-                raise self.fault(f"the header has no column {column!r}. It has {listing(self.columns, 20)}.")
+                raise self.fault(
+                    f"the header has no column {column!r}. It has {listing(self.columns, 20)}.", column=column
+                )
 
     def subset(self, keep: np.ndarray) -> "Table":
         return self if keep.all() else self.taken(keep)
@@ -111,6 +125,18 @@ class Table:
         """With new spellings of the distinct cells that `factor` gives."""
         cells = np.array(distinct_cells, object)[self.factor(column)[0]]
         return replace(self, columns={**self.columns, column: cells})
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        columns = {names.get(name, name): cells for name, cells in self.columns.items()}
+        if len(columns) < len(self.columns):
+            raise self.fault(f"the header has one of {listing(names.values())} twice, under different names.")
+        return replace(self, columns=columns, textual=frozenset(names.get(name, name) for name in self.textual))
+
+    def without(self, columns: Container[str]) -> "Table":
+        return replace(self, columns={name: cells for name, cells in self.columns.items() if name not in columns})
+
+    def noting(self, note: str) -> "Table":
+        return replace(self, notes=(*self.notes, f"{self.name}: {note}"))
 
     def without_remarks(self, named_in: str = "") -> "Table":
         """Any that a formula names is kept."""
@@ -263,7 +289,12 @@ class Table:
                 raise self.fault(f"it needs a column {column!r}, as there are several: {listing(dimension.levels)}.")
             return np.zeros(len(self), np.int64)
         codes, labels = self.labels(column)
-        return np.array([dimension.find(label) for label in labels], np.int64)[codes]
+        found = [dimension.find(label) for label in labels]
+        if column == "age":
+            found = [
+                dimension.find(spelt_age(label)) if at < 0 else at for at, label in zip(found, labels, strict=True)
+            ]
+        return np.array(found, np.int64)[codes]
 
     def positions(self, column: str, dimension: Dimension) -> np.ndarray:
         """As `find`, but an unknown label is an error."""

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import counted
+from ..labels import distinct
 from .cells import TOTAL, age_label, number
+from .headers import with_plain_levels
 from .table import REMARKS, Table
 
 CORNER = "row_label"  # stands for the first header of a wide table, if that is blank
@@ -14,6 +16,7 @@ CORNER = "row_label"  # stands for the first header of a wide table, if that is 
 VALUES = {
     "catch": "catch",
     "catch_at_age": "catch",
+    "catch by age": "catch",
     "index": "index",
     "index_at_age": "index",
     "effort": "effort",
@@ -54,8 +57,40 @@ def _found(table: Table, name: str) -> str | None:
     raise table.fault('its headers are numbers, which could be ages or years. Give wide="age" or wide="year".')
 
 
+def _is_total(header: str) -> bool:
+    return bool(TOTAL.search(header)) or header.startswith(("total_", "all_"))
+
+
+def _adds_up(totals: np.ndarray, cells: np.ndarray, exactly: bool) -> bool:
+    """Allowing for the rounding of each cell."""
+    sums, whole = np.nansum(cells, axis=1), not (cells % 1 > 0).any()
+    allowed = 1e-9 * sums + (0 if exactly and whole else np.minimum(0.03 * sums, 0.5 * cells.shape[1]))
+    return not (np.abs(totals - sums) > allowed).any()
+
+
+def with_sample_sizes(table: Table) -> Table:
+    """Age samples with a column `n`, which may be their counts, their sizes, or only their sums."""
+    if "count" not in table and "proportion" not in table:
+        return table.renamed({"n": "count"}).noting("the column 'n' was read as 'count'.")
+    if "sample_size" in table:
+        return table
+    if "proportion" in table:
+        return table.renamed({"n": "sample_size"}).noting("the column 'n' was read as 'sample_size'.")
+    keys = [table.factor(name)[0] for name in ("year", "fleet", "region") if name in table]
+    sample = distinct(keys, len(table))[1]
+    if (np.abs(np.bincount(sample, np.nan_to_num(table.numbers("count")))[sample] - table.numbers("n")) > 1e-6).any():
+        raise table.fault(
+            "its column 'n' is not the sum of the counts. If it is the number of fish aged, or the effective number, "
+            'give rename={"n": "sample_size"}, and if not, ignore=["n"].',
+            column="n",
+        )
+    return table
+
+
 def lengthened(table: Table, name: str, across: str | None = None, values: str | None = None) -> Table:
     """`name` is what the model calls the table. It comes back as it is, unless it is wide."""
+    if across in ("age", None) and (across or name not in _NEVER) and "value" not in table:
+        table = with_plain_levels(table)
     across = across or (None if name in _NEVER or "value" in table else _found(table, name))
     if across is None:
         return table
@@ -83,11 +118,17 @@ def lengthened(table: Table, name: str, across: str | None = None, values: str |
             "it has a column for each year, with empty cells. If it is a triangle of recoveries, call its other "
             "columns 'release_year' and 'released'. If it holds releases, write 0 where there were none."
         )
-    for header in (labels.keys() & {across, values}) | {
-        h for h in table.columns if TOTAL.search(h) or h.startswith(("total_", "all_"))
-    }:
+    for header in [h for h in table.columns if _is_total(h) or (h == "n" and values == "count" and h in labels)]:
+        if header in labels and _adds_up(table.numbers(header), found, header == "n"):
+            table = table.noting(f"the column {header!r} is the sum of its row, and went unused.")
+            del labels[header]
+    if "n" in labels and values == "count" and (np.abs(np.nansum(found, axis=1) - 100) <= 2).all():
+        table, values = table.noting("each row sums to 100, and was read as percentages."), "proportion"
+    for header in (labels.keys() & {across, values}) | {h for h in (*labels, *levels) if _is_total(h)}:
         raise table.fault(
-            f"it has a column for each {across}, and also one called {header!r}. Give ignore=[{header!r}]."
+            f"it has a column for each {across}, and also one called {header!r}"
+            f"{', which is not their sum' * (_is_total(header) and header in labels)}. Give ignore=[{header!r}].",
+            column=header,
         )
     columns = {header: each.repeat(len(levels)) for header, each in labels.items() if header != "released"}
     columns |= {across: np.tile(np.array([*levels.values()], object), len(table)), values: cells.ravel()}

@@ -29,6 +29,7 @@ class Advice(Analysis):
         fishing_mortality: Of ages whose selectivity is 1.
         allowable_harvest: In fish.
         next_abundance: Fish at the start of the year after, if that harvest is taken.
+        shortfall: The fish by which a quota exceeds what the stock can yield.
     """
 
     year: int
@@ -36,20 +37,20 @@ class Advice(Analysis):
     fishing_mortality: float
     allowable_harvest: float
     next_abundance: float
+    shortfall: float = 0.0
 
 
 def _first_year(policy: Policy) -> Policy:
     return lambda step, states: [0.0] * len(states.numbers) if step else policy(step, states)
 
 
-def _split(shares: Any, harvest: float) -> pd.DataFrame:
+def shares_of(shares: Any) -> pd.DataFrame:
     if not isinstance(shares, Mapping | pd.Series):
         raise InputError('shares must give each jurisdiction\'s share, as in {"north": 0.4, "south": 0.6}.')
     parts = {name: amount(share, f"the share of {name}") for name, share in shares.items()}
     if not math.isclose(sum(parts.values()), 1, abs_tol=1e-6):
         raise InputError(f"shares must sum to 1, not {sum(parts.values()):.6g}.")
-    table = pd.DataFrame({"jurisdiction": list(parts), "share": list(parts.values())})
-    return table.assign(allowable_harvest=table["share"] * harvest)
+    return pd.DataFrame({"jurisdiction": list(parts), "share": list(parts.values())})
 
 
 def advise(
@@ -126,7 +127,7 @@ def advise(
     if short := central["shortfall"][0, 0]:
         finding.append(f"The rule's quota is {number(short)} more, which even F = {MOST_FISHING:g} would not take.")
     if shares is not None:
-        tables["shares"] = _split(shares, harvest)
+        tables["shares"] = shares_of(shares).assign(allowable_harvest=lambda table: table["share"] * harvest)
     if limit is not None:
         chance = np.where(certain, np.nan, (taken["abundance"] < amount(limit, "limit")).mean(axis=0))
         tables["risk"] = pd.DataFrame({"year": [year, year + 1], "limit": float(limit), "chance_below": chance})
@@ -164,4 +165,5 @@ def advise(
         fishing_mortality=float(rate),
         allowable_harvest=float(harvest),
         next_abundance=float(after),
+        shortfall=float(short),
     )

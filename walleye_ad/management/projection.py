@@ -214,7 +214,9 @@ def compare_options(
     note: str,
     simulated: bool,
     cautions: tuple[Note, ...],
+    history: Mapping[str, pd.DataFrame],
 ) -> Analysis:
+    """`history` has the assessment's own estimates of any of the quantities."""
     (draws, years), first = future.recruits.shape, future.plan.year
     shown = [name for name in _CAPTIONS if name != "spawning_biomass" or not np.isnan(future.states.output).all()]
     decisions, trajectories, short, regional = [], [], [], {}
@@ -253,6 +255,7 @@ def compare_options(
         )
         for key in shown
     }
+    charts = {key: overlays.after(chart, history.get(key), limits.get(key)) for key, chart in charts.items()}
     finding = (
         f"{counted(draws, 'draw')} of {first}-{first + years - 1}, the same for every option. "
         f"{future.plan.sentence(years)} {note} "

@@ -1,7 +1,7 @@
 """Yield and spawners for each recruit, the equilibrium that a curve adds, and the fishing that these point to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from ..observation import baranov_catch
 from ..population import spawning_output
 from ..population.recruitment import steady_recruits
 from ..report import plots
+from ..report.chart import Chart, Mark, Panel, palette
 from ..results.analysis import Analysis
 from .state import State
 from .uncertainty import Knowledge
@@ -114,6 +115,15 @@ class Equilibrium:
         return {name: jnp.where(each <= 0, 0.0, each) for name, each in found.items()}
 
 
+def _marked(chart: Chart, names: list[str], rates: pd.Series, values: pd.Series) -> Chart:
+    """With a dot for each named point that lies on the curve."""
+    shown = [n for n in range(1, len(names)) if rates[n] <= rates.iloc[-1]]
+    colours = dict(zip(shown, palette(len(shown) + 1)[1:], strict=True))
+    dots = [Mark("points", np.array([rates[n]]), np.array([values[n]]), colour) for n, colour in colours.items()]
+    legend = [(f"{names[n]} = {rates[n]:.3g}", colour, "points") for n, colour in colours.items()]
+    return replace(chart, panels=[Panel("", [*chart.panels[0].marks, *dots])], legend=legend)
+
+
 def reference_points(
     knowledge: Knowledge, model: Equilibrium, level: float, note: str, simulated: bool, cautions: tuple[Note, ...]
 ) -> Analysis:
@@ -126,7 +136,7 @@ def reference_points(
         points.append(pd.DataFrame({"point": model.names, "quantity": name}).join(found[name][:count]))
         if name != "fishing_mortality":
             curve = pd.DataFrame({"fishing_mortality": rates[count:]}).join(found[name])
-            charts[name] = plots.quantity(curve, _CAPTIONS[name])
+            charts[name] = _marked(plots.quantity(curve, _CAPTIONS[name]), model.names, rates, found[name]["estimate"])
             curves.append(curve.assign(quantity=name)[["quantity", *curve.columns]])
     table = pd.concat(points).sort_index(kind="stable", ignore_index=True)
     lacking = [name for name, rate in zip(model.names, rates, strict=False) if np.isnan(rate)]

@@ -170,7 +170,7 @@ class Stock:
         age = int(self._age.array[0])
         lag = model.definition.lag if own_curve else age
         self._recruits = Recruits(self.year, age, lag, known_recruits, young, skipped, form, central, process, chosen)
-        self.cautions = as_notes(cautions)
+        self.cautions, self._older = as_notes(cautions), dict[float, pd.DataFrame]()
         self._latest: tuple[int, int, Drawn, np.random.Generator] | None = None  # by their number and seed
 
     @property
@@ -194,6 +194,24 @@ class Stock:
         (drawn, random), (going_on, held) = self._latest[2:], on_processes(self._knowledge, years)
         words = " ".join(filter(None, [drawn.method or self._errors_note, going_on]))
         return self._future(drawn, years, deepcopy(random)), words, (*self.cautions, *drawn.cautions, *held)
+
+    def history(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """The assessment's `abundance`, `fishing_mortality` and `spawning_biomass` by year, as far as it has them."""
+        source, first = self._knowledge.source, self._knowledge.reader.first
+        if (fit := self._knowledge.fit) is None:
+            return {}
+        names = {"fishing_mortality": "total_fishing_mortality"}
+        names |= {} if first else {"abundance": "total_abundance"}
+        names |= (
+            {} if first or self._knowledge.reader.given.keys() & _OUTPUT else {"spawning_biomass": "spawning_biomass"}
+        )
+        own: Any = source if isinstance(source, Posterior) else fit
+        found = {key: own.table(name, level=level) for key, name in names.items() if name in own.quantities}
+        if first and own is fit:
+            if level not in self._older:
+                self._older[level] = fit.derive(lambda q: q["abundance"][:, first:].sum(1), scale="log", level=level)
+            found["abundance"] = self._older[level].assign(year=range(self.year - len(self._older[level]), self.year))
+        return found
 
     def forecast(self, *, level: float = 0.95) -> Analysis:
         """The recruits of each year class that `young_of_year` has and the assessment lacks, with the regression."""
@@ -260,7 +278,9 @@ class Stock:
         limits = {"abundance": limit, "spawning_biomass": spawning_limit}
         set_ = {name: amount(value, "a limit") for name, value in limits.items() if value is not None}
         future, words, cautions = self._futures(years, draws, seed)
-        return compare_options(future, options, set_, catch_in == "weight", level, words, self.simulated, cautions)
+        return compare_options(
+            future, options, set_, catch_in == "weight", level, words, self.simulated, cautions, self.history(level)
+        )
 
     def reference_points(self, ratios: Sequence[float] = (0.3, 0.4), *, level: float = 0.95) -> Analysis:
         """F0.1 and Fmax; with maturity, the F that leaves each of these spawning ratios; and with a curve, MSY."""

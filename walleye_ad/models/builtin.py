@@ -12,6 +12,7 @@ import pandas as pd
 from ..design.definition import Arguments
 from ..errors import refuse_unknown
 from ..io.reading import read_table, unified
+from ..io.spares import beside_releases
 from ..io.table import TableLike
 from ..parameters.parts import part_names
 from ..parameters.rules import RulesLike, as_rules
@@ -73,6 +74,8 @@ def _definition(kind: type["BuiltInModel"], parts: Arguments, arguments: Argumen
             if name in given
         }
     )
+    if {"releases", "recoveries"} <= tables.keys():
+        tables["recoveries"] = beside_releases(tables["recoveries"], tables["releases"])
     ruled = [name for name in given if takes_rules(kind, name) and not is_formula(kind, given[name])]
     rules = {name: as_rules(given[name], name) for name in ruled}
     settings = {

@@ -14,14 +14,16 @@ from ..engine.programs.collector import collector_paused
 from ..errors import InputError, refuse_unknown
 from ..io.archive import read_archive
 from ..io.cells import number
-from ..io.files import PathLike
+from ..io.files import PathLike, read_bytes
 from ..io.folders import csv_names, refuse_inputs
+from ..io.inputs import fingerprint
 from ..io.reading import read
 from ..io.text import read_text
 from ..notes import as_notes
 from ..results.fit import Fit
 from ..results.posterior import Posterior
 from ..results.saving import FIT_FORMAT, POSTERIOR_FORMAT, restored
+from ..results.writing import SAVED_FIT, WORKBOOK
 from .base import AbstractModel
 from .builtin import KINDS, BuiltInModel, is_formula, takes_rules
 
@@ -43,12 +45,12 @@ MODELS = (
 # Comments and strings, in the order in which TOML meets them. The group is the text of a file's name in double quotes.
 _PIECES = re.compile(
     r"""#.*|\"{3}(?s:.*?)\"{3}|'{3}(?s:.*?)'{3}|'[^'\n]*'"""
-    r"""|"([^"\n]*\.(?i:csv|tsv|txt|dat|xlsx|xlsm|parquet|toml|zip|fit))"|"(?:[^"\\\n]|\\.)*\""""
+    r"""|"([^"\n]*\.(?i:csv|tsv|txt|dat|xlsx?|xlsm|parquet|toml|zip|fit))"|"(?:[^"\\\n]|\\.)*\""""
 )
 _TYPESET = str.maketrans("\u201c\u201d\u2018\u2019\xa0", "\"\"'' ")
 
 
-def _class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
+def class_of(content: Mapping[str, Any]) -> type[BuiltInModel]:
     if "model" not in content:
         raise InputError(f'it must say which model it is, as in model = "sca". The choices are {", ".join(MODELS)}.')
     refuse_unknown([key := content["model"]], dict.fromkeys((*MODELS, *KINDS)), "model")
@@ -71,12 +73,12 @@ def _as_typed(found: re.Match[str]) -> str:
     return found[0].replace("\\", "\\\\")
 
 
-def _beside(value: Any, folder: Path, name: str) -> Any:
+def beside(value: Any, folder: Path, name: str) -> Any:
     """A table or rules, with file names taken from `folder`."""
     if isinstance(value, list):
-        return [_beside(item, folder, name) for item in value]
+        return [beside(item, folder, name) for item in value]
     for key in value.keys() & {"value", "covariate"} if isinstance(value, dict) else ():
-        return value | {key: _beside(value[key], folder, name)}
+        return value | {key: beside(value[key], folder, name)}
     if isinstance(value, dict) and "file" in value:
         options = {key: item for key, item in value.items() if key != "file"}
         refuse_unknown(options, list(inspect.signature(read).parameters)[1:-1], "option for a file", name)
@@ -89,16 +91,16 @@ def _beside(value: Any, folder: Path, name: str) -> Any:
 def with_paths(content: Mapping[str, Any], model: type[BuiltInModel], folder: Path) -> dict[str, Any]:
     """A model's arguments from a file in `folder`."""
     return {
-        key: _beside(value, folder, key)
+        key: beside(value, folder, key)
         if key in model.TABLES or (takes_rules(model, key) and not is_formula(model, value))
         else value
         for key, value in content.items()
-        if key != "model"
+        if key not in ("model", "advice")
     }
 
 
 def from_content(content: Mapping[str, Any], folder: Path) -> BuiltInModel:
-    model = _class_of(content)
+    model = class_of(content)
     return model(**with_paths(content, model, folder))
 
 
@@ -123,7 +125,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in (".csv", ".tsv", ".xls", ".xlsx", ".xlsm", ".parquet"):
         raise InputError(
             f"{path}: this is a table. Give a TOML file that names the model and its tables, like the model.toml that "
-            "`walleye-ad example lake-erie --out DIR` leaves.",
+            "`walleye-ad new sca --out DIR` writes.",
             in_table=True,
         )
     text = read_text(path)
@@ -144,12 +146,18 @@ def load(path: PathLike) -> BuiltInModel:
         return from_content(read_toml(Path(path)), Path(path).parent)
 
 
-def fit_file(path: Path, out: Path) -> Fit:
-    """Fit a model file for the command line, once sure that its results can go in `out`."""
-    model = load(path)
+def checksum_of(path: Path) -> list[tuple[Path, str]]:
+    return [(path.resolve(), fingerprint(read_bytes(path)))]
+
+
+def fit_file(path: Path, out: Path | None, loaded: BuiltInModel | None = None) -> Fit:
+    """Fit a model file, once sure that its results can go in `out`."""
+    model = loaded or load(path)
     design = model.definition.design
-    refuse_inputs(out, csv_names([*design.space.quantities, *design.derived]), model.definition.files())
-    out.mkdir(parents=True, exist_ok=True)
+    if out is not None:
+        names = csv_names([*design.space.quantities, *design.derived])
+        refuse_inputs(out, [*names, WORKBOOK], model.definition.files())
+        out.mkdir(parents=True, exist_ok=True)
     begin_compiling_tables(design)
     with faults_in(path):
         return model.fit()
@@ -158,15 +166,17 @@ def fit_file(path: Path, out: Path) -> Fit:
 def _rebuilt(saved: Mapping[str, Any]) -> AbstractModel:
     if saved["model"] == "custom":
         raise InputError("a saved fit holds no code, so give the wa.Model again: wa.load_fit(path, model=model).")
-    return _class_of(saved)(**{key: value for key, value in saved.items() if key != "model"})
+    return class_of(saved)(**{key: value for key, value in saved.items() if key != "model"})
 
 
 def load_fit(path: PathLike, *, model: AbstractModel | None = None) -> Fit:
-    """Open a fit saved by `fit.save`.
+    """Open a fit saved by `fit.save`, or that in a folder of results.
 
     All of its results are in the file. So is a built-in model, but a `wa.Model`'s function is not: pass it as
     `model` to simulate or derive from the fit.
     """
+    if Path(path).is_dir() and not (path := Path(path) / SAVED_FIT).exists():
+        raise InputError(f"{Path(path).parent}: it holds no saved fit. Fit or assess that model again, to leave one.")
     return restored(Fit, read_archive(path, *FIT_FORMAT), model or _rebuilt)
 
 

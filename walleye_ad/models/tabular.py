@@ -33,6 +33,8 @@ class Kind(NamedTuple):
 
 
 class TabularDefinition(Definition):
+    BUILT_IN = True
+
     def __init__(self, kind: Kind, tables: dict[str, Table], rules: Rules, settings: dict[str, Any]) -> None:
         self.kind, self.tables, self.rules, self.settings = kind, tables, rules, settings
         self.title, self.simulated = str(settings.get("title", kind.title)), settings.get("simulated", False)
@@ -68,6 +70,9 @@ class TabularDefinition(Definition):
 
     def files(self) -> set[Path]:
         return {path for table in self._inputs() for path in table.paths}
+
+    def checksums(self) -> list[tuple[Path, str]]:
+        return [each for table in self._inputs() for each in table.checksums]
 
     def inherited(self) -> tuple[Note, ...]:
         return cautions_of(*self._inputs())

@@ -13,7 +13,7 @@ from ..labels import Layout, combine, distinct, spans
 from .carried import Carrying, carrying
 from .links import Link
 from .priors import moments_of
-from .rules import Estimate, Fixed, Rule, curved_along, dimensions_of, form_of, is_error, rule_place
+from .rules import LISTED, Estimate, Fixed, Rule, curved_along, dimensions_of, form_of, is_error, rule_place
 
 _ROUNDING = 1e-6  # how far fixed shares may miss a sum of 1
 
@@ -263,9 +263,25 @@ def _share_sets(slot: np.ndarray, size: int) -> np.ndarray:
         label = label[label]
 
 
+def _with_ages(rule: Rule, quantity: Quantity, place: str) -> Rule:
+    """A list of values as a table, over the ages of `where` or else all that the quantity has."""
+    if not (isinstance(rule, Fixed) and isinstance(table := rule.value, Table) and LISTED in table):
+        return rule
+    if (age := quantity.layout.dimensions.get("age")) is None:
+        cause = "a list of numbers is by age, which this quantity has not. Give a table of its labels and 'value'."
+        raise InputError(f"{place}: {cause}", word=quantity.name)
+    if len(ages := rule.where.get("age", age.levels)) != len(table):
+        raise InputError(
+            f"{place}: the list has {len(table)} values, but its ages are {spans(ages)}.", word=quantity.name
+        )
+    by_age = replace(table.without([LISTED]), name=f"the list of {place}").with_column("age", np.array(ages, object))
+    return Fixed(by_age, rule.where)
+
+
 def resolve(quantity: Quantity, rules: Sequence[Rule], before: Sequence[Rule] = ()) -> Resolved:
     """`before` are rules that come first and are not the user's, so messages do not count them."""
     places = [rule_place(quantity.name, i, len(rules)) for i in range(len(rules))]
+    rules = [_with_ages(rule, quantity, place) for rule, place in zip(rules, places, strict=True)]
     return _resolve(quantity, [*before, *rules], [quantity.name] * len(before) + places)
 
 

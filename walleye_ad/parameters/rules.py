@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, amount, refuse_unknown
+from ..io.headers import with_values
 from ..io.reading import read_table
 from ..io.table import Table
 from ..labels import as_label
@@ -22,6 +23,7 @@ PROCESSES = {"independent": ("mean", "sd"), "walk": ("mean", "sd"), "ar1": ("mea
 PENALTIES = {f"penalised {name}": parts[name == "walk" :] for name, parts in PROCESSES.items()}
 FORMS = PROCESSES | PENALTIES | {name: curve.parts for name, curve in CURVES.items()}  # each with its parts
 HIGHEST = "highest"
+LISTED = "place_in_list"  # the column of a list of values, until a model gives it ages
 _LATER = ("penalty", "covariate", "relative_to", "multiple", "of")  # keys that release 1.0.0 did not have
 
 
@@ -36,6 +38,11 @@ def is_error(column: str) -> bool:
 
 def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | Mapping | pd.DataFrame)
+
+
+def _is_by_age(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return listed and len(value) > 1 and all(map(_is_number, value))
 
 
 def _labels(given: Any, key: str) -> tuple:
@@ -73,19 +80,23 @@ def _groups(given: Any) -> dict[str, tuple]:
 class Fixed:
     """A rule for known cells.
 
-    `value` is a number, or a DataFrame or file with dimension columns and `value`. Such a table may also have
-    errors, as `se` or from `fit.carry`, which then widen those of the fit. `where` narrows the cells covered, as in
-    `{"fleet": "sport", "age": [2, 3]}`.
+    `value` is a number, a list with one for each age, or a DataFrame or file with dimension columns and `value`.
+    Such a table may also have errors, as `se` or from `fit.carry`, which then widen those of the fit. `where` narrows
+    the cells covered, as in `{"fleet": "sport", "age": [2, 3]}`.
     """
 
     value: Any
     where: Any = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.value, pd.DataFrame | str | os.PathLike | Table):
-            object.__setattr__(self, "value", read_table(self.value, "given").without_remarks())
+        if _is_by_age(self.value):
+            places = np.arange(1, len(self.value) + 1)
+            columns = {LISTED: places, "value": np.array(self.value, float)}
+            object.__setattr__(self, "value", Table("the list by age", columns, places))
+        elif isinstance(self.value, pd.DataFrame | str | os.PathLike | Table):
+            object.__setattr__(self, "value", with_values(read_table(self.value, "given")).without_remarks())
         elif not (_is_number(self.value) and math.isfinite(self.value)):
-            raise InputError(f"value must be a number, a DataFrame or a file name, not {self.value!r}.")
+            raise InputError(f"value must be a number, a list by age, a DataFrame or a file name, not {self.value!r}.")
         object.__setattr__(self, "where", _where(self.where))
 
 
@@ -186,7 +197,9 @@ class Estimate:
         if self.covariate is not None:
             if self.along:
                 raise InputError("a curve runs along a dimension or a covariate, not both.", word="along")
-            object.__setattr__(self, "covariate", read_table(self.covariate, "covariate").without_remarks())
+            object.__setattr__(
+                self, "covariate", with_values(read_table(self.covariate, "covariate")).without_remarks()
+            )
         if self.relative_to is not None and (self.relative_to != HIGHEST or self.covariate is not None):
             amount(self.relative_to, "relative_to", zero=self.curve.endswith("logistic"))  # type: ignore[union-attr]
 
@@ -243,7 +256,10 @@ def dimensions_of(rule: Rule) -> list[str]:
     if isinstance(rule, Estimate):
         return [*rule.where, *rule.by, *rule.groups, *curved_along(rule)]
     columns = rule.value.columns if isinstance(rule.value, Table) else ()
-    return [*rule.where, *(column for column in columns if column != "value" and not is_error(column))]
+    return [
+        *rule.where,
+        *("age" if each == LISTED else each for each in columns if each != "value" and not is_error(each)),
+    ]
 
 
 def as_written(rule: Rule) -> dict[str, Any]:
@@ -311,11 +327,11 @@ def _as_rule(given: Any, quantity: str) -> Rule:
 
 def as_rules(given: RulesLike, quantity: str) -> tuple[Rule, ...]:
     """The rules for a quantity, from any of their forms. None gives no rules."""
-    items = () if given is None else given if isinstance(given, list | tuple) else [given]
+    items = () if given is None else given if isinstance(given, list | tuple) and not _is_by_age(given) else [given]
     if sum(map(_is_number, items)) > 1:
         raise InputError(
-            f"{quantity}: a list holds rules, of which the last number would overrule the rest. For a value at each "
-            "age or year, give a table with that column and 'value'.",
+            f"{quantity}: a list holds rules, of which the last number would overrule the rest. Give the values by "
+            "age a list of their own, as in [{ value = [0.4, 0.3, 0.2] }, ...].",
             word=quantity,
         )
     rules = []

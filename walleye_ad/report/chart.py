@@ -1,7 +1,8 @@
 """What a chart shows, apart from how it is drawn."""
 
 import math
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -24,10 +25,10 @@ def palette(count: int, black: bool = True) -> list[str]:
 @dataclass(frozen=True)
 class Mark:
     """A line or points; a band or bars from `y` up to `extra`; or points of that signed size, or numbered by it;
-    or squares that show it as a share.
+    or squares that show it as a share; or discs whose area is that share of the largest.
     """
 
-    kind: Literal["line", "points", "band", "bars", "bubbles", "numbered", "shares"]
+    kind: Literal["line", "points", "band", "bars", "bubbles", "numbered", "shares", "discs"]
     x: np.ndarray
     y: np.ndarray
     colour: str = COLOURS[0]
@@ -40,6 +41,7 @@ class Axis:
     levels: tuple[str, ...] | None = None  # for categories, at positions 0, 1, 2...
     whole: bool = False  # whether ticks fall on whole numbers only
     from_zero: bool = False
+    plus: int | None = None  # the age of a plus group
 
     def limits(self, values: np.ndarray) -> tuple[float, float]:
         if self.levels is not None:
@@ -62,6 +64,9 @@ class Axis:
         power = 10.0 ** math.floor(math.log10((high - low) / most))
         step = max(next(power * k for k in (1, 2, 5, 10) if (high - low) / (power * k) <= most), self.whole)
         at = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        if self.plus is not None and low < self.plus < high:
+            at = [value for value in at if value <= self.plus - 0.9 * step]
+            return [*at, self.plus], [*(f"{value:g}" for value in at), f"{self.plus}+"]
         size = 0 if self.whole else max(abs(low), abs(high))
         unit, suffix = (1e6, " M") if 1e6 <= size < 1e10 else (1e3, " k") if 1e4 <= size < 1e6 else (1, "")
         return at, [f"{value / unit:.6g}{suffix}" if value else "0" for value in at]
@@ -104,14 +109,15 @@ class Chart:
     panels: list[Panel]
     legend: list[tuple[str, str, str]] = field(default_factory=list)  # text, colour, and "line" or "points"
     note: str = ""
+    small: bool = False  # whether its panels are thumbnails, of which all are shown
 
     @property
     def shown(self) -> list[Panel]:
-        return self.panels[:MOST_PANELS]
+        return self.panels if self.small else self.panels[:MOST_PANELS]
 
     @property
     def columns(self) -> int:
-        return max(1, 2 if len(self.panels) == 4 else min(len(self.panels), 3))
+        return 5 if self.small else max(1, 2 if len(self.panels) == 4 else min(len(self.panels), 3))
 
     @property
     def names_down(self) -> tuple[str, ...]:
@@ -129,15 +135,32 @@ class Chart:
         return self.x.ticks(*self.x_limits(), max(1, int(most)))
 
     def y_ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
-        return self.y.ticks(low, high, max(6, len(self.names_down)))
+        return self.y.ticks(low, high, 3 if self.small else max(6, len(self.names_down)))
 
     def caption(self, simulated: bool) -> str:
         more = (
             f"Only the first {MOST_PANELS} of {len(self.panels)} panels are shown."
-            if len(self.panels) > MOST_PANELS
+            if len(self.panels) > len(self.shown)
             else ""
         )
         return " ".join(filter(None, ["Simulated data." if simulated else "", self.note, more]))
+
+    def with_plus(self, oldest: int | None) -> "Chart":
+        """With a plus sign wherever it names this age."""
+        if oldest is None:
+            return self
+
+        def marked(text: str) -> str:
+            return re.sub(rf"(\bage [0-9 -]*?\b{oldest})(?=,|$)", r"\1+", text)
+
+        def axis(own: Axis) -> Axis:
+            if own.label != "Age":
+                return own
+            return replace(own, plus=oldest, levels=own.levels and tuple(marked(f"age {a}")[4:] for a in own.levels))
+
+        panels = [replace(panel, title=marked(panel.title)) for panel in self.panels]
+        legend = [(marked(text), colour, kind) for text, colour, kind in self.legend]
+        return replace(self, x=axis(self.x), y=axis(self.y), panels=panels, legend=legend)
 
     def x_limits(self) -> tuple[float, float]:
         return self.x.limits(np.concatenate([np.zeros(0), *(mark.x for panel in self.panels for mark in panel.marks)]))
@@ -146,6 +169,11 @@ class Chart:
 def bubble_radius(size: np.ndarray) -> np.ndarray:
     """In points. Area is in proportion to size, up to 9."""
     return 2.4 * np.sqrt(np.minimum(np.abs(size), 9))
+
+
+def disc_radius(share: np.ndarray) -> np.ndarray:
+    """In points."""
+    return 9 * np.sqrt(share)
 
 
 def shade(share: float) -> float:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .chart import COLOURS, Chart, Mark, bubble_radius, shade
+from .chart import COLOURS, Chart, Mark, bubble_radius, disc_radius, shade
 
 _LETTER = 0.08  # inches
 
@@ -39,6 +39,8 @@ def _draw(axes: Axes, mark: Mark) -> None:
         for x, y, share in zip(mark.x.tolist(), mark.y.tolist(), mark.extra.tolist(), strict=True):
             axes.fill_between([x - 0.5, x + 0.5], y - 0.5, y + 0.5, color=mark.colour, alpha=shade(share), linewidth=0)
             axes.text(x, y, f"{100 * share:.0f}", ha="center", va="center", fontsize=8)
+    elif mark.kind == "discs":
+        axes.scatter(mark.x, mark.y, (1.5 * disc_radius(mark.extra)) ** 2, mark.colour, alpha=0.65, linewidths=0)
     else:
         colours = np.where(mark.extra > 0, COLOURS[0], COLOURS[1]).tolist()
         axes.scatter(mark.x, mark.y, (1.5 * bubble_radius(mark.extra)) ** 2, colours, alpha=0.65, linewidths=0)

@@ -12,7 +12,7 @@ from ..notes import Note, without
 from ..version import __version__
 from .chart import Chart
 from .svg import to_svg
-from .text import Summary, cells
+from .text import Summary, cells, worded
 
 if TYPE_CHECKING:
     import jinja2
@@ -29,6 +29,8 @@ class Section:
     text: str = ""
     small: bool = False  # whether it continues the section before
     cautions: Sequence[Note] = ()
+    folded: bool = False  # whether its charts are shown only on request
+    whole: bool = False  # whether its table is shown however long
 
 
 @cache
@@ -42,13 +44,14 @@ def _templates() -> "jinja2.Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(svg=to_svg, cells=cells)
+    templates.filters.update(svg=to_svg, cells=cells, worded=worded)
     templates.globals.update(version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS)
     return templates
 
 
 def heading(name: str) -> str:
-    return name.replace("_", " ").capitalize()
+    words = name.replace("_", " ")
+    return words[:1].upper() + words[1:]
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Page:
     parts: Mapping[str, Sequence[Section]]  # by heading
     simulated: bool
     cautions: Sequence[Note] = ()  # to follow the words
+    charts: Sequence[Chart] = ()  # for the first screen
+    oldest: int | None = None  # the age of the plus group
 
     def html(self) -> str:
         fit = self.lead if isinstance(self.lead, Summary) else None

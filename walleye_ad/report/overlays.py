@@ -1,15 +1,16 @@
 """Charts that set several fits, or several curves, beside each other."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .chart import COLOURS, INK, Axis, Chart, Mark, Panel, palette
-from .plots import gapped, panel_title, split, table_columns, x_axis
+from .plots import GREY, gapped, panel_title, split, table_columns, x_axis
 
-_GREY = "#999999"
+_PAST, _LIMIT = "#777777", "#CC0000"
 
 
 def ranked(labels: Sequence[Any], values: Any, caption: str, limits: Any = None, note: str = "") -> Chart:
@@ -32,7 +33,7 @@ def curves(
 ) -> Chart:
     """Several lines on one panel, the first in black, and perhaps a level line."""
     x, colours = np.asarray(x, float), [INK, *palette(len(lines) - 1, black=False)]
-    marks = [] if level is None else [Mark("line", np.array([x.min(), x.max()]), np.full(2, level), _GREY)]
+    marks = [] if level is None else [Mark("line", np.array([x.min(), x.max()]), np.full(2, level), GREY)]
     marks += [Mark("line", x, np.asarray(y, float), colour) for y, colour in zip(lines.values(), colours, strict=True)]
     marks.append(Mark("points", x, np.asarray(next(iter(lines.values())), float), INK))
     legend = [(name, colour, "line") for name, colour in zip(lines, colours, strict=True)]
@@ -74,10 +75,26 @@ def overlaid(
                 marks.insert(len(marks) - 1, Mark("line", at, estimate, colours[number]))
                 marks[-1:-1] = [Mark("points", at[-1:], estimate[-1:], colours[number])] * ends
             else:
-                marks += [Mark("band", at, lower, _GREY, upper), Mark("line", at, estimate, INK)]
+                marks += [Mark("band", at, lower, GREY, upper), Mark("line", at, estimate, INK)]
         panels.append(Panel(panel_title(rest, key), marks))
     legend = [(str(label), colour, "line") for label, colour in zip(tables, colours, strict=True)]
     return Chart(x, Axis(caption, from_zero=True), panels, legend, note or "Bands and bars are 95% intervals.")
+
+
+def after(chart: Chart, past: pd.DataFrame | None, level: float | None = None, name: str = "limit") -> Chart:
+    """A chart of one panel by year, joined on to the estimates that came before it, with any level line."""
+    marks, legend = [*chart.panels[0].marks], [*chart.legend]
+    if past is not None:
+        year, estimate, lower, upper = past[["year", "estimate", "lower", "upper"]].to_numpy(float).T
+        starts = [mark for mark in marks if mark.kind == "line"]
+        joins = [Mark("line", np.r_[year[-1], m.x[0]], np.r_[estimate[-1], m.y[0]], m.colour) for m in starts]
+        marks = [Mark("band", year, lower, GREY, upper), Mark("line", year, estimate, _PAST), *joins, *marks]
+        legend.insert(0, ("assessed", _PAST, "line"))
+    if level is not None:
+        years = np.concatenate([mark.x for mark in marks])
+        marks.append(Mark("line", np.array([np.nanmin(years), np.nanmax(years)]), np.full(2, level), _LIMIT))
+        legend.append((name, _LIMIT, "line"))
+    return replace(chart, panels=[Panel("", marks)], legend=legend)
 
 
 def traces(draws: Mapping[str, np.ndarray], caption: str) -> Chart:
@@ -102,7 +119,7 @@ def normal_quantiles(residuals: Mapping[str, np.ndarray], caption: str = "Quanti
     for title, values in residuals.items():
         due, found = ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values)
         shown = np.unique(np.searchsorted(due, np.linspace(due[0], due[-1], 300)).clip(max=len(due) - 1))
-        line = Mark("line", due[[0, -1]], due[[0, -1]], _GREY)
+        line = Mark("line", due[[0, -1]], due[[0, -1]], GREY)
         panels.append(Panel(title, [line, Mark("points", due[shown], found[shown], COLOURS[0])]))
     return Chart(
         Axis("Normal quantile"),

@@ -1,6 +1,6 @@
 """Charts of a fit's tidy tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from ..labels import RESERVED, distinct, spans
 from .chart import COLOURS, INK, Axis, Chart, Mark, Panel, palette
+from .text import number
 
 _FIT_LEGEND = [("observed", INK, "points"), ("expected", COLOURS[0], "line")]
+GREY = "#999999"
 _SIGN_LEGEND = [("more than expected", COLOURS[0], "points"), ("fewer", COLOURS[1], "points")]
 
 Columns = dict[str, np.ndarray]
@@ -111,9 +113,9 @@ def quantity(table: pd.DataFrame, caption: str, along: str | None = None) -> Cha
     for title, series in parts:
         marks, highest = [], max(series, key=lambda each: each[1]["estimate"].mean())[0]
         crowded |= len(series) > 4
-        for number, (label, rows) in enumerate(series):
+        for place, (label, rows) in enumerate(series):
             if x.levels is not None or len(rows["x"]) < 3:
-                at = rows["x"] + 0.5 * (number - (len(series) - 1) / 2) / len(series)
+                at = rows["x"] + 0.5 * (place - (len(series) - 1) / 2) / len(series)
                 marks += [
                     Mark("bars", at, rows["lower"], colours[label], rows["upper"]),
                     Mark("points", at, rows["estimate"], colours[label]),
@@ -195,18 +197,25 @@ def _against(table: pd.DataFrame, along: str, y: Axis, note: str) -> Chart:
     for key, rows in split(columns, rest):
         if rows["expected"].any() or rows["observed"].any():
             at, expected = gapped(rows, "expected")
-            panels.append(
-                Panel(
-                    panel_title(rest, key),
-                    [Mark("line", at, expected), Mark("points", rows["x"], rows["observed"], INK)],
-                )
-            )
+            marks = [Mark("line", at, expected), Mark("points", rows["x"], rows["observed"], INK)]
+            bars = [Mark("bars", rows["x"], rows["lower"], GREY, rows["upper"])] if "lower" in rows else []
+            panels.append(Panel(panel_title(rest, key), bars + marks))
     return Chart(x, y, panels, _FIT_LEGEND, note)
 
 
-def source(table: pd.DataFrame, kind: str, caption: str) -> Chart:
-    """A source of data against what the fit expects."""
+def _with_bars(table: pd.DataFrame, logged: bool) -> pd.DataFrame:
+    """Each observation's 95% limits. Its sd is its miss over its residual."""
+    observed, expected = (np.log(table[name]) if logged else table[name] for name in ("observed", "expected"))
+    reach = 1.96 * (observed - expected) / table["residual"].where(table["residual"].abs() > 1e-10)
+    natural = np.exp if logged else np.asarray
+    return table.assign(lower=natural(observed - reach), upper=natural(observed + reach))
+
+
+def source(table: pd.DataFrame, kind: str, caption: str, errors: str | None = None) -> Chart:
+    """A source of data against what the fit expects. Its `errors` may be known to be "normal" or "lognormal"."""
     y = Axis(caption, from_zero=True)
+    if kind == "series" and errors:
+        return _against(_with_bars(table, errors == "lognormal"), "year", y, "Bars are each observation's 95% limits.")
     if kind == "series":
         return _against(table, "year", y, "")
     if kind == "at_age":
@@ -261,7 +270,7 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
             Panel(
                 panel_title(rest, key),
                 [
-                    Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), "#999999"),
+                    Mark("line", np.array([rows["x"].min(), rows["x"].max()]), np.zeros(2), GREY),
                     Mark("points", rows["x"], rows["residual"]),
                 ],
             )
@@ -285,4 +294,43 @@ def residuals(table: pd.DataFrame, kind: str) -> Chart:
         panels,
         _SIGN_LEGEND,
         note.format(table["residual"].abs().max()),
+    )
+
+
+def ages_by_year(table: pd.DataFrame, caption: str, shares: bool) -> dict[str, Chart]:
+    """For each series, by its title: a small panel for each year's fit at age."""
+    columns, dimensions = table_columns(table)
+    rest, charts = [name for name in dimensions if name not in ("year", "age")], {}
+    for key, series in split(columns, rest):
+        panels = []
+        for (year,), rows in split(series, ["year"]):
+            age, size = rows["age"].astype(float), rows["observed"].sum() if shares else 1.0
+            marks = [Mark("line", age, rows["expected"] / size), Mark("points", age, rows["observed"] / size, INK)]
+            panels.append(Panel(str(year), marks))
+        axes = Axis("Age", whole=True), Axis(caption, from_zero=True)
+        charts[panel_title(rest, key)] = Chart(*axes, panels, _FIT_LEGEND, "Ages run along each panel.", small=True)
+    return charts
+
+
+def numbers_at_age(table: pd.DataFrame) -> Chart:
+    """`table` has a row for each year and age."""
+    year, age, numbers = table[["year", "age", "estimate"]].to_numpy(float).T
+    marks = [Mark("discs", year, age, extra=np.nan_to_num(numbers / np.nanmax(numbers, initial=1e-300)))]
+    note = f"Area is in proportion to abundance, up to {number(numbers.max())} fish. A year class runs up to the right."
+    return Chart(Axis("Year", whole=True), Axis("Age", whole=True), [Panel("", marks)], note=note)
+
+
+def coverage(years: Mapping[tuple[str, str], Sequence[int]]) -> Chart:
+    """The years that have data, by source and series."""
+    sources = list(dict.fromkeys(source for source, _ in years))
+    colours, names = (
+        dict(zip(sources, palette(len(sources)), strict=True)),
+        [": ".join(filter(None, key)) for key in years],
+    )
+    marks = [
+        Mark("points", np.array(own, float), np.full(len(own), len(years) - 1.0 - row), colours[source])
+        for row, ((source, _), own) in enumerate(years.items())
+    ]
+    return Chart(
+        Axis("Year", whole=True), Axis("", tuple(names[::-1])), [Panel("", marks)], note="A dot is a year with data."
     )

@@ -3,12 +3,14 @@
 import textwrap
 from collections.abc import Callable, Iterator
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
-from .chart import COLOURS, Chart, Mark, Panel, bubble_radius, shade
+from .chart import COLOURS, INK, Chart, Mark, Panel, bubble_radius, disc_radius, shade
 
-_WIDTH, _LEFT, _TOP, _BOTTOM, _RIGHT, _LABEL = 930, 52, 24, 26, 14, 22
+_THUMBNAIL, _NARROW, _WIDE = 148, 304, 420  # a panel's width. The widest can still be read on a phone.
+_RIGHT, _LEAST_PLOT, _LONGEST_NAME = 14, 200, 190
 _LETTER, _LINE = 7, 14  # a letter's width, and a line's height
 
 _TURNED = ' transform="rotate(-90)"'
@@ -22,7 +24,10 @@ def _text(x: float, y: float, text: str, anchor: str = "middle", more: str = "")
 
 def _runs(*arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
     """The unbroken stretches in which every array is defined."""
-    defined = np.flatnonzero(~np.isnan(arrays).any(axis=0))
+    if not (missing := np.isnan(arrays).any(axis=0)).any() and missing.size:
+        yield list(arrays)
+        return
+    defined = np.flatnonzero(~missing)
     for run in np.split(defined, np.flatnonzero(np.diff(defined) > 1) + 1) if len(defined) else ():
         yield [array[run] for array in arrays]
 
@@ -50,10 +55,13 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
                 for a, b, c in zip(*run, strict=True)
             )
     elif mark.kind in ("points", "numbered"):
+        radius = 2.5 if colour == INK or len(x) > 1 else 4
         for run in _runs(x, y):
-            yield from (
-                f'<circle cx="{a:.1f}" cy="{b:.1f}" r="2.5" fill="{colour}"/>' for a, b in zip(*run, strict=True)
-            )
+            for a, b in zip(*(column.tolist() for column in run), strict=True):
+                yield f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius}" fill="{colour}"/>'
+    elif mark.kind == "discs":
+        for a, b, radius in zip(x.tolist(), y.tolist(), disc_radius(mark.extra).tolist(), strict=True):
+            yield f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}" fill="{colour}" opacity="0.65"/>'
     elif mark.kind == "shares":
         edges = across(mark.x - 0.5), across(mark.x + 0.5), up(mark.y - 0.5), up(mark.y + 0.5)
         for left, right, low, high, share in zip(*edges, mark.extra, strict=True):
@@ -66,36 +74,68 @@ def _mark(mark: Mark, across: Scale, up: Scale) -> Iterator[str]:
                 yield f'<circle cx="{a:.1f}" cy="{b:.1f}" r="{radius:.1f}" fill="{COLOURS[size <= 0]}" opacity="0.65"/>'
 
 
-def _left(chart: Chart) -> int:
-    return min(max(_LEFT, 12 + _LETTER * max(map(len, chart.names_down), default=0)), _WIDTH // 2)
+class _Frame(NamedTuple):
+    """What the panels of a chart share."""
+
+    width: int
+    left: int
+    top: int
+    base: int
+    height: int
+    limits: tuple[float, float]
+    ticks: tuple[list[float], list[str]]
+    upright: bool
 
 
-def _panel(
-    chart: Chart,
-    panel: Panel,
-    limits: tuple[float, float],
-    ticks: tuple[list[float], list[str]],
-    width: float,
-    base: float,
-    upright: bool,
-) -> Iterator[str]:
-    (low, high), (bottom, top) = limits, chart.y.limits(panel.y_values())
-    left, right = _left(chart), width - _RIGHT
+def _lines(text: str, width: float) -> list[str]:
+    return textwrap.wrap(text, max(int(width / _LETTER), 8))
+
+
+def _frame(chart: Chart) -> _Frame:
+    plain = _THUMBNAIL if chart.small else _WIDE if chart.columns < 3 else _NARROW
+    names = [_lines(name, _LONGEST_NAME) for name in chart.names_down]
+    ticks = (chart.y_ticks(*chart.y.limits(panel.y_values()))[1] for panel in chart.shown)
+    longest = max((len(line) for each in names or ticks for line in each), default=0)
+    left = max(12 + _LETTER * longest, 34 if chart.small else 44)
+    width = max(plain, left + _LEAST_PLOT * (not chart.small))
+    letters = (width - left - _RIGHT) / _LETTER
+    ticked, upright = chart.x_ticks(letters), chart.x.crowded(letters)
+    titles = max((len(_lines(panel.title, width / 1.1)) for panel in chart.shown), default=0)
+    top, each_name = 10 + _LINE * titles, 4 + _LINE * max(map(len, names), default=0)
+    base = top + max(300 * chart.tall, {_THUMBNAIL: 64, _NARROW: 150, _WIDE: 200}[plain], each_name * len(names))
+    below = 12 + _LETTER * max(map(len, ticked[1]), default=0) if upright else 22
+    below += _LINE * len(_lines(chart.x.label, width)) + 2 if not chart.small else 0
+    return _Frame(width, left, top, base, base + below, chart.x_limits(), ticked, upright)
+
+
+def _panel(chart: Chart, panel: Panel, frame: _Frame) -> Iterator[str]:
+    (low, high), (bottom, top) = frame.limits, chart.y.limits(panel.y_values())
+    left, right, base = frame.left, frame.width - _RIGHT, frame.base
 
     def across(x: np.ndarray) -> np.ndarray:
         return np.interp(x, [low, high], [left, right])
 
     def up(y: np.ndarray) -> np.ndarray:
-        return np.interp(y, [bottom, top], [base, _TOP])
+        return np.interp(y, [bottom, top], [base, frame.top])
 
-    yield _text((left + right) / 2, _TOP - 8, panel.title, more=' font-weight="600"')
+    def centred(lines: list[str], first: float, more: str = "") -> Iterator[str]:
+        for number, line in enumerate(lines):
+            middle = min((left + right) / 2, frame.width - 1.1 * _LETTER * len(line) / 2)
+            yield _text(max(middle, frame.width / 2), first + _LINE * number, line, more=more)
+
+    yield from centred(_lines(panel.title, frame.width / 1.1), _LINE, ' font-weight="600"')
     at, texts = chart.y_ticks(bottom, top)
-    for y, text in zip(up(np.array(at)), texts, strict=True):
-        yield f'<path d="M{left},{y:.1f}H{right:.1f}" stroke="#e8e8e8"/>' + _text(left - 5, y + 4, text, "end")
-    for x, text in zip(across(np.array(ticks[0])), ticks[1], strict=True):
+    for y, text in zip(up(np.array(at)).tolist(), texts, strict=True):
+        yield f'<path d="M{left},{y:.1f}H{right}" stroke="#e8e8e8"/>'
+        for number, line in enumerate(lines := _lines(text, _LONGEST_NAME)):
+            yield _text(left - 5, y + 4 + _LINE * (number - (len(lines) - 1) / 2), line, "end")
+    for x, text in zip(across(np.array(frame.ticks[0])).tolist(), frame.ticks[1], strict=True):
         yield f'<path d="M{x:.1f},{base}v4" stroke="#666"/>'
-        yield _text(-base - 7, x + 4, text, "end", _TURNED) if upright else _text(x, base + 16, text)
-    yield f'<path d="M{left},{_TOP}V{base}H{right:.1f}" fill="none" stroke="#666"/>'
+        inside = min(x, frame.width - _LETTER * len(text) / 2 - 2)
+        yield _text(-base - 7, x + 4, text, "end", _TURNED) if frame.upright else _text(inside, base + 16, text)
+    yield f'<path d="M{left},{frame.top}V{base}H{right}" fill="none" stroke="#666"/>'
+    label = [] if chart.small else _lines(chart.x.label, frame.width)
+    yield from centred(label, frame.height - 5 - _LINE * (len(label) - 1))
     for mark in panel.marks:
         yield from _mark(mark, across, up)
     for x, y, number, colour, side in panel.numbers():
@@ -103,31 +143,11 @@ def _panel(
 
 
 def to_svg(chart: Chart) -> str:
-    """The panels and axes. The legend and caption are left to the page."""
-    columns, rows = chart.columns, max(1, -(-len(chart.shown) // chart.columns))
-    left, limits = _left(chart), chart.x_limits()
-    width = min((_WIDTH - _LABEL) / columns, 640 + left - _LEFT)
-    height = max(460 * chart.tall, 260 if rows == 1 else 200, 18 * len(chart.names_down) + _TOP + _BOTTOM)
-    letters = (width - left - _RIGHT) / _LETTER
-    base, ticks, upright = height - _BOTTOM, chart.x_ticks(letters), chart.x.crowded(letters)
-    height += _LETTER * max(map(len, ticks[1])) - _LINE if upright else 0
-    lines = textwrap.wrap(chart.y.label, int((height * (rows - 1) + base) / (_LETTER - 1)))
-    margin = _LABEL + _LINE * max(len(lines) - 1, 0)
-    size = margin + width * columns, height * rows + _LABEL
-    parts = [
-        f'<svg viewBox="0 0 {size[0]:.0f} {size[1]}" width="{size[0]:.0f}" font-size="12" fill="#222" role="img" '
-        f'aria-label="{escape(chart.y.label)}">',
-        *(
-            _text(-(height * (rows - 1) + base + _TOP) / 2, 13 + _LINE * n, line, more=_TURNED)
-            for n, line in enumerate(lines)
-        ),
-        _text((size[0] + margin + left - _RIGHT) / 2, size[1] - 6, chart.x.label),
-    ]
-    for number, panel in enumerate(chart.shown):
-        corner = margin + width * (number % columns), height * (number // columns)
-        parts += [
-            f'<g transform="translate({corner[0]:.1f},{corner[1]})">',
-            *_panel(chart, panel, limits, ticks, width, base, upright),
-            "</g>",
-        ]
-    return "".join([*parts, "</svg>"])
+    """A picture for each panel, so that they flow to the width of the page. The rest of the words are left to that."""
+    frame = _frame(chart)
+    shown = round(frame.width * (1.25 if len(chart.shown) == 1 else 1))
+    return "".join(
+        f'<svg viewBox="0 0 {frame.width} {frame.height}" width="{shown}" font-size="12" fill="#222" role="img" '
+        f'aria-label="{escape(f"{chart.y.label} {panel.title}".strip())}">{"".join(_panel(chart, panel, frame))}</svg>'
+        for panel in chart.shown
+    )

@@ -9,6 +9,7 @@ import pandas as pd
 from ..notes import Note, announced
 
 _DECIMALS = {"log_density", "log_likelihood", "objective", "aic", "aicc", "qaic", "qaicc", "dic", "delta", "weight"}
+_NAMING = ("quantity", "component", "source")  # columns that hold names
 SIMULATED = "Simulated data"
 
 
@@ -17,14 +18,35 @@ def number(value: float) -> str:
     return "-" if pd.isna(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def rounded(value: float) -> str:
+    """Three figures, as in a sentence."""
+    if not abs(value) >= 1000:
+        return "unknown" if pd.isna(value) else f"{float(f'{value:.3g}'):g}"
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if size <= abs(float(f"{value:.3g}")) < 1e3 * size:
+            return f"{value / size:.3g} {word}"
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) < 1e12 else f"{value:.3g}"
+
+
 def cells(table: pd.DataFrame) -> list[list[str]]:
     """As text. Labels stay as they are, and likelihoods keep the decimals by which models differ."""
 
     def decimals(value: float) -> str:
         return "-" if pd.isna(value) else f"{round(value, 3) + 0.0:,.3f}"
 
-    formats = [str if table[name].dtype.kind != "f" else decimals if name in _DECIMALS else number for name in table]
+    formats = [
+        str if table[name].dtype.kind != "f" else decimals if str(name).replace(" ", "_") in _DECIMALS else number
+        for name in table
+    ]
     return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]
+
+
+def worded(table: pd.DataFrame, oldest: int | None = None) -> pd.DataFrame:
+    """For a report: with spaces in the library's own names, and a plus sign on the `oldest` age."""
+    names = {name: table[name].astype(str).str.replace("_", " ") for name in _NAMING if name in table}
+    if oldest is not None and "age" in table:
+        names["age"] = table["age"].astype(str).replace(str(oldest), f"{oldest}+")
+    return table.assign(**names).rename(columns=lambda name: str(name).replace("_", " "))
 
 
 def table_text(table: pd.DataFrame) -> str:
@@ -45,6 +67,7 @@ class Summary(NamedTuple):
     notes: tuple[Note, ...]
     headline: dict[str, str]
     components: pd.DataFrame
+    answers: Sequence[str]  # what the model is for, in sentences
 
 
 def summary_text(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequence[str]) -> str:
@@ -53,10 +76,10 @@ def summary_text(fit: Summary, short: Mapping[str, pd.DataFrame], others: Sequen
         "\n".join([
             fit.title + (f" ({SIMULATED.lower()})" if fit.simulated else ""),
             wrapped(f"Status: {fit.status}"),
-            "   ".join(f"{name} {value}" for name, value in fit.headline.items()),
-            *(wrapped(announced(note)) for note in fit.notes),
+            *map(wrapped, fit.answers),
+            *(wrapped(announced(note)) for note in sorted(fit.notes, key=lambda note: note.severity)),
         ]),
-        table_text(fit.components),
         *(f"{name}\n{table_text(table)}" for name, table in short.items()),
+        "   ".join(f"{name} {value}" for name, value in fit.headline.items()) + f"\n{table_text(fit.components)}",
     ]  # fmt: skip
     return "\n\n".join(parts + ([wrapped(f"More with fit.table(name): {', '.join(others)}")] if others else []))

@@ -75,7 +75,7 @@ class Analysis:
 
     def write(self, folder: PathLike) -> None:
         """Write each table as a CSV file, and `report.html`."""
-        write_folder(folder, self.title, analysis_files(self))
+        write_folder(folder, self.title, analysis_files(self), simulated=self.simulated)
 
     @property
     def findings(self) -> Findings:

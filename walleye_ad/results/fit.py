@@ -15,6 +15,7 @@ from . import showing
 from .estimates import Estimates
 from .posterior import Posterior
 from .saving import FIT_FORMAT, content_of
+from .writing import fit_files, write_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,11 +83,11 @@ class Fit(Estimates):
         """A quantity with its 95% band, or a source of data with its fit."""
         refuse_unknown([name], [*self.quantities, *self.sources], "quantity or source of data")
         chart = showing.quantity_chart(self, name) if name in self.quantities else showing.source_chart(self, name)
-        return figure(chart, self.simulated)
+        return figure(chart.with_plus(showing.plus_group(self)), self.simulated)
 
     def plot_residuals(self, source: str) -> "Figure":
         """The residuals of a source of data."""
-        return figure(showing.residual_chart(self, source), self.simulated)
+        return figure(showing.residual_chart(self, source).with_plus(showing.plus_group(self)), self.simulated)
 
     def report(self, path: PathLike, *, diagnostics: Sequence[HasFindings] = ()) -> None:
         """Write one HTML file with the status, estimates, fits to the data, residuals and any `diagnostics`."""
@@ -96,8 +97,8 @@ class Fit(Estimates):
         showing.page_of(self, (), sections).write(path)
 
     def write(self, folder: PathLike) -> None:
-        """Write what `walleye-ad fit` does: `summary.json`, CSV files of quantities and residuals, and the report."""
-        showing.write_fit(self, folder, showing.fit_files(self, {}, []))
+        """Write what `walleye-ad fit` does: the report, the tables, `summary.json`, and a saved fit."""
+        write_fit(self, folder, fit_files(self, {}))
 
     def save(self, path: PathLike) -> None:
         """Save the whole fit, with its model and data, in one file that `wa.load_fit` opens."""

@@ -1,7 +1,7 @@
 """What a saved fit holds, and a fit from that. The keys here are those of the file, and never change."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -95,6 +95,18 @@ class SavedResults(Results):
     @property
     def files(self) -> set[Path]:
         return set() if callable(self._given) else self.definition.files()
+
+    @property
+    def checksums(self) -> Sequence[tuple[Path, str]]:
+        return ()
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self._written
+
+    @property
+    def is_built_in(self) -> bool:
+        return self._written["model"] != "custom"
 
     @property
     def inherited(self) -> tuple[Note, ...]:

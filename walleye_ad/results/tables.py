@@ -1,6 +1,6 @@
 """A fit's estimates and residuals under the user's labels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -111,6 +111,20 @@ class Results:
     def files(self) -> set[Path]:
         """Those that the model was read from."""
         return self.definition.files()
+
+    @property
+    def checksums(self) -> Sequence[tuple[Path, str]]:
+        """Of those files."""
+        return self.definition.checksums()
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self.definition.settings
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the names of its quantities are the library's own."""
+        return self.definition.BUILT_IN
 
     @property
     def inherited(self) -> tuple[Note, ...]:

@@ -191,7 +191,7 @@ class StudyResults:
 
     def write(self, folder: PathLike) -> None:
         """Write `summary.json`, `convergence.csv`, `summary_<quantity>.csv` and `report.html`."""
-        write_folder(folder, "study", study_files(self))
+        write_folder(folder, "study", study_files(self), simulated=True)
 
     @property
     def page(self) -> Page:

@@ -180,7 +180,7 @@ class LoopResults:
 
     def write(self, folder: PathLike) -> None:
         """Write `performance.csv`, `performance_summary.csv`, `ranks.csv`, `summary.json` and `report.html`."""
-        write_folder(folder, "study", loop_files(self))
+        write_folder(folder, "study", loop_files(self), simulated=True)
 
     @property
     def page(self) -> Page:

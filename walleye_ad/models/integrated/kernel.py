@@ -21,7 +21,7 @@ from ...population.movement import numbers_by_region
 from ..brownie.padding import TagAxes
 from ..brownie.quantities import RETENTION
 from ..open_population.tracks import Tracked, padded_tracks
-from ..sca.biology import left_at_spawning, natural_of
+from ..sca.biology import left_at_spawning, natural_of, rates
 from ..sca.kernel import ALWAYS_KNOWN, TIMELESS, CatchKernel, Fishing
 from ..sca.reading import powered
 
@@ -148,6 +148,8 @@ class IntegratedKernel(AbstractKernel):
             "regional_abundance": numbers.sum(axis=(1, 2)),
             "total_abundance": numbers.sum(axis=(0, 1, 2)),
         }
+        deaths = jnp.broadcast_to(self.placed(fishing.deaths, len(numbers)).sum(axis=0), numbers.shape)
+        derived |= rates(numbers, deaths, natural_of(values))
         if "weight_at_age" in values:
             derived["biomass"] = (numbers * values["weight_at_age"]).sum(axis=(0, 1, 2))
         if "maturity" in values:

@@ -105,7 +105,23 @@ class CatchDefinition(TabularDefinition):
             layout, lacking = resolved[name].quantity.layout, _in_fish(resolved[name], rules)
             for cell in np.flatnonzero(lacking & (layout.present & ~lacking).any(axis=(1, 2), keepdims=True))[:1]:
                 raise InputError(f"{name} covers part of a series, but not {layout.describe(cell)}.", word=name)
+        self._refuse_weights_as_fish(resolved, rules)
         return resolved
+
+    def _refuse_weights_as_fish(self, resolved: Mapping[str, Resolved], rules: Rules) -> None:
+        """Where a table's header says that it is in weight, the model must have the weights."""
+        for name, table in self.tables.items():
+            key = f"{name}_weight"
+            for fleet in table.in_weight if "spawning_surveys" not in self.settings else ():
+                if key not in resolved:
+                    lacking = True
+                else:
+                    layout = resolved[key].quantity.layout
+                    own = covered_cells(Estimate(where={"fleet": fleet} if fleet else None), layout, key)
+                    lacking = bool((own & _in_fish(resolved[key], rules)).any())
+                if lacking:
+                    remedy = f"Give {key}, the mean weight at age in that unit." if key in UNITS else "Give numbers."
+                    raise table.fault(f"its header says that it is in weight, but it would count as fish. {remedy}")
 
     def all_in_weight(self) -> bool:
         weights = self.design.space.quantities.get("catch_weight")

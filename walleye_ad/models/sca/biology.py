@@ -40,11 +40,25 @@ def left_at_spawning(values: Values, numbers: Array, total: Array, eggs: bool = 
     return numbers * output * jnp.exp(-total * timing)
 
 
+def rates(numbers: Array, fishing: Array, natural: Array) -> dict[str, Array]:
+    """By year: F and Z where F is highest, and the share of all fish that fishing kills. `fishing` is of all fleets."""
+    cells = tuple(range(numbers.ndim - 1))
+    highest, total = fishing.max(axis=cells), fishing + natural
+    chosen = fishing >= (1 - 1e-9) * highest
+    killed = baranov_catch(numbers, fishing[None], natural)[0]
+    return {
+        "total_fishing_mortality": highest,
+        "total_mortality": (chosen * total).sum(axis=cells) / chosen.sum(axis=cells),
+        "exploitation": killed.sum(axis=cells) / numbers.sum(axis=cells),
+    }
+
+
 def summaries(
     values: Values, numbers: Array, fishing: Array, reported: Array | None, landing: Array | None = None
 ) -> dict[str, Array]:
     """Each yearly figure for which the weights are given. `landing` is the share of `fishing` in the catch."""
     found, natural = {"total_abundance": numbers.sum(axis=0)}, natural_of(values)
+    found |= rates(numbers, fishing.sum(axis=0), natural)
     if "weight_at_age" in values:
         found["biomass"] = (numbers * values["weight_at_age"]).sum(axis=0)
     for name, needs in (("spawning_biomass", "maturity"), ("eggs", "fecundity")):

@@ -91,14 +91,14 @@ def _check_header(name: str, table: Table) -> None:
         if "age" in table and name in ("catch", "index"):
             raise table.fault(f"it has a column 'age'. Give it as {name}{AT_AGE}, or give totals and age_composition.")
         columns = ["age", name.removesuffix(AT_AGE)] if name.endswith(AT_AGE) else [name]
-        if "cv" in table and name != "mean_age":
-            raise table.fault("give 'sd', of the logs, in place of 'cv'. It is sqrt(log(1 + cv^2)), or about the cv.")
         table.expect(["year", *columns], ["fleet", "region", "sd", "weight"])
         if "sd" not in table and "weight" not in table:
             unit = "in years" if name == "mean_age" else "of the logs, so about a CV"
             raise table.fault(
-                f"it needs a column 'sd' for a known error ({unit}), or 'weight' (an inverse variance) for one that "
-                "is estimated." + " Effort without error has an sd of 0." * (name == "effort")
+                f"it needs a column 'sd' for a known error ({unit}), 'cv' or 'se', or 'weight' (an inverse "
+                "variance) for one that "
+                "is estimated." + " Effort without error has an sd of 0." * (name == "effort"),
+                column="sd",
             )
     if not len(table):
         raise table.fault("it has no rows.")
@@ -250,7 +250,7 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
         notes.append(f"With no effort, F is free in each year for {listing(map(series.name, free))}.")
     unclear = (effort.rows >= 0) & ~effort.seen & (catch.value != 0)
     unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0) & ~fished
-    no_log = "is 0, which has no log. Empty the cell to leave it out, or give a small value"
+    no_log = "is 0, which has no log. Read the table with zeros='omit', 'half' or a small number"
     for each, open_ in ((catch, fished), (catch_at_age, fished[:, None])):
         lacking = "catch without effort: the effort table has none for this row, and unobserved is not given"
         refuse_cells(each.table, each.rows, (each.value > 0) & ~open_, lacking)

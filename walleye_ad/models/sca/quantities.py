@@ -184,6 +184,9 @@ def yearly(data: CatchData, given: Container[str]) -> list[Quantity]:
         ("biomass", "Biomass (fish x mean weight)", "weight_at_age"),
         ("spawning_biomass", "Spawning biomass (mature fish x weight or fecundity)", "maturity"),
         ("eggs", "Eggs (mature fish x fecundity)", "fecundity"),
+        ("total_fishing_mortality", "Total F, at the most fished age (per year)", "natural_mortality"),
+        ("total_mortality", "Total mortality Z, at the most fished age (per year)", "natural_mortality"),
+        ("exploitation", "Exploitation (share of all fish that fishing kills)", "natural_mortality"),
         ("mean_fishing_mortality", "Mean fishing mortality of the reported ages (per year)", "report_ages"),
         ("total_catch", "Expected catch of all fleets (weight)", "catch_weight"),
     ]

@@ -22,6 +22,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - Start here: [tutorial.md, choosing.md, yearly.md]
   - Basics: [input.md, fits.md, convergence.md, diagnostics.md, random_effects.md, bayesian.md, admb.md, importing.md]
   - Models:
       - Catch-at-age: sca.md

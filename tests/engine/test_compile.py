@@ -11,7 +11,7 @@ import walleye_ad as wa
 from tests.support import ROOT, STOCK_TRUTH, one, python, regression, stock_study
 from walleye_ad.engine import fitting
 from walleye_ad.engine.direct import Direct, Tuned
-from walleye_ad.engine.programs import options, program
+from walleye_ad.engine.programs import options, program, room
 from walleye_ad.engine.programs.background import wait_for_background
 
 pytestmark = pytest.mark.optimised
@@ -164,3 +164,15 @@ def test_a_long_list_of_models_of_one_shape_is_tuned_for_at_once(monkeypatch):
     assert type(fitting.objective_of(models[0].definition.design)) is Tuned
     due = tags.replace(shedding=wa.Estimate(by="tag")).fit().objective
     assert [fit.objective for fit in fits] == pytest.approx([due] * 4, abs=1e-8)
+
+
+@pytest.mark.skipif(not room.mapped_share(), reason="only Linux has the limit")
+def test_programs_are_let_go_before_the_process_runs_out_of_mappings(monkeypatch):
+    from walleye_ad.engine.programs.program import program
+
+    total, shares = program()(lambda x: (2 * x).sum()), []
+    for size in range(1, 61):
+        assert total(np.ones(size)) == 2 * size
+        shares.append(room.mapped_share())
+        monkeypatch.setattr(room, "_FULL", 0.0 if size > 40 else 1.0)
+    assert min(np.diff(shares)) < -0.5 * (shares[39] - shares[0]) < 0

@@ -166,7 +166,7 @@ def test_an_index_of_0_has_a_stated_way_in(sheet, zeros, due):
 def test_a_catch_in_pounds_is_not_taken_for_fish():
     pounds = stock_study().data["catch"].rename(columns={"catch": "Harvest (lbs)"})
     for weights in (None, wa.Fixed(2, where={"fleet": "net"})):
-        with pytest.raises(wa.InputError, match="would count as fish. Give catch_weight"):
+        with pytest.raises(wa.InputError, match=r"would count as fish.+Give catch_weight"):
             stock_study(catch=pounds, catch_weight=weights)
     assert "total_catch" in stock_study(catch=pounds, catch_weight=2).definition.design.derived
 

@@ -40,9 +40,26 @@ def test_the_report_is_one_file_with_every_part(berger, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert not re.search(r"src=|href=\"[^#]|<script|\bnan\b", page)
     charts = [ElementTree.fromstring(svg) for svg in re.findall(r"<svg.*?</svg>", page)]
-    assert len(charts) == 8 + 2 * len(berger.sources)
+    assert page.index("fish of age 2 and older") < page.index("<svg") < page.index("Largest gradient")
+    for words in (
+        "Total F, at",
+        "Numbers at age",
+        "each source covers",
+        "year by year",
+        "<th>age 7+</th>",
+        ">7+</text>",
+    ):
+        assert words in page
     assert len(charts[0].findall(".//polygon")) == 1
     assert "<b>Status:</b> converged" in page
+
+
+def test_an_observations_bar_is_its_own_95_percent_limits(berger):
+    given = berger.model.data["index"].merge(berger.residuals("index"))
+    sd = given["sd"] if "sd" in given else berger.table("sigma")["estimate"].item() / np.sqrt(given["weight"])
+    bars = np.concatenate([axes.collections[0].get_segments() for axes in berger.plot("index").axes])[:, :, 1]
+    due = np.outer(given["index"], [1, 1]) * np.exp(np.outer(sd, [-1.96, 1.96]))
+    np.testing.assert_allclose(np.sort(bars, axis=0), np.sort(due, axis=0))
 
 
 def test_labels_stay_text_in_html(tags, tmp_path):

@@ -1,13 +1,14 @@
+from functools import partial
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 
 import walleye_ad as wa
-from tests.support import STOCK_TRUTH, TAG_TRUTH, gillnets, python, regression, stock_study, tag_study
-from walleye_ad.engine.batch import vectorised
-from walleye_ad.engine.fitting import objective_of
-from walleye_ad.engine.programs.program import Static
+from tests.support import STOCK_TRUTH, TAG_TRUTH, gillnets, operating, python, regression, stock_study, tag_study
+from walleye_ad.engine.batch import lockstep
+from walleye_ad.engine.programs.program import _Entry, program
 
 
 @pytest.fixture(scope="module")
@@ -71,67 +72,142 @@ def test_a_second_batch_of_one_shape_compiles_nothing(models, caplog):
     assert not caplog.records
 
 
-def searched(model, errors=True):
-    objective = objective_of(model.definition.design, batched=True)
-    return vectorised.in_phases(objective, objective.space.start, errors)
+@pytest.fixture
+def traffic(monkeypatch):
+    """The programs that are run from now on, the batched ones with their arguments, and the transfers."""
+    seen = SimpleNamespace(calls=0, transfers=0, batched={})
+    dispatch, put, for_all = _Entry.dispatch, jax.device_put, lockstep.for_all
+
+    def counting(name, function):
+        def counted(*arguments, **named):
+            setattr(seen, name, getattr(seen, name) + 1)
+            return function(*arguments, **named)
+
+        return counted
+
+    def watched(called, *arguments):
+        seen.batched[called.value[0].__name__] = called, *arguments
+        return for_all(called, *arguments)
+
+    monkeypatch.setattr(_Entry, "dispatch", counting("calls", dispatch))
+    monkeypatch.setattr(jax, "device_put", counting("transfers", put))
+    monkeypatch.setattr(lockstep, "for_all", watched)
+    seen.traced = lambda name: wa.jit(for_all.function).program.trace(*seen.batched[name])
+    return seen
 
 
-def batch_program(models, errors, count):
-    arguments = vectorised.stacked([searched(model, errors) for model in models[:count]])
-    mesh = Mesh(np.array(jax.devices()), ("fits",))
-    return wa.jit(vectorised.whole_fits.function).program.trace(*arguments, Static(mesh), Static(4 * errors))
+def tags_on_a_boundary():
+    """In about half of the replicates, natural mortality at age 3 is estimated at 0."""
+    known = tag_study(**TAG_TRUTH | {"reporting": [1, TAG_TRUTH["reporting"]], "natural_mortality": 0.01})
+    return known, tag_study()
 
 
-def test_the_vmap_path_lowers_for_cuda_with_no_call_back_to_the_host(models):
-    for batch in (models, [stock_study().simulate(STOCK_TRUTH, seed=1)] * 2, [regression()] * 2):
-        text = batch_program(batch, True, 2).lower(lowering_platforms=("cuda",)).as_text()
-        assert "stablehlo.while" in text
-        assert not any(word in text for word in ("callback", "custom_call @", "infeed", "outfeed", "stablehlo.send"))
+def study_of_tags(count):
+    return wa.Study(*tags_on_a_boundary(), replicates=count).run(method="vmap", progress=False).convergence()
+
+
+def study_of_stocks(count):
+    fit = stock_study().simulate(STOCK_TRUTH, seed=1).fit()
+    return (
+        wa.Study(fit, replicates=count, quantities=["total_abundance"]).run(method="vmap", progress=False).convergence()
+    )
+
+
+def study_of_effects(count):
+    model = wa.MixedModel("count ~ depth + (1 | year) + (1 | basin:week)", gillnets(), "poisson", simulated=True)
+    return wa.Study(model.fit(), replicates=count).run(method="vmap", progress=False).convergence()
+
+
+def closed_loop(count):
+    truth = operating(stock_study().simulate(STOCK_TRUTH, seed=1).fit())
+    loop = wa.management.ClosedLoop(truth, {"F": wa.management.Procedure(0.2)}, limit=1e6, years=4, replicates=count)
+    return loop.run(method="vmap", progress=False).performance()
 
 
 @pytest.mark.slow
-def test_random_effects_lower_for_cuda_too():
-    model = wa.MixedModel("count ~ depth + (1 | year) + (1 | basin:week)", gillnets(), "poisson", simulated=True)
-    text = batch_program([model] * 2, True, 2).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed", "stablehlo.send"))
+@pytest.mark.parametrize(
+    ("run", "programs"),
+    [
+        (study_of_tags, {"_draw_one", "compiled_search", "compiled_values", "hessian_products"}),
+        (study_of_stocks, {"_draw_one", "compiled_search", "_curvatures", "derived_changes"}),
+        (study_of_effects, {"_draw_one", "compiled_search", "compiled_values", "_products"}),
+        (closed_loop, {"_refit_one"}),
+    ],
+)
+def test_a_larger_chunk_takes_no_more_calls_and_each_lowers_for_cuda(run, programs, traffic):
+    counts = []
+    for count in (8, 64):
+        traffic.calls = traffic.transfers = 0
+        run(count)
+        counts.append(np.array([traffic.calls, traffic.transfers]))
+    # The slowest of more fits may take a few more steps, but 56 more fits take less than one call each.
+    assert (counts[1] - counts[0] < 56).all()
+    assert traffic.batched.keys() >= programs
+    for name in traffic.batched:
+        text = traffic.traced(name).lower(lowering_platforms=("cuda",)).as_text()
+        assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed", "stablehlo.send"))
 
 
-def test_chunks_keep_within_the_memory_limit(models):
+def test_boundaries_are_found_in_a_batch_as_they_are_alone():
+    known, estimating = tags_on_a_boundary()
+    batch = [wa.Study(known, estimating).model(number) for number in range(8)]
+    together, alone = wa.fit_all(batch, method="vmap"), [model.fit() for model in batch]
+    assert [fit.status for fit in together] == [fit.status for fit in alone]
+    assert 0 < sum(bool(fit.on_boundary) for fit in alone) < 8
+    np.testing.assert_allclose(numbers(together), numbers(alone), rtol=1e-4)
+
+
+def test_a_fit_that_outlasts_its_chunk_finishes_alone(traffic):
+    doubled = program()(lambda x: 2 * x)
+
+    def job(times):
+        return sum(float(doubled(np.float64(each))) for each in range(times))
+
+    assert lockstep.in_lockstep([partial(job, 150), *[partial(job, 2)] * 31], 32) == [150 * 149, *[2] * 31]
+    assert traffic.transfers < 110 < traffic.calls
+
+
+def test_chunks_keep_within_the_memory_limit(models, traffic):
     limit = 20 * 2**20
-    count, _ = vectorised.plan(*searched(models[0]), 1000, True, limit)
-    used = batch_program(models, True, count).lower().compile().memory_analysis()
-    assert 1 < count < 20
-    assert used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes < limit
+    assert 1 < lockstep.chunk_size(models[0].definition.design, 1000, True, limit) < 20
+    wa.fit_all(models, method="vmap", memory_gb=limit / 2**30)
+    for name in traffic.batched:
+        used = traffic.traced(name).lower().compile().memory_analysis()
+        assert used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes < limit
     with pytest.raises(wa.InputError, match="more than memory_gb allows"):
         wa.fit_all(models, method="vmap", memory_gb=1e-6)
 
 
 SHARDED = """
-import jax, numpy as np
+import numpy as np
 import walleye_ad as wa
-from tests.support import TAG_TRUTH, tag_study
-from walleye_ad.engine.batch import vectorised
+from tests.support import STOCK_TRUTH, TAG_TRUTH, gillnets, operating, stock_study, tag_study
+from walleye_ad.engine.batch import lockstep
 
-program, devices = vectorised.whole_fits, []
-def watched(*arguments, **settings):
-    found = program(*arguments, **settings)
-    devices.append(len({shard.index[0].start for shard in arguments[1].start.addressable_shards}))
-    return found
-vectorised.whole_fits = watched
+program, devices = lockstep.for_all, []
+def watched(called, mesh, arrays, rows):
+    devices.append(max(len({str(shard.index) for shard in each.addressable_shards}) for each in arrays))
+    return program(called, mesh, arrays, rows)
+lockstep.for_all = watched
 
-models = [tag_study().simulate(TAG_TRUTH, seed=seed) for seed in range(14)]
-sharded, plain = wa.fit_all(models, method="vmap", memory_gb=0.005), wa.fit_all(models, method="threads")
-assert len(devices) > 1 and set(devices) == {3}, devices
+mixed = wa.MixedModel("count ~ depth + (1 | year) + (1 | basin:week)", gillnets(), "poisson", simulated=True).fit()
+models = [tag_study().simulate(TAG_TRUTH, seed=seed) for seed in range(14)] + [mixed.simulate(seed=n) for n in range(4)]
+sharded, plain = wa.fit_all(models, method="vmap", memory_gb=0.02), wa.fit_all(models, method="threads")
 assert all(fit.converged for fit in sharded)
 for ours, theirs in zip(sharded, plain):
     np.testing.assert_allclose(ours.parameters[["estimate", "se"]], theirs.parameters[["estimate", "se"]], rtol=2e-5)
+
+truth = operating(stock_study().simulate(STOCK_TRUTH, seed=1).fit())
+loop = wa.management.ClosedLoop(truth, {"F": wa.management.Procedure(0.2)}, limit=1e6, years=4, replicates=5)
+both = (loop.run(method=each, progress=False).performance().select_dtypes("number") for each in ("vmap", "threads"))
+np.testing.assert_allclose(*both, rtol=1e-3)
+assert set(devices) == {3}, devices
 print("agreed")
 """
 
 
 @pytest.mark.slow
-def test_the_vmap_path_shards_its_chunks_over_three_devices():
+def test_three_devices_agree_with_one():
     assert python("-c", SHARDED, JAX_NUM_CPU_DEVICES="3").stdout == "agreed\n"
 
 

@@ -51,6 +51,8 @@ def test_the_advice_is_baranovs_catch_at_the_f_that_leaves_40_percent(years):
     numbers, total = found.advice.table("at_age")["abundance"], 0.25 + rate * selectivity
     due = (numbers * rate * selectivity / total * (1 - np.exp(-total))).sum()
     assert summary["allowable_harvest"] == pytest.approx(due)
+    weights = fit.table("weight_at_age")["estimate"]
+    assert found.advice.harvest_weight == pytest.approx(found.advice.table("at_age")["harvest"] @ weights)
     assert [each["allowable_harvest"] for each in summary["advice"]["shares"]] == pytest.approx([0.6 * due, 0.4 * due])
 
 

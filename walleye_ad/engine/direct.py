@@ -8,7 +8,6 @@ import numpy as np
 from .curvature.by_year import ByYear
 from .curvature.dense import Dense
 from .evaluator import Evaluator, value_and_gradient
-from .problem import Problem
 from .programs.options import Tier, chosen_tier
 from .programs.program import Static, shape_of
 from .search.minimise import Optimiser, Point, Search, compiled_search
@@ -33,9 +32,6 @@ class Direct(Objective):
         if hessian:
             self.structure.begin_compiling(self.evaluator, self.space.start)
 
-    def traceable(self, search: Search) -> tuple[Problem, Search]:
-        return self.task.problem, search
-
     def value_and_gradient(self, theta: np.ndarray, mode: None) -> tuple[float, np.ndarray, None]:
         value, gradient = self.evaluator.run(value_and_gradient, theta)
         return value[()], gradient[: len(theta)], None
@@ -43,7 +39,7 @@ class Direct(Objective):
     def _values(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.value_and_gradient(point, None)[0] for point in points])
 
-    def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         return self.structure.hessian(self.evaluator, theta, free)
 
 

@@ -15,8 +15,10 @@ from .programs import store
 from .programs.keys import digest
 from .programs.options import Tier
 from .programs.program import Program, program
+from .threads import in_batch
 
 _BLOCK_NUMBERS = 1_000_000  # data cells x directions that are differentiated at once, which bounds memory
+BATCH_WIDTH = 4  # directions, for a fit that shares its device with many others
 _MOST_SIZES = 12
 _sizes_used: dict[str, list[dict[str, int]]] = {}  # the earliest first, so that a problem's choice never changes
 
@@ -87,7 +89,8 @@ class Evaluator:
     def width(self) -> int:
         # Quick programs gain from wide blocks, and tuned ones from those that stay in the processor's cache.
         numbers = numbers_in(self.problem) // (1 if self.tier is Tier.TUNED else 4)
-        return block_width(numbers, len(self.problem.parameters.link))
+        width = block_width(numbers, len(self.problem.parameters.link))
+        return min(width, BATCH_WIDTH) if in_batch.get() else width
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:
         """With the padding that the problem's vector has."""

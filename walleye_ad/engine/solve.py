@@ -14,7 +14,7 @@ from .search.minimise import Optimiser, Point
 from .search.objective import Objective
 from .search.trust_region import trust_region
 from .solution import Solution
-from .threads import plain_blas
+from .threads import in_batch, plain_blas
 
 GRADIENT_LIMIT = 1e-3  # a converged fit's largest gradient is under this
 SAME_OPTIMUM = 0.01  # objectives closer than this are taken as one optimum's
@@ -221,13 +221,10 @@ def solve(
     errors: bool,
     max_steps: int,
     optimiser: Optimiser,
-    searched: Point | None = None,
 ) -> Solution:
-    """`searched` is where the phases ended, if they have been run in a batch."""
     space, first_mode, phases = objective.space, objective.mode, stages(objective.space, errors and optimiser is None)
     fitter = _Fitter(objective, phases[-1][1], max_steps, optimiser)
-    fitter.steps = searched.steps if searched else 0
-    found = _checked(fitter, start, searched or fitter.search(start, phases), errors, searched is None)
+    found = _checked(fitter, start, fitter.search(start, phases), errors)
     astray = bool(found.failure) and bool((~space.linked[_run_off(space, start, found)]).any())
     stalled = found.failure in ("gradient", "minimum", "derivatives") or astray
     if not (stalled and optimiser is None and np.isfinite(found.objective) and fitter.steps < max_steps):
@@ -238,7 +235,7 @@ def solve(
         for free, _ in phases:
             point = trust_region(objective, theta, free, min(_TRUSTED_STEPS, max_steps - again.steps))
             theta, again.steps = point.theta, again.steps + point.steps
-        second = _checked(again, start, point, errors, searched is None)
+        second = _checked(again, start, point, errors)
         if second.objective < found.objective + SAME_OPTIMUM * (-1 if second.failure else 1) or (
             astray and not second.failure
         ):
@@ -252,12 +249,12 @@ def solve(
     return found
 
 
-def _checked(fitter: _Fitter, start: np.ndarray, point: Point, errors: bool, alone: bool) -> Solution:
+def _checked(fitter: _Fitter, start: np.ndarray, point: Point, errors: bool) -> Solution:
     """What becomes of the point that a search reached."""
     objective, max_steps, optimiser = fitter.objective, fitter.max_steps, fitter.optimiser
     point = fitter.settle(point, np.zeros(len(start), bool))
     if not (errors and max_steps and np.isfinite(point.max_gradient)):
-        program = objective.programs, optimiser, alone
+        program = objective.programs, optimiser, bool(in_batch.get())
         if program not in _verdicts and np.isfinite(point.max_gradient):
             _verdicts[program] = _gradient_verdict(fitter, objective.point(start, fitter.inner), point)
         failed = fitter.unconverged(point, _verdicts.get(program))

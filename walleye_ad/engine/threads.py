@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, reduce
 from threading import Lock
 from typing import Any
@@ -14,6 +15,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lock, _limits = Lock(), list[Any]()
+# For a fit that is one of a batch on an accelerator: what makes its calls. See batch/lockstep.py.
+in_batch = ContextVar[Callable[..., Any] | None]("in_batch", default=None)
 
 
 def cores() -> int:
@@ -28,7 +31,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def side_by_side(program: Callable[[Any], Any], arguments: Sequence) -> Iterator[Any]:
     """A program's results for each argument, from all cores."""
-    mapped = _pool(os.getpid()).map if cores() > 1 and len(arguments) > 1 else map
+    mapped = _pool(os.getpid()).map if cores() > 1 and len(arguments) > 1 and not in_batch.get() else map
     return mapped(program, arguments)
 
 

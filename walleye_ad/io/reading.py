@@ -289,7 +289,7 @@ def read(
         add: Columns with one value, as in `{"fleet": "sport", "sd": 0.1}`.
         wide: The dimension that has a column for each level, such as "age", "year" or "fleet".
         values: What the cells of a wide table hold, such as "proportion".
-        zeros: For an index or a catch of 0, which has no log: "omit" to leave it out, "half" for half of the least
+        zeros: For an index of 0, which has no log: "omit" to leave it out, "half" for half of the least
             in its series, or a number to put in its place.
         name: The argument that the table is for, such as "catch". It chooses the sheet, and what a wide table holds.
     """
@@ -323,10 +323,9 @@ def read(
     table = replace(table, dates=dates, codes_known=missing is not None)
     table = _respelt(_unambiguous(table, name))
     if zeros is not None and not name:
-        name = "catch" if "catch" in with_known_headers(table, "catch") else "index"
-        table = with_known_headers(table, name)
+        table = with_known_headers(table, name := "index")
     table = _tidied(table, name, wide and column_name(wide), values and column_name(values))
-    return table if zeros is None else with_zeros(table, FORMS[name].measure if name in FORMS else "index", zeros)
+    return table if zeros is None else with_zeros(table, "index", zeros)
 
 
 def _tidied(table: Table, name: str, wide: str | None = None, values: str | None = None) -> Table:

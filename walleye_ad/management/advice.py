@@ -30,6 +30,7 @@ class Advice(Analysis):
         allowable_harvest: In fish.
         next_abundance: Fish at the start of the year after, if that harvest is taken.
         shortfall: The fish by which a quota exceeds what the stock can yield.
+        harvest_weight: What the harvest weighs, if the stock has weights.
     """
 
     year: int
@@ -38,6 +39,7 @@ class Advice(Analysis):
     allowable_harvest: float
     next_abundance: float
     shortfall: float = 0.0
+    harvest_weight: float | None = None
 
 
 def _first_year(policy: Policy) -> Policy:
@@ -75,6 +77,7 @@ def advise(
         central["catch"][0, 0],
     )
     taken = drawn.under(policy_of([Quota(harvest), 0.0], "rule", year, 2))
+    weighed = best.under(policy_of([float(rate), 0.0], "rule", year, 2), by_weight=True)["catch"]
     rows = [
         ("recruits", year, central["numbers"][0, 0, 0], taken["numbers"][:, 0, 0]),
         ("abundance", year, abundance, taken["abundance"][:, 0]),
@@ -166,4 +169,5 @@ def advise(
         allowable_harvest=float(harvest),
         next_abundance=float(after),
         shortfall=float(short),
+        harvest_weight=None if (best.states.weight == 1).all() else float(weighed[0, 0]),
     )

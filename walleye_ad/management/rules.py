@@ -9,21 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.programs.program import program
 from ..errors import InputError, amount, whole_number
 from ..models.tabular import HIGHEST_RATE
-from ..observation import baranov_catch
 
 # The least abundance of each of the Lake Erie Walleye Management Plan's categories, in fish of age 2 and older.
 ERIE_CATEGORIES = MappingProxyType(
     {"crisis": 0.0, "rehabilitation": 15e6, "low quality": 20e6, "maintenance": 25e6, "high quality": 40e6}
 )
 _CRISIS, _CRISIS_INDEX = ERIE_CATEGORIES["rehabilitation"], 3.29  # Berger's survey index at that abundance
-
-
-@program()
-def _catch(rate: Any, numbers: Any, selectivity: Any, natural: Any) -> Any:
-    return baranov_catch(numbers, rate * selectivity[None], natural).sum()
 
 
 @dataclass(frozen=True)
@@ -71,9 +64,9 @@ class Status:
         """The catch that a decision allows, in the unit of quotas."""
         if isinstance(decision, Quota):
             return decision.catch
-        return float(
-            _catch(float(decision), self.numbers * self.catch_weight, self.selectivity, self.natural_mortality)
-        )
+        fishing = float(decision) * self.selectivity
+        total = np.maximum(fishing + self.natural_mortality, 1e-300)  # by NumPy, as a rule is asked once for each draw
+        return float((self.numbers * self.catch_weight * fishing * -np.expm1(-total) / total).sum())
 
 
 HarvestRule = Callable[[Status], Decision]

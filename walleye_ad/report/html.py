@@ -12,7 +12,7 @@ from ..notes import Note, without
 from ..version import __version__
 from .chart import Chart
 from .svg import to_svg
-from .text import Summary, cells, worded
+from .text import Foremost, Summary, cells, worded
 
 if TYPE_CHECKING:
     import jinja2
@@ -45,6 +45,7 @@ def _templates() -> "jinja2.Environment":
         lstrip_blocks=True,
     )
     templates.filters.update(svg=to_svg, cells=cells, worded=worded)
+    templates.tests.update(foremost=lambda text: isinstance(text, Foremost))
     templates.globals.update(version=__version__, most_rows=_MOST_ROWS, open_rows=_OPEN_ROWS)
     return templates
 

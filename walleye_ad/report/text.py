@@ -57,6 +57,10 @@ def wrapped(text: str) -> str:
     return textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False)
 
 
+class Foremost(str):
+    """An answer that a report sets in bold."""
+
+
 class Summary(NamedTuple):
     """What opens every account of a fit."""
 

@@ -1,5 +1,7 @@
 """What a fit was made to find out, in sentences. They rest on its tables alone, so a saved fit has them too."""
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from ..labels import RESERVED
@@ -67,15 +69,15 @@ def on_fishing(fit: Estimates) -> str:
     rate, share = (fit.table(name).iloc[-1] for name in ("total_fishing_mortality", "exploitation"))
     return (
         f"In {rate['year']:.0f}, total F was {rounded(rate['estimate'])}{interval(rate)} at the most fished age, and "
-        f"fishing killed {rounded(100 * share['estimate'])}% of all the fish."
+        f"fishing killed {100 * share['estimate']:.2g}% of all the fish."
     )
 
 
-def on_stock(fit: Estimates) -> list[str]:
+def on_stock(fit: Estimates, written: Callable[[float], str] = number) -> list[str]:
     total, youngest = fit.table("total_abundance"), fit.table("abundance")["age"].min()
     last = total.iloc[-1]
     words = [
-        f"At the start of {last['year']:.0f} there were {number(last['estimate'])} fish of age {youngest} and "
+        f"At the start of {last['year']:.0f} there were {written(last['estimate'])} fish of age {youngest} and "
         f"older{interval(last)}.",
         trend(total),
     ]

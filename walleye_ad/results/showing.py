@@ -74,9 +74,10 @@ def _at_age(fit: Estimates) -> list[Section]:
     wide = wide.rename(
         columns=lambda age: f"age {age}{'+' * (age == plus_group(fit))}" if age == wide.columns[-1] else f"age {age}"
     )
+    unit, words = (1e3, "thousands of fish") if numbers["estimate"].max() > 1e6 else (1, "fish")
     return [
         Section("Numbers at age", [plots.numbers_at_age(numbers)]),
-        Section("", [], wide.reset_index(), small=True, whole=True),
+        Section("", [], (wide / unit).round(2).reset_index(), f"In {words}:", small=True, whole=True),
     ]
 
 
@@ -84,7 +85,7 @@ def _fits(fit: Estimates, name: str) -> list[Section]:
     entry, found = fit.results.sources[name], [Section(heading(name), [source_chart(fit, name)])]
     if entry.kind in ("composition", "at_age") and is_assessment(fit):
         charts = plots.ages_by_year(fit.residuals(name), entry.caption, entry.kind == "composition")
-        for number, (series, chart) in enumerate(charts.items()):
+        for number, (series, chart) in enumerate(each for each in charts.items() if len(each[1].panels) > 1):
             title = ": ".join(filter(None, [f"{heading(name)}, year by year", series]))
             found.append(Section(title, [chart], small=True, folded=number > 1))
     return found

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..engine.batch.batching import Batching, Pilot, fly_pilot, solve_all
+from ..engine.batch.batching import Batching, Pilot, fly_pilot, solve_guided
 from ..engine.fitting import fit_one
 from ..engine.problem import Problem
 from ..engine.programs.options import Tier
 from ..engine.programs.program import on_device, program, shape_of
 from ..engine.solution import Solution
+from ..engine.threads import in_batch, plain_blas
 from ..errors import InputError, listing, refuse_unknown
 from ..io.digest import digest
 from ..labels import Layout
@@ -48,11 +49,6 @@ def _draw_one(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[An
     if problem.parameters.effects is not None or carried is not None:
         true = true | {_NATURAL: problem.parameters.natural(theta)}
     return drawn if fitted is None else fitted.kernel.observing(drawn, fitted.observed), true
-
-
-@program(tier=Tier.TUNED, accelerated=True)
-def _draw_many(inputs: tuple, fitted: Problem | None, replicates: Any) -> tuple[Any, dict]:
-    return jax.vmap(_draw_one.function, (None, None, 0))(inputs, fitted, replicates)
 
 
 @dataclass(frozen=True)
@@ -110,6 +106,11 @@ class Scenario:
         wanted, found = problem.observed, self.draw(PILOT, problem)[0]
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=False)
         return shape_of(found) == shape_of(wanted) and all(np.allclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs)
+
+    @cached_property
+    def _fitted(self) -> Problem | None:
+        """The problem that drawn arrays go straight into, if they can."""
+        return on_device(self.template.definition.design.problem) if self._direct else None
 
     @cached_property
     def _pilot(self) -> Pilot | None:
@@ -174,7 +175,7 @@ class Scenario:
 
     def prepare(self) -> None:
         """Do what every replicate needs, so that bad input shows before any is run."""
-        _ = self._compared, self._pilot
+        _ = self._compared, self._pilot, self._fitted
 
     def _record(self, design: Design, solution: Solution, derived: Mapping[str, Any]) -> dict[str, Any]:
         ours, columns, solution = {}, [], self.template.definition.settled(design, solution)
@@ -214,27 +215,29 @@ class Scenario:
         same = design.space.names(every) == self.template.definition.design.space.names(every)
         return design if same else "these data give the model other parameters than the scenario's first draw did."
 
+    def _replicate(self, replicate: int) -> dict[str, Any]:
+        template, errors = self.template.definition.design, self.settings.errors
+        drawn, derived = self.draw(replicate, self._fitted)
+        design = (
+            self._through_tables(drawn)
+            if self._fitted is None
+            else replace(template, problem=replace(self._fitted, observed=drawn))
+        )
+        if isinstance(design, str):
+            return {"replicate": replicate, **self._refused(design)}
+        if self._fitted is not None or (in_batch.get() and shape_of(design.problem) == shape_of(template.problem)):
+            solution = solve_guided(self._pilot, errors, design)
+        else:  # a shape of its own gains nothing from a batch
+            in_batch.set(None)
+            solution = fit_one(design, design.space.start, errors=errors)
+        return {"replicate": replicate, **self._record(design, solution, derived)}
+
+    @plain_blas()
     def run(self, replicates: Sequence[int], batching: Batching) -> list[dict[str, Any]]:
         """A record for each replicate. It depends on the seed, the scenario and its number, and on nothing else."""
-        template, errors, pilot = self.template.definition.design, self.settings.errors, self._pilot
-        problem = template.problem if self._direct else None
-        if batching.vectorised:
-            together = _draw_many(self._inputs, problem, np.array(replicates, np.uint32))
-            draws = [jax.tree.map(lambda leaf, i=i: leaf[i], together) for i in range(len(replicates))]
-        else:
-            draws = [self.draw(replicate, problem) for replicate in replicates]
-        designs: list[Any]
-        if problem is not None:
-            designs = [replace(template, problem=replace(problem, observed=drawn)) for drawn, _ in draws]
-            solutions: list[Any] = solve_all(designs, pilot, errors, batching)
-        else:
-            designs = [self._through_tables(drawn) for drawn, _ in draws]
-            solutions = [d if isinstance(d, str) else fit_one(d, d.space.start, errors=errors) for d in designs]
-        records = []
-        for replicate, design, solution, (_, derived) in zip(replicates, designs, solutions, draws, strict=True):
-            found = self._refused(solution) if isinstance(solution, str) else self._record(design, solution, derived)
-            records.append({"replicate": replicate, **found})
-        return records
+        self.prepare()
+        batching = replace(batching, workers=1) if self._fitted is None else batching
+        return batching.each(self._replicate, replicates, self.template.definition.design, self.settings.errors)
 
     def _refused(self, cause: str) -> dict[str, Any]:
         nothing = dict.fromkeys(STATISTICS, np.full(len(self.cells), np.nan))

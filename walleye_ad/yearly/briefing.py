@@ -9,7 +9,7 @@ from ..management.advice import Advice
 from ..report import overlays, plots
 from ..report.chart import COLOURS, INK, Axis, Chart, Mark, Panel
 from ..report.html import Section
-from ..report.text import rounded
+from ..report.text import Foremost, rounded
 from ..results.analysis import Analysis
 from ..results.answers import interval, on_fishing
 from ..results.fit import Fit
@@ -31,18 +31,18 @@ def on_status(fit: Fit, applied: Applied, advice: Advice | None) -> str:
     return f"{on_fishing(fit)} That F is {side} {name} ({rounded(rate)}){doubt}."
 
 
-def on_advice(applied: Applied, advice: Advice | None) -> str:
+def on_advice(applied: Applied, advice: Advice | None) -> list[str]:
     if advice is None:
-        return (
-            'No harvest is advised, as the model has no rule. Add a section [advice], with one such as rule = "F40%".'
-        )
+        return ['No harvest is advised, as there is no rule. Add a section [advice], with one such as rule = "F40%".']
     table, first_age = advice.table().set_index("quantity"), advice.table("at_age")["age"].iloc[0]
     harvest, risk = table.loc[["allowable_harvest"]].iloc[0], advice.table("risk")["chance_below"].iloc[-1]
+    allowed = f"The allowable harvest for {advice.year} is {rounded(advice.allowable_harvest)} fish{interval(harvest)}."
     words = [
-        f"The allowable harvest for {advice.year} is {rounded(advice.allowable_harvest)} fish{interval(harvest)}, by "
-        f"{applied.rule_in_words}. That is an F of {rounded(advice.fishing_mortality)} on {rounded(advice.abundance)} "
-        f"fish of age {first_age} and older."
+        f"That follows from {applied.rule_in_words}, and is an F of {rounded(advice.fishing_mortality)} on "
+        f"{rounded(advice.abundance)} fish of age {first_age} and older."
     ]
+    if advice.harvest_weight is not None:
+        words.append(f"It would weigh {rounded(advice.harvest_weight)}, in the unit of the weights at age.")
     if "shares" in advice.tables:
         parts = advice.table("shares")[["jurisdiction", "allowable_harvest"]].to_numpy()
         words.append(f"The shares are {', '.join(f'{name} {rounded(fish)}' for name, fish in parts)}.")
@@ -54,7 +54,7 @@ def on_advice(applied: Applied, advice: Advice | None) -> str:
         )
     if advice.shortfall:
         words.append(f"The rule's quota is {rounded(advice.shortfall)} more, which the stock cannot yield.")
-    return " ".join(words)
+    return [Foremost(allowed), " ".join(words)]
 
 
 def on_peels(diagnostics: Mapping[str, Analysis]) -> str:

@@ -14,7 +14,7 @@ from ..management.advice import Advice
 from ..management.stock import Stock
 from ..notes import Note, as_notes, cautions_among, cautions_of
 from ..report.html import Page, Section, summary_html
-from ..report.text import SIMULATED, Summary, wrapped
+from ..report.text import SIMULATED, Foremost, Summary, rounded, wrapped
 from ..results import showing
 from ..results.analysis import Analysis, analysis_files
 from ..results.answers import on_stock
@@ -84,14 +84,14 @@ class Assessment:
         plain = showing.summary_of(self.fit)
         answers = [*plain.answers]
         if self.applied is not None:
-            answers = [*on_stock(self.fit), briefing.on_status(self.fit, self.applied, self.advice)]
-            answers += [briefing.on_advice(self.applied, self.advice), briefing.on_peels(self.diagnostics)]
+            answers = [*on_stock(self.fit, rounded), briefing.on_status(self.fit, self.applied, self.advice)]
+            answers += [*briefing.on_advice(self.applied, self.advice), briefing.on_peels(self.diagnostics)]
         elif self.policy.rule is not None:
             answers.append("No advice is given, as the fit has not converged.")
         answers += [" ".join(self.since[name].finding for name in ("bridge", "changes") if name in self.since)]
         doubts = self.cautions[not self.fit.converged :]  # the failure itself heads the page
         notes = as_notes([*doubts, *plain.notes, *self.notes])
-        return plain._replace(answers=[*filter(None, [self.policy["remark"], *answers])], notes=notes)
+        return plain._replace(answers=[*filter(None, [Foremost(self.policy["remark"] or ""), *answers])], notes=notes)
 
     def page(self, first: Sequence[Section] = ()) -> Page:
         summary = self._summary()
@@ -118,15 +118,12 @@ class Assessment:
         found: dict[str, Any] = {"allowable_harvest": self.allowable_harvest, "advice": self.figures}
         if self.advice is not None and self.applied is not None:
             table = self.advice.table().set_index("quantity")
-            found["advice"] |= {
+            found["advice"] = dict[str, Any](self.figures or {}) | {
                 "rule": self.applied.rule_in_words,
                 "allowable_harvest_limits": table.loc[["allowable_harvest"], ["lower", "upper"]].to_numpy()[0].tolist(),
-                **{
-                    name: self.advice.table(name).to_dict("records")
-                    for name in ("risk", "shares")
-                    if name in self.advice.tables
-                },
             }
+            for name in (name for name in ("risk", "shares") if name in self.advice.tables):
+                found["advice"][name] = self.advice.table(name).to_dict("records")
         return found | {"cautions": [note.to_dict() for note in self.cautions]}
 
     def report(self, path: PathLike) -> None:

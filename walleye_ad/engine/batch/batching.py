@@ -14,13 +14,10 @@ from ...errors import InputError, refuse_unknown
 from ...parameters.space import ParameterSpace
 from ..curvature.covariance import factorise
 from ..fitting import fit_one, objective_of, shape_of_task, tune_for
-from ..search.minimise import Point
-from ..search.objective import Objective
 from ..solution import Solution
 from ..solve import GRADIENT_LIMIT, MAX_STEPS, solve
 from ..task import Task
 from ..threads import cores, plain_blas
-from .vectorised import search_together
 
 Method = Literal["auto", "threads", "vmap"]
 _SEVERAL = 3
@@ -59,6 +56,15 @@ class Batching:
             return list(pool.map(function, *items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # so that an interrupt does not wait for the whole batch
+
+    def each(self, function: Callable, items: Sequence, like: Task, errors: bool) -> list:
+        """As `map`, for a function that fits tasks like this one. On an accelerator their calls are made together."""
+        if not (self.vectorised and len(items)):
+            return self.map(function, items)
+        from .lockstep import chunk_size, in_lockstep
+
+        width = chunk_size(like, len(items), errors, self.memory_gb * 2**30)
+        return in_lockstep([partial(function, item) for item in items], width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,30 +109,23 @@ def fly_pilot(task: Task) -> Pilot | None:
     return Pilot(np.where(known, point.theta - space.start, 0.0), inverse_hessian, space.information)
 
 
+def solve_guided(pilot: Pilot | None, errors: bool, task: Task) -> Solution:
+    """One of many tasks that differ only in their data. If it fails with the pilot's help, it is tried without."""
+    attempt = partial(solve, errors=errors, max_steps=MAX_STEPS, optimiser=None)
+    objective = objective_of(task, batched=True)
+    start = objective.space.start
+    if pilot:
+        start, objective.inverse_hessian = pilot.advice(objective.space)
+    solution = attempt(objective, start)
+    if pilot and solution.failure in ("gradient", "minimum"):
+        objective = objective_of(task, batched=True)
+        solution = attempt(objective, objective.space.start)
+    return objective.whole_solution(solution)
+
+
 @plain_blas()
 def solve_all(tasks: Sequence[Task], pilot: Pilot | None, errors: bool, batching: Batching) -> list[Solution]:
-    """Solve tasks that differ only in their data. One that fails with the pilot's help is tried again without."""
-
-    def guided(task: Task) -> tuple[Objective, np.ndarray]:
-        objective = objective_of(task, batched=True)
-        if pilot is None:
-            return objective, objective.space.start
-        start, objective.inverse_hessian = pilot.advice(objective.space)
-        return objective, start
-
-    def one(task: Task, begun: tuple[Objective, np.ndarray] | None, searched: Point | None) -> Solution:
-        attempt = partial(solve, errors=errors, max_steps=MAX_STEPS, optimiser=None)
-        objective, start = begun or guided(task)
-        solution = attempt(objective, start, searched=searched)
-        if pilot and solution.failure in ("gradient", "minimum"):
-            objective = objective_of(task, batched=True)
-            solution = attempt(objective, objective.space.start)
-        return objective.whole_solution(solution)
-
-    if not batching.vectorised:
-        return batching.map(partial(one, begun=None, searched=None), tasks)
-    begun = [guided(task) for task in tasks]
-    return batching.map(one, tasks, begun, search_together(begun, errors, batching.memory_gb * 2**30))
+    return batching.each(partial(solve_guided, pilot, errors), tasks, tasks[0], errors)
 
 
 def _single_fits(

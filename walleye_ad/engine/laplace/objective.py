@@ -13,20 +13,22 @@ import math
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ...errors import InputError
+from ..evaluator import BATCH_WIDTH
 from ..flow import HOST
 from ..programs.options import Tier
-from ..programs.program import Static, shape_of
+from ..programs.program import Static, program, shape_of
 from ..search.minimise import Optimiser, Point, Search, compiled_search
 from ..search.objective import Objective, compiled_values, in_full
 from ..solution import Solution
 from ..task import Task
-from ..threads import plain_blas
+from ..threads import in_batch, in_blocks, plain_blas
 from ..triangular import lower_inverse
 from .apart import ApartJoint
 from .cholesky import Cholesky, Factor
@@ -58,6 +60,11 @@ class _AtMode(NamedTuple):
     effects: np.ndarray  # standardised
     value: np.float64  # NaN if there is no mode
     factor: Factor
+
+
+@program(tier=Tier.TUNED)
+def _products(marginal: Marginal, theta: Any, mode: Mode, directions: Any) -> Any:
+    return jax.vmap(partial(marginal.hessian_product, theta, mode))(directions)
 
 
 def _joint_of(task: Task, tier: Tier | None) -> Joint:
@@ -106,7 +113,7 @@ class Laplace(Objective):
         with suppress(InputError):
             small = self._batched and not isinstance(self.joint, YearlyJoint) and self._is_cheap
             small = small and not (isinstance(self.joint, WholeJoint) and self.joint.colours > FEW_COLOURS)
-            return small and self.marginal is not None
+            return (small or (self._batched and bool(in_batch.get()))) and self.marginal is not None
         return False
 
     @cached_property
@@ -116,7 +123,9 @@ class Laplace(Objective):
     def begin_compiling(self, *, hessian: bool) -> None:
         self.joint.begin_compiling(hessian=hessian)
         if self._searches_compiled:
-            compiled_search.begin(*self.traceable(self.search(self.space.start, self.space.free, 0.0, 0)), Static(None))
+            compiled_search.begin(
+                *self._traceable(self.search(self.space.start, self.space.free, 0.0, 0)), Static(None)
+            )
             compiled_values.begin(self.marginal, self._traced_mode(self.mode), *in_full(self.space.start[None]))
 
     @property
@@ -133,16 +142,16 @@ class Laplace(Objective):
     def _search(self, search: Search, optimiser: Optimiser) -> Point:
         if optimiser is None and not self._searches_compiled:
             return super()._search(search, None)
-        point = compiled_search(*self.traceable(search), Static(optimiser))
-        return self.untraced(point)
+        point = compiled_search(*self._traceable(search), Static(optimiser))
+        return self._untraced(point)
 
-    def traceable(self, search: Search) -> tuple[Marginal, Search]:
+    def _traceable(self, search: Search) -> tuple[Marginal, Search]:
         return self.marginal, search._replace(mode=self._traced_mode(search.mode))
 
     def _traced_mode(self, effects: np.ndarray) -> Mode:
         return self.marginal.mode_at(effects, self._inner, self._traced_factor)
 
-    def untraced(self, point: Point) -> Point:
+    def _untraced(self, point: Point) -> Point:
         if np.isfinite(point.value):
             self._traced_factor = point.mode.factor
         return point._replace(mode=np.asarray(point.mode.effects)[np.asarray(self.marginal.inner)[self._inner]])
@@ -234,7 +243,10 @@ class Laplace(Objective):
             whole[:, self._inner] = [-at.factor.solve(push) for push in pushes]
         return whole
 
-    def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        if in_batch.get() and self._searches_compiled:
+            products = _products.given(self.marginal, theta, self._traced_mode(self.mode))
+            return in_blocks(products, np.eye(len(theta))[free], BATCH_WIDTH)[:, free]
         at = self._at_mode(theta, self.mode)
         if not (np.isfinite(at.value) and free.any()):
             return np.full((free.sum(), free.sum()), np.nan)

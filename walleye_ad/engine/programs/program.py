@@ -1,5 +1,6 @@
 """Functions that are compiled for each shape of their arguments: quickly at first, and well once that would pay."""
 
+import gc
 import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -7,13 +8,16 @@ from functools import partial, update_wrapper
 from itertools import count
 from threading import Lock
 from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 import jax
 import numpy as np
 
+from ..threads import in_batch
 from .background import closing, in_background
 from .executable import Executable, Pending, Recipe
 from .options import Tier, chosen_tier, device_for, require_float64
+from .room import is_crowded
 
 T = TypeVar("T")
 _MOST_SHAPES = 200  # that one program holds in memory
@@ -109,6 +113,12 @@ class Program:
         self._barriers, self._serial, self._accelerated = barriers, serial, accelerated
         self._entries: dict[tuple[Recipe, bool], _Entry] = {}
         self._lock = Lock()
+        _programs.add(self)
+
+    def forget(self) -> None:
+        """Let go of its executables. Any that is wanted again is loaded or compiled again."""
+        with self._lock:
+            self._entries = {}
 
     def _recipe(self, leaves: list[Any], structure: Any, tier: Tier | None) -> Recipe:
         shapes, device = _shapes(leaves), device_for(accelerated=self._accelerated)
@@ -127,6 +137,8 @@ class Program:
         recipe = self._recipe(leaves, structure, tier)
         if found := self._entries.get(key := (recipe, tier is None)):
             return found
+        if is_crowded():
+            _forget_programs()
         made = _Entry(recipe, self._recipe(leaves, structure, Tier.TUNED) if tier is None else None)
         with self._lock:
             entry = self._entries.setdefault(key, made)
@@ -138,27 +150,47 @@ class Program:
 
     def __call__(self, *arguments: Any, tier: Tier | None = None) -> Any:
         leaves, structure = _flattened(arguments)
+        if together := in_batch.get():
+            found = together(self.function, structure, leaves, structure.children()[0].num_leaves)
+            if found is not NotImplemented:
+                return found
         return self._entry(leaves, structure, tier).dispatch(leaves)()
 
     def begin(self, *arguments: Any, tier: Tier | None = None) -> None:
         """Have it compiled or loaded for such arguments, on another core."""
-        if not closing.is_set():
+        if not (closing.is_set() or in_batch.get()):
             self._entry(*_flattened(arguments), tier)
 
     def given(self, *fixed: Any, tier: Tier | None = None) -> "Given":
-        return Given(partial(self._entry, wanted=tier), fixed)
+        return Given(self.function, partial(self._entry, wanted=tier), fixed)
+
+
+_programs = WeakSet[Program]()
+
+
+def _forget_programs() -> None:
+    for each in list(_programs):
+        each.forget()
+    jax.clear_caches()
+    gc.collect()
 
 
 class Given:
     """A program with its first arguments given, which saves time on each call. The rest must be arrays."""
 
-    def __init__(self, entry_for: Callable[..., _Entry], fixed: tuple) -> None:
+    def __init__(self, function: Callable, entry_for: Callable[..., _Entry], fixed: tuple) -> None:
+        self._function = function
         self._entry_for, self._fixed, self._leaves = entry_for, fixed, _flattened(fixed)[0]
         self._entries: dict[tuple, _Entry] = {}
         self._calls = count()
 
     def dispatch(self, *arrays: Any) -> Callable[[], Any]:
         """Set it running. The function that this returns waits for the results."""
+        if together := in_batch.get():
+            structure = jax.tree.structure((*self._fixed, *arrays))
+            found = together(self._function, structure, [*self._leaves, *arrays], len(self._leaves))
+            if found is not NotImplemented:
+                return lambda: found
         if next(self._calls) == _COPYING_COST:
             self._leaves = on_device(self._leaves)
         if (shapes := _shapes(arrays)) not in self._entries:

@@ -42,7 +42,6 @@ class Objective(ABC):
     def __init__(self, space: ParameterSpace, inverse_hessian: np.ndarray | None) -> None:
         """`inverse_hessian` is an inverse Hessian to start each search with, in place of the model's rough guess."""
         self.space, self.inverse_hessian = space, inverse_hessian
-        self._remembered: tuple[np.ndarray, np.ndarray] | None = None
         self.mode: InnerMode = None
 
     @property
@@ -62,18 +61,11 @@ class Objective(ABC):
     def _values(self, points: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def _hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray: ...
+    def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
 
     def _search(self, search: Search, optimiser: Optimiser) -> Point:
         return minimise(self.value_and_gradient, search, flow=HOST)
-
-    @abstractmethod
-    def traceable(self, search: Search) -> tuple[Traceable, Search]:
-        """This objective as a compiled program takes it, and the search to match."""
-
-    def untraced(self, point: Point) -> Point:
-        """A point that such a search found, as one of this objective."""
-        return point
 
     @property
     def steps_between_hessians(self) -> int:
@@ -140,13 +132,3 @@ class Objective(ABC):
     def point(self, theta: np.ndarray, free: np.ndarray) -> Point:
         """The value and gradient at `theta`."""
         return self.minimise(theta, free, 0.0, 0)._replace(theta=theta)
-
-    def remember_hessian(self, theta: np.ndarray, hessian: np.ndarray) -> None:
-        """Keep the Hessian of every parameter at a point, which has been worked out elsewhere."""
-        self._remembered = theta, hessian
-
-    def hessian(self, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The exact Hessian of the free parameters, as differentiated: rounding leaves it not quite symmetric."""
-        if self._remembered and np.array_equal(self._remembered[0], theta):
-            return self._remembered[1][np.ix_(free, free)]
-        return self._hessian(theta, free)

@@ -71,11 +71,6 @@ def _refit_one(
     return point, _belief.function(so_far, point.theta, column)
 
 
-@program(tier=Tier.TUNED, accelerated=True)
-def _refit_many(problem: Problem, search: Search, column: Array, observed: Data, starts: Any) -> tuple[Point, Belief]:
-    return jax.vmap(partial(_refit_one.function, problem, search, column))(observed, starts)
-
-
 class CatchAtAge:
     """Every year's assessment is one design, as long as the last, with the years to come unobserved and held.
 
@@ -128,21 +123,25 @@ class CatchAtAge:
         )
         self.searches[column] = on_device(search)
 
-    def _quickly(self, column: int, data: Data, starts: np.ndarray, batching: Batching) -> tuple[Point, Belief]:
-        arguments = self.design.problem, self.searches[column], np.int64(column)
-
-        def persisting(refit: Any, start: np.ndarray) -> tuple[Point, Belief]:
-            for _ in range(_TRIES):
-                point, belief = refit(start)
-                start = point.theta
-                if not (point.max_gradient >= GRADIENT_LIMIT).any():
-                    break
-            return point, belief
-
-        if batching.vectorised:
-            return jax.tree.map(np.array, persisting(partial(_refit_many, *arguments, data), starts))
-        each = [persisting(partial(_refit_one, *arguments, take(data, row)), start) for row, start in enumerate(starts)]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+    def _refit(self, column: int, data: Data, starts: np.ndarray, check: bool, row: int) -> tuple[Values, bool, Belief]:
+        """One replicate's estimates, whether they converged, and its belief. `check` is of the first's gradient."""
+        own, theta = take(data, row), starts[row]
+        for _ in range(_TRIES):
+            point, belief = _refit_one(self.design.problem, self.searches[column], np.int64(column), own, theta)
+            if not point.max_gradient >= GRADIENT_LIMIT:
+                break
+            theta = point.theta
+        if point.max_gradient < GRADIENT_LIMIT:
+            design = self._design(own, column) if check and not row else None
+            if design and check_derivatives(Tuned(design), point.on_host(), design.space.free):
+                raise RuntimeError(
+                    "the compiled gradient of the assessment is wrong. Please report this, with the versions of "
+                    "jax and jaxlib."
+                )
+            return point.theta, True, belief
+        found = self._thorough(design := self._design(own, column), starts[row])
+        theta = starts[row] if found is None else found
+        return theta, found is not None, _belief(design.problem, theta, np.int64(column))
 
     def assess(
         self, column: int, data: Data, forecasts: np.ndarray, memory: Any, batching: Batching, check: bool
@@ -159,23 +158,10 @@ class CatchAtAge:
         starts = np.clip(starts, self.space.lower, self.space.upper)
         if column not in self.searches:
             self._learn(self._design(take(data, 0), column), starts[0], column)
-        points, belief = self._quickly(column, data, starts, batching)
-        converged = np.asarray(points.max_gradient) < GRADIENT_LIMIT
-        if check and converged[0]:
-            design = self._design(take(data, 0), column)
-            if check_derivatives(Tuned(design), take(points, 0).on_host(), design.space.free):
-                raise RuntimeError(
-                    "the compiled gradient of the assessment is wrong. Please report this, with the versions of "
-                    "jax and jaxlib."
-                )
-        for row in np.flatnonzero(~converged):
-            design = self._design(take(data, row), column)
-            theta = self._thorough(design, starts[row])
-            converged[row], points.theta[row] = theta is not None, starts[row] if theta is None else theta
-            for whole, part in zip(belief, _belief(design.problem, points.theta[row], np.int64(column)), strict=True):
-                whole[row] = part
+        each = batching.each(partial(self._refit, column, data, starts, check), range(len(starts)), self.design, False)
+        thetas, converged, belief = jax.tree.map(lambda *parts: np.stack(parts), *each)
         belief.numbers[:, 0] = forecasts[:, -1]
-        return belief, converged, (points.theta, column)
+        return belief, converged, (thetas, column)
 
 
 class SurveyIndex:

@@ -31,12 +31,12 @@ def _year(settings: Settings, sampling: tuple, truth: Truth, numbers: Any, quota
     return numbers, record, sampled(settings, kernel, pattern, truth.sigma, seen, effort, noise["data"])
 
 
-@program(tier=Tier.TUNED)
+@program(tier=Tier.TUNED, accelerated=True)
 def _recruited(settings: Settings, truth: Truth, spawners: Any, noise: Any) -> Any:
     return jax.vmap(partial(recruited, settings))(truth, spawners, noise)
 
 
-@program(tier=Tier.TUNED)
+@program(tier=Tier.TUNED, accelerated=True)
 def _years(settings: Settings, sampling: tuple, *by_replicate: Any) -> tuple:
     return jax.vmap(partial(_year, settings, sampling))(*by_replicate)
 
@@ -81,7 +81,7 @@ class Trial:
 
     def prepare(self) -> None:
         """Run the pilot, on the stock at the mode with no errors in recruitment, so that it is a middling one."""
-        self.follow([PILOT], Batching("threads"))
+        self.follow([PILOT], Batching("threads", 1))
 
     def _noise(self, replicates: Sequence[int], name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
         """By year and replicate. It depends on the seed, the replicate, the source and the year, and nothing else."""
@@ -155,7 +155,7 @@ class Trial:
     def model(self, replicate: int, year: int) -> SCA:
         """The assessment with one replicate's data up to the year before this one."""
         self.prepare()
-        data = take(self.follow([replicate], Batching("threads"))[1], 0)
+        data = take(self.follow([replicate], Batching("threads", 1))[1], 0)
         if "effort" in data:  # a year with no effort is a closure
             for name in data.keys() & {"catch", "effort"}:
                 data[name] = np.where(np.isnan(data["effort"]), 0.0, data[name])

@@ -250,14 +250,19 @@ def read_catches(tables: Mapping[str, Table], settings: Mapping[str, Any], closu
         notes.append(f"With no effort, F is free in each year for {listing(map(series.name, free))}.")
     unclear = (effort.rows >= 0) & ~effort.seen & (catch.value != 0)
     unclear |= (catch.rows >= 0) & ~catch.seen & (effort.rows < 0) & ~fished
-    no_log = "is 0, which has no log. Read the table with zeros='omit', 'half' or a small number"
+    no_log = "is 0, which has no log."
     for each, open_ in ((catch, fished), (catch_at_age, fished[:, None])):
+        small = "Empty the cell to leave it out, or give a small value"
         lacking = "catch without effort: the effort table has none for this row, and unobserved is not given"
         refuse_cells(each.table, each.rows, (each.value > 0) & ~open_, lacking)
-        refuse_cells(each.table, each.rows, (each.value == 0) & open_, f"there was fishing, but the catch {no_log}")
+        refuse_cells(
+            each.table, each.rows, (each.value == 0) & open_, f"there was fishing, but the catch {no_log} {small}"
+        )
         np.copyto(each.value, np.nan, where=~open_)
     for each in (index, index_at_age):
-        refuse_cells(each.table, each.rows, each.value == 0, f"the index {no_log}")
+        refuse_cells(
+            each.table, each.rows, each.value == 0, f"the index {no_log} Give zeros='omit', 'half' or a number"
+        )
     effort.value[~fished | unobserved] = np.nan
     outside = (mean_age.value < age.array[0]) | (mean_age.value > age.array[-1])
     refuse_cells(

@@ -20,7 +20,7 @@ class TagDistribution(BuiltInModel[DistributionDefinition]):
             month as given; or "mcgarvey_by_fleet", which does so for each fleet.
         distribution: The share of the stock in each region. By default one estimate for all months.
         catchability: The share of a region's fish that a unit of effort takes. By default estimated by fleet, for
-            "hilborn". "mcgarvey" needs it known, at least relative between fleets.
+            "hilborn". With several fleets, "mcgarvey" needs it known, at least relative between them.
         reporting: The share of caught tags that are reported. It has no default, unless it cancels.
         natural_mortality: Per year. Only "hilborn" uses it, and needs it.
         initial_retention: The share of tags that survive tagging; by default 1. Only "hilborn" uses it.

@@ -73,8 +73,11 @@ def test_bad_input_exits_2_with_one_line(tmp_path, capsys):
 
 def test_results_never_overwrite_an_input(tmp_path, capsys):
     folder = shutil.copytree(ERIE_TAGS, tmp_path / "case")
-    assert main(["fit", str(folder / "model.toml"), "--out", str(folder)]) == 2
+    model, rates = folder / "model.toml", (folder / "known_reporting.csv").rename(folder / "reporting.csv")
+    model.write_text(model.read_text().replace("known_reporting.csv", rates.name))
+    assert main(["fit", str(model), "--out", str(folder)]) == 2
     assert "reporting.csv: this is an input" in capsys.readouterr().err
+    assert rates.read_bytes() == (ERIE_TAGS / "known_reporting.csv").read_bytes()
 
 
 def test_help_lists_the_examples_without_importing_jax(tmp_path):

@@ -120,7 +120,7 @@ FAULTS = [
     ),
     (TAGS, "releases.csv", "1990,1,2,OMNR,4\n", "1990,7,2,OMNR,4\n", "releases.csv, row 2: unknown region 7", ""),
     (TAGS, "releases.csv", "1990,1,2,OMNR,4\n", "1990,1,2+,OMNR,4\n", "releases.csv, row 2: only the oldest age", ""),
-    (TAGS, "reporting.csv", "0.17", "17", "reporting.csv, row 2: value is 17", "from 0 to 1"),
+    (TAGS, "known_reporting.csv", "0.17", "17", "known_reporting.csv, row 2: value is 17", "from 0 to 1"),
     (
         TAGS,
         "model.toml",
@@ -140,7 +140,7 @@ FAULTS = [
     (TAGS, "model.toml", '"brownie"', '"browny"', "model.toml, line 2: unknown model", "Did you mean 'brownie'?"),
     (TAGS, "model.toml", '"releases.csv"', '"release.csv"', "release.csv: cannot be read", ""),
     (TAGS, "model.toml", "regions = [", "regions = ", "model.toml: it is not valid TOML", "line 4"),
-    (TAGS, "model.toml", 'reporting = "reporting.csv"', "", "model.toml: a Brownie model needs reporting", ""),
+    (TAGS, "model.toml", 'reporting = "known_reporting.csv"', "", "model.toml: a Brownie model needs reporting", ""),
     (
         STOCK,
         "effort.csv",

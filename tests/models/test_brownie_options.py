@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import walleye_ad as wa
-from tests.support import TAG_TRUTH, grid, known_tags, one, recovered, tag_data, tag_study
+from tests.support import ERIE_TAGS, TAG_TRUTH, grid, known_tags, one, recovered, tag_data, tag_study
 from walleye_ad.cli import main
 
 EFFORT = grid(year=range(2001, 2006), region=["east", "west"], fleet=["net", "rod"]).query(
@@ -250,6 +250,7 @@ def test_bad_input_is_named(changes, message):
 @pytest.mark.slow
 def test_the_example_has_the_papers_sixteen_parameter_counts(tmp_path, agrees):
     assert main(["example", "brownie-models", "--out", str(tmp_path)]) == 0
+    assert all((tmp_path / file.name).read_bytes() == file.read_bytes() for file in ERIE_TAGS.iterdir())
     table = pd.read_csv(tmp_path / "comparison.csv").set_index("model")
     mortalities = ["constant", "by age", "by region", "by time block", "by age, region", "by age, time block"]
     mortalities += ["by region, time block", "by age, region, time block"]

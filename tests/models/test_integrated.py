@@ -53,7 +53,9 @@ def test_tags_alone_are_vandergoots_model(tmp_path, agrees):
     text = (
         (ERIE_TAGS / "model.toml").read_text().replace('"brownie"', '"integrated"').replace("[fishing", "[full_fishing")
     )
-    (tmp_path / "model.toml").write_text(text.replace('= "re', f'= "{ERIE_TAGS.as_posix()}/re'))
+    for table in ERIE_TAGS.glob("*.csv"):
+        text = text.replace(f'"{table.name}"', f'"{table.as_posix()}"')
+    (tmp_path / "model.toml").write_text(text)
     fit = wa.load(tmp_path / "model.toml").fit()
     assert (fit.status, fit.n_parameters) == ("converged", 186)
     matches(agrees, fit, "brownie_erie", lambda table: table)

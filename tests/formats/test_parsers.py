@@ -112,13 +112,28 @@ def test_mark_matrices_and_histories_of_the_same_animals_give_the_same_tables(tm
         ("101 1;\n011 1\n110 2;", "line 2: it has 4 items, where 2 are due"),
         ("101 1;\n01 1;", "line 2: the history '01' must be"),
         ("101 1 0;", "line 1: 2 numbers follow the history.*--groups"),
-        ("101 -1;", "Losses on capture"),
+        ("101 -1.5;", "line 1: '-1.5' is no count"),
     ],
 )
 def test_a_bad_mark_file_is_refused_with_its_line(text, message, tmp_path):
     (tmp_path / "a.inp").write_text(text)
     with pytest.raises(wa.InputError, match=message):
         wa.import_model(tmp_path / "a.inp", tmp_path)
+
+
+def test_losses_on_capture_are_kept_for_an_open_population_and_refused_for_others(tmp_path):
+    (tmp_path / "a.inp").write_text("111 20;\n110 15;\n101 8;\n100 30;\n110 -7;")
+    wa.import_model(tmp_path / "a.inp", tmp_path / "open")
+    model = wa.load(tmp_path / "open/model.toml")
+    assert isinstance(model, wa.OpenPopulation)
+    fit = model.fit()
+    survival, capture = (fit.table(name)["estimate"].iloc[0] for name in ("survival", "capture"))
+    seen, missed = survival * capture, survival * (1 - capture)
+    chances = [seen * seen, seen * (1 - seen), missed * seen, 1 - seen - missed * seen, seen]  # the last were killed
+    assert fit.log_likelihood == pytest.approx(np.log(chances) @ [20, 15, 8, 30, 7])
+    for study in ("closed", "recoveries"):
+        with pytest.raises(wa.InputError, match="losses on capture, which need a study of an open population"):
+            wa.import_model(tmp_path / "a.inp", tmp_path / study, study=study)
 
 
 @pytest.mark.parametrize(

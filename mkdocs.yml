@@ -12,7 +12,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_", "!^(findings|page|record|results|scenario|trade_off_chart)$"]
+            filters: ["!^_", "!^(files|findings|page|record|results|scenario|squares|trade_off_chart)$"]
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true

@@ -24,6 +24,8 @@ RELEASED = ROOT / "tests/released"
 RESULTS = (
     wa.Abundance,
     wa.Analysis,
+    wa.Assessment,
+    wa.Check,
     wa.Fit,
     wa.InputError,
     wa.Posterior,

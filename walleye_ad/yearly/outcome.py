@@ -94,6 +94,7 @@ class Assessment:
         return plain._replace(answers=[*filter(None, [Foremost(self.policy["remark"] or ""), *answers])], notes=notes)
 
     def page(self, first: Sequence[Section] = ()) -> Page:
+        """What `report.html` is made from. It is the library's own, and may change."""
         summary = self._summary()
 
         def sections(*analyses: Analysis | None) -> list[Section]:
@@ -131,6 +132,7 @@ class Assessment:
         self.page().write(path)
 
     def files(self, more: Mapping[str, Any] | None = None, first: Sequence[Section] = ()) -> dict[str, str | bytes]:
+        """What `write` puts in the folder, by name. It is the library's own, and may change."""
         tables, files = dict[str, pd.DataFrame](), dict[str, str | bytes]()
         for name, each in self._analyses().items():
             tables |= {name if key == each.tables[0] else f"{name} {key}": each.table(key) for key in each.tables}

@@ -131,6 +131,7 @@ class SparseField(Gaussian):
         return found.at[..., self.column].add(self._halved() * field[..., self.row])
 
     def squares(self, field: Array) -> Array:
+        """The field's quadratic form in its precision. It is the library's own, and may change."""
         return 2 * (self._halved() * field[..., self.row] * field[..., self.column]).sum()
 
     def log_determinant(self, shape: tuple[int, ...]) -> Array:

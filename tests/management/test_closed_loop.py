@@ -179,19 +179,23 @@ def test_the_measures_are_those_of_the_trajectories_and_a_shortfall_is_recorded(
 
 
 def test_an_assessment_that_fails_is_retried_and_then_counted_and_the_last_quota_stands(fit, results, monkeypatch):
-    quickly, thorough = assessors.CatchAtAge._quickly, assessors.CatchAtAge._thorough
+    learn, thorough = assessors.CatchAtAge._learn, assessors.CatchAtAge._thorough
 
-    def stalling(self, column, data, starts, batching):
-        points, belief = quickly(self, column, data, starts, batching)
-        return points._replace(max_gradient=points.max_gradient + (column in (17, 19))), jax.tree.map(
-            lambda a: a * (column != 17), belief
-        )
+    def stalling(self, design, start, column):
+        learn(self, design, start, column)
+        refit = self.refits[column]
 
-    monkeypatch.setattr(assessors.CatchAtAge, "_quickly", stalling)
+        def stalled(*arguments):
+            point, belief = refit(*arguments)
+            return point._replace(max_gradient=point.max_gradient + 1), jax.tree.map(np.zeros_like, belief)
+
+        self.refits[column] = stalled if column in (17, 19) else refit
+
+    monkeypatch.setattr(assessors.CatchAtAge, "_learn", stalling)
     monkeypatch.setattr(
         assessors.CatchAtAge,
         "_thorough",
-        lambda s, d, x: None if s.born[d.space.free].max() == 18 and 19 in s.searches else thorough(s, d, x),
+        lambda s, d, x: None if s.born[d.space.free].max() == 18 and 19 in s.refits else thorough(s, d, x),
     )
     found = ClosedLoop(operating(fit), {"annual": 0.3}, **SIZE).run(progress=False)
     paths, usual = (each.trajectories("annual").query("replicate == 0") for each in (found, results))
@@ -216,6 +220,12 @@ def test_a_run_resumes_compiles_nothing_as_years_pass_and_agrees_under_vmap(fit,
         wa.load_results(tmp_path)
     together = ClosedLoop(operating(fit), {"annual": 0.3}, **SIZE).run(method="vmap", progress=False)
     pd.testing.assert_frame_equal(together.trajectories("annual"), results.trajectories("annual"), rtol=1e-4)
+
+
+def test_a_long_loop_gives_the_same_in_stages_as_at_its_whole_length(fit, results, monkeypatch):
+    monkeypatch.setattr(assessors, "_STAGE", 4)
+    staged = ClosedLoop(operating(fit), {"annual": 0.3}, **SIZE).run(progress=False)
+    pd.testing.assert_frame_equal(staged.trajectories("annual"), results.trajectories("annual"), rtol=1e-4)
 
 
 def test_an_assessment_with_the_wrong_mortality_by_year_is_carried_on_and_misjudges_the_stock(perfect):

@@ -71,6 +71,11 @@ class AbstractKernel(eqx.Module):
         A kernel that reports states uses `states`, if given, in place of those that its recursion would give.
         """
 
+    @property
+    def is_linear_in_data(self) -> bool:
+        """Whether the log-likelihood of several data sets' mean is the mean of theirs."""
+        return False
+
     def observing(self, drawn: Observed, observed: Observed) -> Observed | None:
         """Another kernel's draws in the form of `observed`, or None if they cannot take it."""
         return {name: drawn[name] for name in observed} if observed.keys() <= drawn.keys() else None

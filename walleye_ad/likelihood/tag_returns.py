@@ -21,6 +21,7 @@ from .counts import binomial_cumulative
 from .quick_log import quick_log
 
 _TAGS_AT_ONCE = 2048
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # of an index
 
 
 class TagCounts(eqx.Module):
@@ -66,16 +67,16 @@ def _first_above(rising: Callable[[Array], Array], length: int, points: Array) -
     """For each point, the first of `length` positions at which a rising sequence exceeds it, or else the last."""
 
     def halve(step: Array, found: Array) -> Array:
-        trial = jnp.minimum(found + (1 << (length.bit_length() - 1 - step)), length - 1)
+        trial = jnp.minimum(found + (1 << (length.bit_length() - 1 - step)), length - 1).astype(found.dtype)
         return jnp.where(rising(jnp.maximum(trial - 1, 0)) <= points, trial, found)
 
-    return jax.lax.fori_loop(0, length.bit_length(), halve, jnp.zeros(points.shape, int))
+    return jax.lax.fori_loop(0, length.bit_length(), halve, jnp.zeros(points.shape, jnp.int32))
 
 
 class TagReturns(AbstractDistribution):
     """Returns by year, fleet and region from each cohort, less the multinomial coefficient."""
 
-    paths: Float[Array, "step region #group release_age release_region release_year"]
+    paths: list[Float[Array, "step region #group release_age release_region release_year"]]  # by stretch
     capture: Float[Array, "fleet region group age year"]  # exploitation x reporting
     retention: Float[Array, "step tag"]
     cohorts: TagCohorts
@@ -86,7 +87,7 @@ class TagReturns(AbstractDistribution):
         cohorts = self.cohorts
         path, capture = cohorts.cells()
         tagged = self.retention[:, cohorts.tag] * cohorts.followed[:, cohorts.release_year]
-        alive = self.paths[:, :, *path] * tagged[:, None]
+        alive = jnp.concatenate([cohorts.widened(part) for part in self.paths])[:, :, *path] * tagged[:, None]
         caught = jnp.moveaxis(self.capture[:, :, *capture], 2, 0)
         if self.first is not None:
             caught = jnp.concatenate([jnp.moveaxis(self.first[:, :, *capture], 2, 0)[:1], caught[1:]])
@@ -97,14 +98,17 @@ class TagReturns(AbstractDistribution):
         first = None if self.first is None else self.first.sum(axis=0)
         capture = cohorts.with_first(self.capture.sum(axis=0), first)
         capture *= cohorts.followed[:, None, None, None, None]
-        by_tag = jnp.tensordot(self.retention, (self.paths * capture).sum(axis=1), axes=(0, 0))
+        by_tag = jnp.zeros(())
+        for (steps, _), part, caught in zip(cohorts.stretches, self.paths, cohorts.split(capture), strict=True):
+            by_tag += cohorts.widened(jnp.tensordot(self.retention[steps], (part * caught).sum(axis=1), axes=(0, 0)))
         return by_tag[cohorts.tag, cohorts.group, cohorts.release_age, cohorts.release_region, cohorts.release_year]
 
     def of_returns(self, observed: TagCounts) -> Array:
         """The part of the log-likelihood that is for the tags that came back."""
         log = jnp.log if self.cohorts.quickly else quick_log
+        parts = zip(self.cohorts.split(observed.by_path), self.paths, strict=True)
         return (
-            jnp.vdot(observed.by_path, log(jnp.where(observed.by_path == 0, 1.0, self.paths)))
+            sum(jnp.vdot(counts, log(jnp.where(counts == 0, 1.0, part))) for counts, part in parts)
             + count_times_log(observed.by_capture, self.capture).sum()
             + count_times_log(observed.by_tag, self.retention).sum()
             + (
@@ -125,19 +129,20 @@ class TagReturns(AbstractDistribution):
         """How many of each cohort come back, and then where each does. Most cells are empty, so this is far
         quicker than a binomial draw for every cell."""
         chances = self.probabilities()
-        edges = jnp.cumsum(chances.reshape(-1, chances.shape[-1]).T, axis=1)  # cohort, cell
-        cohorts, cells = edges.shape
+        cohorts = chances.shape[-1]
+        # Formed in turn, a running sum cannot creep across an impossible cell, as one formed in parallel may.
+        ever, edges = jax.lax.scan(
+            lambda so_far, cell: (so_far + cell,) * 2, jnp.zeros(cohorts), chances.reshape(-1, cohorts)
+        )
         how_many, where = jax.random.split(key)
-        ends = jnp.cumsum(jax.random.binomial(how_many, self.cohorts.released, jnp.minimum(edges[:, -1], 1.0)))
-        # A running sum formed in parallel may creep across an impossible cell, so each takes its neighbour's edge.
-        edges = jax.lax.cummax(jnp.where(chances.reshape(cells, cohorts).T > 0, edges, 0.0), axis=1)
+        ends = jnp.cumsum(jax.random.binomial(how_many, self.cohorts.released, jnp.minimum(ever, 1.0)))
 
         def place(block: Array, counts: Array) -> Array:
             tag = block * _TAGS_AT_ONCE + jnp.arange(_TAGS_AT_ONCE)
-            cohort = _first_above(lambda i: ends[i], cohorts, tag)
-            point = jax.random.uniform(jax.random.fold_in(where, block), tag.shape) * edges[cohort, -1]
-            cell = _first_above(lambda i: edges[cohort, i], cells, point)
-            return counts.at[cell * cohorts + cohort].add(1.0 * (tag < ends[-1]))
+            cohort = _first_above(lambda i: ends.at[i].get(**_UNCHECKED), cohorts, tag)
+            point = jax.random.uniform(jax.random.fold_in(where, block), tag.shape) * ever[cohort]
+            cell = _first_above(lambda i: edges.ravel().at[i * cohorts + cohort].get(**_UNCHECKED), len(edges), point)
+            return counts.at[cell * cohorts + cohort].add(1.0 * (tag < ends[-1]), **_UNCHECKED)
 
         blocks = jnp.ceil(ends[-1] / _TAGS_AT_ONCE).astype(int)
         return tally(jax.lax.fori_loop(0, blocks, place, jnp.zeros(chances.size)).reshape(chances.shape), self.cohorts)

@@ -1,5 +1,6 @@
 """Tags: how many stay on, and how release cohorts are arranged to share their arithmetic."""
 
+from itertools import pairwise
 from types import ModuleType
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..population.movement import follow_by, move, move_by_product
+
+_STRETCHES, _SHORTEST = 3, 5
 
 
 def tag_retention(
@@ -63,16 +66,39 @@ class TagCohorts(eqx.Module):
         steps = self.by_step(rates)
         return steps if first is None else _after(self.by_step(first)[:1], steps[1:])
 
+    @property
+    def stretches(self) -> list[tuple[slice, int]]:
+        """Runs of steps, each with the number of release years that have not passed the end of the data by its first.
+
+        The later ones need not be followed, which spares a third of the work. A quick program has only one stretch,
+        as each adds to its compiling.
+        """
+        steps, span = self.followed.shape
+        length = steps if self.quickly else max(-(-steps // _STRETCHES), _SHORTEST)
+        spans = {first: min(span, max(self.calendar[1] - first, 1)) for first in range(0, steps, length)}
+        firsts = [first for first in spans if first == 0 or spans[first] < span]
+        return [(slice(first, last), spans[first]) for first, last in pairwise([*firsts, steps])]
+
+    def split(self, array: Float[Array, "step *lead #release_year"]) -> list[Array]:
+        """Its part in each of the `stretches`."""
+        return [array[steps, ..., :span] for steps, span in self.stretches]
+
+    def widened(self, part: Array) -> Array:
+        """With zeros for the release years that its stretch leaves out."""
+        return jnp.pad(part, [*[(0, 0)] * (part.ndim - 1), (0, self.followed.shape[1] - part.shape[-1])])
+
     def paths(
         self,
         movement: Float[Array, "region to_region #group #age #year"],
         survival: Float[Array, "region #group age year"],
         first_survival: Float[Array, "region #group age year"] | None = None,
         moves_first: bool = True,
-    ) -> Float[Array, "step region #group release_age release_region release_year"]:
-        """The share of a release that is alive in each region at the start of each year's fishing.
+        shares: Float[Array, "#group release_age #release_region release_year"] | None = None,
+    ) -> list[Float[Array, "step region #group release_age release_region release_year"]]:
+        """For each stretch, the share of a release that is alive in each region at the start of each year's fishing.
 
         Fish move before each year's fishing, or else after it, at the rates of the age and year that are ending.
+        Each path starts from 1, or else from its part in `shares`.
         """
         shape = (
             len(self.origin),
@@ -81,12 +107,16 @@ class TagCohorts(eqx.Module):
             self.origin.shape[1],
             self.followed.shape[1],
         )
-        released = jnp.broadcast_to(self.origin[:, None, None, :, None], shape)
+        alive = jnp.broadcast_to(self.origin[:, None, None, :, None] * (1.0 if shares is None else shares[None]), shape)
         moving = self.by_step(movement)
         if not moves_first:
             moving = _after(jnp.eye(len(self.origin)).reshape(1, len(self.origin), -1, 1, 1, 1, 1), moving[:-1])
         moved_by = move_by_product if self.quickly and len(self.origin) > 1 else move
-        return follow_by(moved_by, released, moving, self.with_first(survival, first_survival))
+        found, surviving = [], self.with_first(survival, first_survival)
+        for (_, span), *rates in zip(self.stretches, self.split(moving), self.split(surviving), strict=True):
+            alive, part = follow_by(moved_by, alive[..., :span], *rates)
+            found.append(part)
+        return found
 
     def cells(self, xp: ModuleType = jnp) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""

@@ -25,7 +25,7 @@ def follow_cohorts(
 
     Fish move at the start of every year, the first included.
     """
-    return follow_by(move, released, movement, survival)
+    return follow_by(move, released, movement, survival)[1]
 
 
 def move_by_product(
@@ -38,8 +38,10 @@ def move_by_product(
     return jnp.einsum(numbers, [0, *axes], matrices, [0, 1, *own], [1, *axes])
 
 
-def follow_by(moved_by: Callable[[Array, Array], Array], released: Array, movement: Array, survival: Array) -> Array:
-    """`follow_cohorts`, with either way to move."""
+def follow_by(
+    moved_by: Callable[[Array, Array], Array], released: Array, movement: Array, survival: Array
+) -> tuple[Array, Array]:
+    """Those that outlive the last year, and `follow_cohorts`, with either way to move."""
 
     def year(alive: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
         moving, surviving = rates
@@ -47,7 +49,7 @@ def follow_by(moved_by: Callable[[Array, Array], Array], released: Array, moveme
         return moved * surviving, moved
 
     shape = jnp.broadcast_shapes(released.shape, movement.shape[2:], survival.shape[1:])
-    return jax.lax.scan(year, jnp.broadcast_to(released, shape).astype(float), (movement, survival))[1]
+    return jax.lax.scan(year, jnp.broadcast_to(released, shape).astype(float), (movement, survival))
 
 
 def numbers_by_region(

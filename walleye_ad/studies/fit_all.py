@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import jax
 
 from ..design.design import Design
-from ..engine.batch.batching import Batching, Method, Pilot, fly_pilot, solve_all, solve_each
+from ..engine.batch.batching import POOLED, Batching, Method, Pilot, can_pool, fly_pilot, pooled, solve_all, solve_each
 from ..engine.programs.program import shape_of
 from ..engine.solution import Solution
 from ..errors import InputError
@@ -27,7 +27,8 @@ def _pilot(designs: list[Design]) -> Pilot | None:
     if len(set(keys)) < len(keys):  # as for a user's model, whose start ignores its data. This is slower.
         keys = [key + digest(jax.tree.leaves(d.problem)) for key, d in zip(keys, designs, strict=True)]
     ranked = [designs[number] for number in sorted(range(len(designs)), key=keys.__getitem__)]
-    return next(filter(None, map(fly_pilot, ranked[:_PILOTS])), None)
+    together = [pooled(ranked[:POOLED])] if can_pool(ranked[0]) else []
+    return next(filter(None, map(fly_pilot, [*together, *ranked[:_PILOTS]])), None)
 
 
 def fit_all(

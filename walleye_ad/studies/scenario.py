@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..engine.batch.batching import Batching, Pilot, fly_pilot, solve_guided
+from ..engine.batch.batching import POOLED, Batching, Pilot, can_pool, fly_pilot, pooled, solve_guided
 from ..engine.fitting import fit_one
 from ..engine.problem import Problem
 from ..engine.programs.options import Tier
@@ -23,7 +23,7 @@ from ..io.digest import digest
 from ..labels import Layout
 from ..models.base import AbstractModel
 from ..parameters.carried import NAME as CARRIED
-from ..results.delta import derived_cells, ruled_cells
+from ..results.delta import at_limits, derived_cells, ruled_cells
 from ..results.fit import Fit
 from ..results.status import status
 from .runners import PILOT
@@ -114,7 +114,17 @@ class Scenario:
 
     @cached_property
     def _pilot(self) -> Pilot | None:
-        return fly_pilot(self.template.definition.design) if self._direct else None
+        if self._fitted is None:
+            return None
+        template = self.template.definition.design
+        if not can_pool(template):
+            return fly_pilot(template)
+        draws = (self.draw(PILOT - number, self._fitted)[0] for number in range(POOLED))
+        return fly_pilot(pooled([self._with_arrays(drawn) for drawn in draws]))
+
+    def _with_arrays(self, drawn: Any) -> Design:
+        assert self._fitted is not None
+        return replace(self.template.definition.design, problem=replace(self._fitted, observed=drawn))
 
     def _layout(self, design: Design, name: str) -> Layout:
         return design.derived[name].layout if name in design.derived else design.space.quantities[name].layout
@@ -181,21 +191,22 @@ class Scenario:
         ours, columns, solution = {}, [], self.template.definition.settled(design, solution)
         if any(name in design.derived for name in self._matches):
             ours = derived_cells(design, solution, batched=self._direct)
+        bare = design.space.natural(at_limits(design.space, solution)) if solution.marginal_factor is None else None
         for name, cell, true, nominal in self._compared:
-            cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
-            quantity = design.derived[name] if name in ours else design.space.quantities[name].quantity
             if nominal is None:
                 truth = np.ravel(derived[name])[true]
             elif _NATURAL in derived and (self.settings.new_states or self.truth.design.space.is_formed(name)):
                 truth = self.truth.design.space.cells(name).values(np.asarray(derived[_NATURAL]), np).ravel()[true]
             else:
                 truth = nominal
-            columns.append(
-                [
-                    truth,
-                    *(values.ravel()[cell] for values in cells.columns(quantity.link, 0.95, quantity.floor).values()),
-                ]
-            )
+            if bare is not None and name not in ours:  # with no errors there is much less to work out
+                estimate = design.space.cells(name).values(bare, np).ravel()[cell]
+                columns.append([truth, estimate, *np.full((3, len(cell)), np.nan)])
+                continue
+            cells = ours[name] if name in ours else ruled_cells(name, design.space, solution)
+            quantity = design.derived[name] if name in ours else design.space.quantities[name].quantity
+            limited = cells.columns(quantity.link, 0.95, quantity.floor)
+            columns.append([truth, *(values.ravel()[cell] for values in limited.values())])
         return {
             "converged": not solution.failure,
             "status": status(solution, design.space, self.settings.errors),
@@ -218,11 +229,7 @@ class Scenario:
     def _replicate(self, replicate: int) -> dict[str, Any]:
         template, errors = self.template.definition.design, self.settings.errors
         drawn, derived = self.draw(replicate, self._fitted)
-        design = (
-            self._through_tables(drawn)
-            if self._fitted is None
-            else replace(template, problem=replace(self._fitted, observed=drawn))
-        )
+        design = self._through_tables(drawn) if self._fitted is None else self._with_arrays(drawn)
         if isinstance(design, str):
             return {"replicate": replicate, **self._refused(design)}
         if self._fitted is not None or (in_batch.get() and shape_of(design.problem) == shape_of(template.problem)):

@@ -21,6 +21,7 @@ from ..threads import cores, plain_blas
 
 Method = Literal["auto", "threads", "vmap"]
 _SEVERAL = 3
+POOLED = 8  # data sets
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,21 @@ class Pilot:
         """A start and an inverse Hessian, each adjusted by what another fit's own data suggest."""
         scale = np.sqrt((self.information + 1) / (space.information + 1))
         return space.inside(space.start + self.shift), self.inverse_hessian * scale[:, None] * scale
+
+
+def can_pool(task: Task) -> bool:
+    """Variances would shrink in the mean of several data sets, so a model that estimates them cannot be pooled."""
+    parameters = task.problem.parameters
+    return task.problem.kernel.is_linear_in_data and parameters.effects is None and parameters.penalties is None
+
+
+def pooled(tasks: Sequence[Task]) -> Task:
+    """One with their mean data. It is nearer to each than they are to each other, and so the better pilot."""
+    parts = [(task.problem.observed, task.space.start, task.space.information) for task in tasks]
+    observed, start, information = jax.tree.map(lambda *each: np.mean(each, axis=0), *parts)
+    first = tasks[0]
+    space = replace(first.space, start=np.where(first.space.free, start, first.space.start), information=information)
+    return replace(first, problem=replace(first.problem, observed=observed), space=space)
 
 
 @plain_blas()

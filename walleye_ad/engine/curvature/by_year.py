@@ -119,18 +119,24 @@ class ByYear:
             _curvatures.given(evaluator.problem, theta), directions, min(evaluator.width, _WIDEST)
         )
 
-        acts = (year[:, None] < 0) | (year[:, None] == np.arange(years))  # parameter, year
-        of_states = curved[:, len(theta) :].reshape(-1, years, size)
-        direct = curved[:, entries][direction]
-        direct[local] *= year[local, None] == year
-        direct[np.ix_(local, shared)] = direct[np.ix_(shared, local)].T
+        of_states = curved[:, len(theta) :].reshape(-1, years, size).transpose(1, 2, 0)  # year, state, direction
+        by_direction, handed = curved[:, entries], handed.transpose(1, 2, 0)
 
-        slopes = np.zeros((years, size, count))  # of the states, with respect to the parameters
-        pushes = (handed[direction] * acts[:, :, None]).transpose(1, 2, 0)
+        def by_parameter(changes: np.ndarray) -> np.ndarray:
+            found = np.zeros((years, size, count))
+            found[..., shared] = changes[..., direction[shared]]
+            found[year[local], :, local] = changes[year[local], :, direction[local]]
+            return found
+
+        slopes, pushes = np.zeros((years, size, count)), by_parameter(handed)  # of the states
         for y in range(years - 1):
-            slopes[y + 1] = handed[:size, y].T @ slopes[y] + pushes[y]
-        with_parameters = (of_states[direction] * acts[:, :, None]).transpose(1, 2, 0)
-        among_states = of_states[:size].transpose(1, 0, 2)
-        mixed = with_parameters + among_states @ slopes / 2
+            slopes[y + 1] = handed[y, :, :size] @ slopes[y] + pushes[y]
+        mixed = by_parameter(of_states) + (of_states[..., :size].swapaxes(1, 2) / 2) @ slopes
         through = slopes.reshape(years * size, count).T @ mixed.reshape(years * size, count)
-        return direct + through + through.T
+        hessian = through + through.T
+        # A local parameter has direct curvature only with the shared ones and with those of its own year.
+        hessian[shared] += by_direction[direction[shared]]
+        hessian[np.ix_(local, shared)] += by_direction[np.ix_(direction[shared], local)].T
+        one, other = (local[each] for each in np.nonzero(year[local, None] == year[local]))
+        hessian[one, other] += by_direction[direction[one], other]
+        return hessian

@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
 
 def standard_errors(covariance_factor: np.ndarray, null_space: np.ndarray) -> np.ndarray:
     """Errors from changes along each kind of direction (axis 0). NaN where a flat direction matters."""
-    errors = np.sqrt(np.square(covariance_factor).sum(axis=0))
+    errors = np.sqrt(np.einsum("i...,i...->...", covariance_factor, covariance_factor))
     return np.where(np.sqrt(np.square(null_space).sum(axis=0)) > _LEAK * errors, np.nan, errors)
 
 
@@ -39,18 +39,19 @@ def factorise(hessian: np.ndarray, free: np.ndarray, least: np.ndarray, flat: fl
     """Factor the free parameters' Hessian. A second derivative far under `least` is taken for rounding error."""
 
     def embedded(rows: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(rows), len(free)))
-        whole[:, free] = rows / scale
-        return whole
+        return rows.take(np.maximum(np.cumsum(free) - 1, 0), axis=1) * to_whole
 
     none = np.zeros((0, len(free)))
     if not free.any():
         return Curvature(none, none, none, True)
     scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), least[free]))
-    scaled = (hessian + hessian.T) / (2 * np.outer(scale, scale))
+    to_whole, scaled = np.zeros(len(free)), hessian + hessian.T
+    to_whole[free] = 1 / scale
+    scaled *= 0.5 / scale
+    scaled *= 1 / scale[:, None]
     with suppress(np.linalg.LinAlgError):
         inverse = lower_inverse(np.linalg.cholesky(scaled))
-        if np.square(inverse).sum(axis=0).max() < _INFLATION:
+        if np.einsum("ij,ij->j", inverse, inverse).max() < _INFLATION:
             return Curvature(embedded(inverse), none, none, True)
     values, vectors = np.linalg.eigh(scaled)
     null_space = np.abs(values) <= flat

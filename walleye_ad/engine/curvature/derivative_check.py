@@ -95,7 +95,9 @@ def check_derivatives(
     faults = {wrong(direction) for direction in directions} - {""}
     lopsided = np.zeros(len(theta), bool)
     if hessian is not None:
-        lopsided[free] = (np.abs(hessian - hessian.T) * np.outer(scale[free], scale[free]) > _AGREED).any(axis=0)
+        unlike = hessian - hessian.T
+        unlike *= scale[free, None]
+        lopsided[free] = np.abs(unlike, out=unlike).max(axis=0, initial=0) * scale[free] > _AGREED
     if not faults and not lopsided.any():
         return None
 

@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..flow import HOST, TRACED, Flow, Matrix, Values
+
+HISTORY = 32
 
 
 def rounding(value: float) -> float:
@@ -28,54 +31,58 @@ class State(NamedTuple):
     base: Values  # the last accepted point
     value: float
     gradient: Values
-    descent: Values  # minus inverse_hessian @ gradient
+    descent: Values  # minus the inverse Hessian times the gradient
     length: float  # the trial point is base + length * descent
-    inverse_hessian: Any  # a matrix; or with `history`, the corrections to the first guess and how many there are
-    # The last correction to that. Applied one update late, it compiles to a loop four times as fast.
-    pending: tuple[float, Values, Values]
+    size: float  # the inverse Hessian is this times the optimiser's own, plus s o' + o s' for each correction
+    corrections: Float[np.ndarray, "2*history parameter"]  # s and o by turns, and then zeros
+    corrected: np.int64  # how many there are
     rescale: np.bool_
 
 
 class BFGS(NamedTuple):
-    """It has the `init` and `update` of an optax optimiser."""
+    """It has the `init` and `update` of an optax optimiser.
 
-    inverse_hessian: Matrix  # a first guess
+    To rewrite the inverse Hessian at every step would take longer than most gradients. So it is only read, and its
+    corrections are kept beside it, in its own precision. Once there are `HISTORY`, they must be `folded` into it.
+    """
+
+    inverse_hessian: Matrix
     longest: Values  # each parameter's longest step, or 0 for one that grows with its size
-    rescale: np.bool_  # whether the first step is to set the size of that guess
-    # With a history of this many updates, the guess is only read, and its corrections are kept beside it in its own
-    # precision. For many parameters that is much the faster, but it allows no rescaling.
-    history: int = 0
+    rescale: np.bool_  # whether the first step is to set the size of the inverse Hessian
     flow: Flow = TRACED
 
     def init(self, params: Values) -> State:
         xp = self.flow.xp
-        zeros, inverse_hessian = xp.zeros_like(params), self.inverse_hessian
-        corrections = xp.zeros((2 * self.history, len(params)), inverse_hessian.dtype), xp.array(0)
-        nothing = xp.array(1.0), zeros, zeros
-        first = corrections if self.history else inverse_hessian
-        return State(params, xp.array(xp.inf), zeros, zeros, xp.array(0.0), first, nothing, self.rescale)
+        zeros, none = xp.zeros_like(params), xp.zeros((2 * HISTORY, len(params)), self.inverse_hessian.dtype)
+        nothing = xp.array(1.0), none, xp.array(0)
+        return State(params, xp.array(xp.inf), zeros, zeros, xp.array(0.0), *nothing, self.rescale)
+
+    def folded(self, state: State) -> tuple[Matrix, State]:
+        """The whole inverse Hessian, and the state that goes with it."""
+        xp, matrix = self.flow.xp, self.inverse_hessian
+        half = state.corrections[::2].T @ state.corrections[1::2]
+        emptied = {"size": xp.array(1.0), "corrections": xp.zeros_like(state.corrections), "corrected": xp.array(0)}
+        return xp.asarray(state.size, matrix.dtype) * matrix + (half + half.T), state._replace(**emptied)
 
     def _shortened(self, state: State, value: float, slope: float) -> float:
         """The minimum of the parabola along the line, kept between a tenth and a half of the failed step."""
         xp, excess = self.flow.xp, value - state.value - slope
         return state.length * xp.minimum(xp.maximum(self.flow.select(excess > 0, -slope / (2 * excess), 0.0), 0.1), 0.5)
 
-    def _corrected(self, state: State, gradient: Values) -> tuple[Any, Values]:
-        """The inverse Hessian with its pending correction, and its product with the gradient."""
-        factor, left, right = state.pending
-        if self.history:
-            rows, count = state.inverse_hessian
-            rows = jax.lax.dynamic_update_slice(rows, jnp.stack([left, right]).astype(rows.dtype), (2 * count, 0))
-            narrow = gradient.astype(rows.dtype)
-            crossed = (rows @ narrow).reshape(-1, 2)[:, ::-1].ravel()
-            return (rows, count + 1), (self.inverse_hessian @ narrow).astype(float) + (crossed @ rows).astype(float)
-        if self.flow is HOST:  # NumPy fuses nothing, so the same sum is left to BLAS
-            pair = self.flow.xp.array([left, right])
-            current = pair.T @ pair[::-1].copy()
-            current += state.inverse_hessian if factor == 1 else factor * state.inverse_hessian
-        else:
-            current = factor * state.inverse_hessian + left[:, None] * right[None] + right[:, None] * left[None]
-        return current, current @ gradient
+    def _times(self, state: State, gradient: Values) -> Values:
+        """The product of the inverse Hessian and a gradient."""
+        rows = state.corrections[: 2 * state.corrected] if self.flow is HOST else state.corrections
+        narrow = gradient.astype(rows.dtype)
+        crossed = (rows @ narrow).reshape(-1, 2)[:, ::-1].ravel()
+        return state.size * (self.inverse_hessian @ narrow).astype(float) + (crossed @ rows).astype(float)
+
+    def _noted(self, state: State, step: Values, other: Values) -> Any:
+        """The corrections with one more."""
+        rows, first = state.corrections, 2 * state.corrected
+        if self.flow is HOST:
+            rows[first], rows[first + 1] = step, other
+            return rows
+        return jax.lax.dynamic_update_slice(rows, jnp.stack([step, other]).astype(rows.dtype), (first, 0))
 
     def update(self, gradient: Values, state: State, params: Values, *, value: float, **_: Any) -> tuple[Values, State]:
         """Accept or shorten the last step s, and with y the change in the gradient and r = 1 / (y s), update H:
@@ -96,7 +103,7 @@ class BFGS(NamedTuple):
         # Powell's damping keeps it positive definite, and lengthens steps where the curvature is negative.
         curvature, believed = after - before, -state.length * before
         mix = select(curvature < 0.1 * believed, 0.9 * believed / (believed - curvature), 1.0)
-        current, pulled = self._corrected(state, gradient)
+        pulled = self._times(state, gradient)
         change = select(learn, mix * (gradient - state.gradient) - (1 - mix) * state.length * state.gradient, zeros)
         pulled_change = select(learn, mix * (pulled + state.descent) + (1 - mix) * step, zeros)
         along, across = change @ step, change @ pulled_change
@@ -112,8 +119,9 @@ class BFGS(NamedTuple):
             gradient,
             descent,
             select(accept, full, self._shortened(state, value, before)),
-            current,
-            (size, step, other),
+            size * state.size,  # only the first step that teaches anything has a size, so no correction needs it
+            self._noted(state, select(learn, step, zeros), other),
+            state.corrected + learn,
             state.rescale & ~learn,
         )
         return state.base + state.length * state.descent - params, state

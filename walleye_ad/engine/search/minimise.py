@@ -12,7 +12,7 @@ from ..flow import HOST, TRACED, Flow, Mask, Matrix, Values
 from ..problem import Vector
 from ..programs.options import Tier
 from ..programs.program import Static, program
-from .bfgs import BFGS, rounding
+from .bfgs import BFGS, HISTORY, rounding
 from .bounds import Bounds
 
 Optimiser = Any  # one of optax, which has no types; or None for BFGS
@@ -79,16 +79,19 @@ def minimise(
 ) -> Point:
     """The best point found. With `max_steps` of 0 it is the start, with its value and gradient.
 
-    By default the optimiser is BFGS. Any other is an optax one, and must be traced.
+    By default the optimiser is BFGS. Any other is an optax one, and must be traced; or it is a `BFGS` that is ready
+    for these free parameters, and is to take under `HISTORY` steps.
     """
     xp, free, bounds = flow.xp, search.free, search.bounds
     if flow is HOST and not search.max_steps:
         return _evaluated(value_and_gradient, search, search.start, search.mode, flow)
-    if optimiser is None:
+    if folding := optimiser is None:
         inverse_hessian = xp.where(free[:, None] & free[None], search.inverse_hessian, 0.0)
         optimiser = BFGS(inverse_hessian, search.longest, search.rescale, flow=flow)
-    if flow is TRACED:
-        optimiser = _as_optax(optimiser)
+    elif not isinstance(optimiser, BFGS):
+        import optax  # which a single fit, and a kept program, can do without
+
+        optimiser = optax.with_extra_args_support(optimiser)
 
     def to_theta(u: Values) -> tuple[Values, Values | float]:
         theta, slope = (u, 1.0) if bounds is None else bounds.fold(u, xp)
@@ -100,7 +103,7 @@ def minimise(
         value, gradient, _ = value_and_gradient(jax.lax.stop_gradient(theta), mode)
         return value + xp.where(free, gradient, 0.0) @ (theta - jax.lax.stop_gradient(theta))
 
-    def step(carry: tuple) -> tuple:
+    def step(optimiser: Optimiser, carry: tuple) -> tuple:
         u, state, best, stale = carry
         theta, folding = to_theta(u)
         here = _evaluated(value_and_gradient, search, theta, best.mode, flow)
@@ -118,17 +121,28 @@ def minimise(
         *_, best, stale = carry
         return (best.max_gradient >= search.tolerance) & (best.steps < search.max_steps) & (stale < search.patience)
 
+    def with_room(carry: tuple) -> bool:
+        return going(carry) & (carry[1].corrected < HISTORY)
+
+    def until_full(inverse_hessian: Matrix, carry: tuple) -> tuple:
+        return flow.while_loop(with_room, partial(step, optimiser._replace(inverse_hessian=inverse_hessian)), carry)
+
+    def fold(both: tuple) -> tuple:
+        inverse_hessian, (u, state, *rest) = both
+        inverse_hessian, state = optimiser._replace(inverse_hessian=inverse_hessian).folded(state)
+        return inverse_hessian, (u, state, *rest)
+
+    def stretch(both: tuple) -> tuple:
+        """As a loop that runs once or not at all, the fold copies nothing when it is not needed."""
+        both = flow.while_loop(lambda both: both[1][1].corrected == HISTORY, fold, both)
+        return both[0], until_full(*both)
+
     u = search.start if bounds is None else bounds.unfold(search.start, xp)
     nothing = Point(search.start, xp.array(xp.inf), xp.zeros_like(u), xp.array(xp.inf), xp.array(-1), search.mode)
-    return flow.while_loop(going, step, (u, optimiser.init(u), nothing, xp.array(0)))[2]
-
-
-def _as_optax(optimiser: Optimiser) -> Optimiser:
-    import optax  # which a single fit, and a kept program, can do without
-
-    if isinstance(optimiser, BFGS):
-        return optax.GradientTransformationExtraArgs(optimiser.init, optimiser.update)
-    return optax.with_extra_args_support(optimiser)
+    first = u, optimiser.init(u), nothing, xp.array(0)
+    if not folding:
+        return flow.while_loop(going, partial(step, optimiser), first)[2]
+    return flow.while_loop(lambda both: going(both[1]), stretch, (optimiser.inverse_hessian, first))[1][2]
 
 
 @program(tier=Tier.TUNED, serial=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,20 @@ from jaxtyping import Array
 
 from ...design.design import Design
 from ...engine.batch.batching import Batching
-from ...engine.curvature.covariance import factorise
 from ...engine.curvature.derivative_check import check_derivatives
 from ...engine.direct import Tuned
 from ...engine.flow import Values
+from ...engine.padding import Axis
 from ...engine.problem import Problem, Vector
 from ...engine.programs.options import Tier
-from ...engine.programs.program import on_device, program
-from ...engine.search.bfgs import BFGS
-from ...engine.search.minimise import Point, Search, Traceable, minimise
+from ...engine.programs.program import Given, on_device, program
+from ...engine.search.bfgs import BFGS, HISTORY
+from ...engine.search.minimise import Point, Search, minimise
 from ...engine.solve import GRADIENT_LIMIT, MAX_STEPS, solve
+from ...engine.threads import plain_blas
 from ...errors import InputError
 from ...models.sca.biology import natural_of
+from ...models.sca.kernel import TIMELESS, CatchKernel
 from ...models.sca.model import SCA
 from ...models.sca.series import SURVEY
 from ...observation import survey_index
@@ -30,8 +32,8 @@ from ...results.starts import start_from
 from ..uncertainty import take
 from .operating import Conditioning
 
-_HISTORY = 32  # the steps of a quick refit, after which it starts afresh from where it has got to
-_TRIES = 4
+_STAGE = 15  # years
+_TRIES = 4  # of a quick refit, each of which starts afresh from where the last got to
 Data = dict[str, np.ndarray]  # each source by replicate, then its own axes, then year
 
 
@@ -63,27 +65,62 @@ def _until(problem: Problem, observed: dict[str, Any], column: Any) -> Problem:
 
 @program(tier=Tier.TUNED, serial=True)
 def _refit_one(
-    problem: Problem, search: Search, column: Array, observed: dict[str, Any], start: Values
+    problem: Problem, search: Search, moved: Array, column: Array, start: Array, *data: Array
 ) -> tuple[Point, Belief]:
-    so_far: Traceable = _until(problem, observed, column)
-    optimiser = BFGS(search.inverse_hessian, search.longest, search.rescale, _HISTORY)
-    point = minimise(so_far.value_and_gradient, search._replace(start=start), optimiser)
+    """The search is over the parameters that are `moved`. The data are by source, and may have further years."""
+    observed = {
+        name: each[..., : old.shape[-1]]
+        for (name, old), each in zip(sorted(problem.observed.items()), data, strict=True)
+    }
+    so_far, place = _until(problem, observed, column), jnp.full(len(start), -1).at[moved].set(jnp.arange(len(moved)))
+
+    def whole(part: Any, rest: Any = start) -> Any:
+        return jnp.where(place < 0, rest, part[place])
+
+    def value_and_gradient(part: Any, mode: None) -> tuple[Any, Any, None]:
+        value, gradient, _ = so_far.value_and_gradient(whole(part), mode)
+        return value, gradient[moved], mode
+
+    optimiser = BFGS(search.inverse_hessian, search.longest, search.rescale)
+    point = minimise(value_and_gradient, search._replace(start=cast(Any, start[moved])), optimiser)
+    point = point._replace(theta=whole(point.theta), gradient=whole(point.gradient, 0.0))
     return point, _belief.function(so_far, point.theta, column)
+
+
+def _shortened(problem: Problem, years: Axis) -> Problem:
+    """Without its last years. It keeps their parameters, which then bear on nothing."""
+    cells = years.cells(problem.parameters.cells, but=TIMELESS)
+    kernel = cast(CatchKernel, problem.kernel).over(years)
+    return Problem(replace(problem.parameters, cells=cells), kernel, years(problem.observed))
+
+
+def _inverse_hessian(objective: Tuned, theta: np.ndarray) -> np.ndarray | None:
+    """Of the free parameters, damped a little. None unless it is positive definite."""
+    from scipy.linalg import lapack  # only now, as it is slow to import
+
+    hessian = objective.hessian(theta, free := objective.space.free)
+    hessian[np.diag_indices_from(hessian)] += 1 / objective.magnitude(theta)[free] ** 2
+    with plain_blas():
+        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
+        half = lapack.dpotri(factor, overwrite_c=True)[0].astype(np.float32)
+    half[np.diag_indices_from(half)] /= 2
+    return None if failed or not np.isfinite(half).all() else half + half.T
 
 
 class CatchAtAge:
     """Every year's assessment is one design, as long as the last, with the years to come unobserved and held.
 
-    The first replicate to reach a year is fitted at leisure, and its inverse Hessian then guides every other.
+    A long loop leaves out most of those, in a few stages, as each length has a program of its own.
+    The first replicate to reach a year has its inverse Hessian worked out, which then guides every other.
     """
 
     def __init__(self, model: SCA, first: SCA) -> None:
         """`model` has every year, and `first` only those before the loop."""
-        design, self.searches = model.definition.design, dict[int, Search]()
+        design, self.refits = model.definition.design, dict[int, Given]()
         if design.space.integrated.any():
             raise InputError("an assessment with random effects is too slow for a closed loop. Give a model without.")
         self.design, self.space = replace(design, problem=on_device(design.problem)), design.space
-        Tuned(self.design).begin_compiling(hessian=True)
+        design.structure.begin_compiling(Tuned(self.design).evaluator, self.space.start)
         self.recruit = np.broadcast_to(
             np.asarray(self.space.cells("recruitment").slot, object), len(model.definition.years())
         )
@@ -93,6 +130,9 @@ class CatchAtAge:
         if not (fit := first.fit(errors=False)).converged:
             raise InputError(f"on the data before the loop, the assessment has {fit.status}")
         self.start, self.born = start_from(self.space, fit), self.space.first_level("year")
+        ends = np.linspace(len(self.recruit) - len(later), len(self.recruit), max(round(len(later) / _STAGE), 1) + 1)
+        lengths = np.ceil(ends[1:]).astype(int).tolist()
+        self.stages = {n: on_device(_shortened(design.problem, Axis(len(self.recruit), n))) for n in lengths}
 
     def _design(self, observed: Data, column: int) -> Design:
         free = self.space.free & (self.born < column)
@@ -110,24 +150,25 @@ class CatchAtAge:
         return None
 
     def _learn(self, design: Design, start: np.ndarray, column: int) -> None:
+        """Last year's optimum is near enough to this year's for its Hessian to serve, if that curves upwards."""
         objective, free = Tuned(design), design.space.free
-        inverse_hessian = objective.first_inverse_hessian
-        if (theta := self._thorough(design, start)) is not None:
-            hessian = objective.hessian(theta, free) + np.diag(1 / objective.magnitude(theta)[free] ** 2)
-            if np.isfinite(hessian).all() and not len(
-                (curvature := factorise(hessian, free, np.ones(len(free)))).negative_curvature
-            ):
-                inverse_hessian = curvature.covariance_factor.T @ curvature.covariance_factor
-        search = Tuned(design, (inverse_hessian * np.outer(free, free)).astype(np.float32)).search(
-            start, free, GRADIENT_LIMIT, _HISTORY - 1
-        )
-        self.searches[column] = on_device(search)
+        inverse = _inverse_hessian(objective, start)
+        if inverse is None and (theta := self._thorough(design, start)) is not None:
+            inverse = _inverse_hessian(objective, theta)
+        length = min(length for length in self.stages if length > column)
+        moved = np.append(np.flatnonzero(free), np.flatnonzero(self.space.free & ~free & (self.born < length)))
+        narrow, count = np.zeros((len(moved), len(moved)), np.float32), free.sum()
+        narrow[:count, :count] = objective.first_inverse_hessian[np.ix_(free, free)] if inverse is None else inverse
+        search = Tuned(design, narrow).search(start, free, GRADIENT_LIMIT, HISTORY - 1)
+        by_parameter = {name: getattr(search, name) for name in ("start", "free", "longest", "bounds")}
+        search = search._replace(**take(by_parameter, moved))
+        self.refits[column] = _refit_one.given(self.stages[length], *on_device((search, moved, np.int64(column))))
 
     def _refit(self, column: int, data: Data, starts: np.ndarray, check: bool, row: int) -> tuple[Values, bool, Belief]:
         """One replicate's estimates, whether they converged, and its belief. `check` is of the first's gradient."""
         own, theta = take(data, row), starts[row]
         for _ in range(_TRIES):
-            point, belief = _refit_one(self.design.problem, self.searches[column], np.int64(column), own, theta)
+            point, belief = self.refits[column](theta, *(own[name] for name in sorted(own)))
             if not point.max_gradient >= GRADIENT_LIMIT:
                 break
             theta = point.theta
@@ -156,7 +197,7 @@ class CatchAtAge:
             entry = self.recruit[year]
             starts[:, entry] = np.log(np.maximum(forecasts[:, year - column - 1], 1e-300))
         starts = np.clip(starts, self.space.lower, self.space.upper)
-        if column not in self.searches:
+        if column not in self.refits:
             self._learn(self._design(take(data, 0), column), starts[0], column)
         each = batching.each(partial(self._refit, column, data, starts, check), range(len(starts)), self.design, False)
         thetas, converged, belief = jax.tree.map(lambda *parts: np.stack(parts), *each)

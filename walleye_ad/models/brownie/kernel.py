@@ -92,6 +92,10 @@ class BrownieKernel(AbstractKernel):
             padded_tracks(observed, pad) | {"recoveries": axes.counts(counts)},
         )
 
+    @property
+    def is_linear_in_data(self) -> bool:
+        return self.likelihood != "dirichlet_multinomial" and self.tracked is None
+
     def observing(self, drawn: Observed, observed: Observed) -> dict[str, Any] | None:
         returns = drawn["recoveries"].returns
         same = returns.shape == observed["recoveries"].returns.shape and self.tracked is None

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -62,8 +63,16 @@ class Tagged(eqx.Module):
         found = yearly[..., self.first_year :][..., :count]
         return jnp.pad(found, [*[(0, 0)] * (found.ndim - 1), (0, count - found.shape[-1])], constant_values=1.0)
 
-    def _by_class(self, array: Array, axis: int) -> list[Array]:
-        return [each.sum(axis, keepdims=True) for each in jnp.split(array, np.cumsum(self.classes)[:-1], axis)]
+    def _by_class(self, array: Array, axis: int) -> Array:
+        """Sums over the ages of each class. A run of classes of one size is summed at once."""
+        runs = [(len(list(run)), size) for size, run in groupby(self.classes)]
+        parts = jnp.split(array, np.cumsum([count * size for count, size in runs])[:-1], axis)
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        sums = (
+            part if size == 1 else part.reshape(*before, count, size, *after).sum(axis + 1)
+            for part, (count, size) in zip(parts, runs, strict=True)
+        )
+        return jnp.concatenate([*sums], axis)
 
     def _ages(self, spring: Array) -> Float[Array, "kind release_age #release_region release_year"]:
         """The share of each age in its class, among the fish that were there to be tagged."""
@@ -71,8 +80,7 @@ class Tagged(eqx.Module):
         there = (
             jnp.moveaxis(there if len(there) == 1 else jnp.tensordot(self.cohorts.origin, there, (0, 0)), 0, 2) + 1e-30
         )
-        sums = (each.repeat(size, 1) for each, size in zip(self._by_class(there, 1), self.classes, strict=True))
-        return there / jnp.concatenate([*sums], 1)
+        return there / self._by_class(there, 1).repeat(np.array(self.classes), 1)
 
     def returns(
         self, values: dict[str, Array], year: Year, first: Year | None, homes: Any, spring: Array | None
@@ -88,10 +96,11 @@ class Tagged(eqx.Module):
         surviving, caught = zip(
             *((lived(survival(y.total)), lived(y.caught)) if y else (None, None) for y in (year, first)), strict=True
         )
-        alive = by_age.paths(lived(jnp.moveaxis(values["movement"], -1, 1)), *surviving)
-        chances = alive[:, homes] * by_age.with_first(*caught)
-        if spring is not None and max(self.classes) > 1:
-            chances = jnp.concatenate(self._by_class(chances * self._ages(spring)[None, None], 3), 3)
+        shares = self._ages(spring) if spring is not None and max(self.classes) > 1 else None
+        alive = by_age.paths(lived(jnp.moveaxis(values["movement"], -1, 1)), surviving[0], surviving[1], shares=shares)
+        parts = zip(alive, cohorts.split(by_age.with_first(*caught)), strict=True)
+        chances = [there[:, homes] * rates for there, rates in parts]
+        chances = chances if shares is None else [self._by_class(each, 3) for each in chances]
         at_large = jnp.arange(len(self.age))[:, None] + 0.5
         retention = tag_retention(values["initial_retention"][None], values["shedding"][None], at_large)
         return TagReturns(chances, values["reporting"][None, :, :, None], retention, cohorts)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import TAG_TRUTH, regression, tag_study
+from tests.support import STOCK_TRUTH, TAG_TRUTH, grid, regression, stock_study, tag_study
 from walleye_ad.report import plots
 from walleye_ad.report.figure import to_figure
 from walleye_ad.report.svg import to_svg
@@ -87,3 +87,12 @@ def test_long_labels_neither_collide_nor_run_off_the_page(terms):
     assert 0 < label.y0 < label.y1 < figure.bbox.y1
     names = [text for text in ElementTree.fromstring(to_svg(chart)).iter("text") if "C(year)" in (text.text or "")]
     assert {"transform" in text.attrib for text in names} == {terms > 3}
+
+
+def test_long_titles_of_panels_do_not_overlap():
+    fleets = [f"{number} of the gillnet surveys in the central basin of the lake" for number in range(3)]
+    model = stock_study(index=grid(year=range(1991, 2006), fleet=["trawl", *fleets]).assign(index=10.0, sd=0.15))
+    figure = model.simulate(STOCK_TRUTH | {"catchability": 1e-4}, seed=1).fit(errors=False).plot("index")
+    figure.draw_without_rendering()
+    boxes = [axes.title.get_window_extent() for axes in figure.axes]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4

@@ -69,7 +69,8 @@ def to_figure(chart: Chart, simulated: bool) -> Figure:
         axes.set_xticks(across, map(_plain, x_text), rotation=90 * upright)
         axes.set_yticks(up, map(_plain, y_text))
         axes.set(xlim=(low, high), ylim=(bottom, top))
-        axes.set_title(_plain(panel.title), fontsize="medium")
+        title = textwrap.fill(panel.title, int(0.85 * figure.get_figwidth() / columns / _LETTER))
+        axes.set_title(_plain(title), fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)
         if number + columns >= len(chart.shown):
             axes.set_xlabel(_plain(chart.x.label))

@@ -1,11 +1,11 @@
+# The manual's site, which Zensical builds.
 site_name: walleye-ad
 use_directory_urls: false  # so that the built pages open from a folder
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
-validation: { anchors: warn, omitted_files: warn }
+validation: { invalid_links: true, invalid_link_anchors: true }
 plugins:
   - search
   - mkdocstrings:

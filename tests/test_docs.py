@@ -9,7 +9,7 @@ import pytest
 import walleye_ad as wa
 from tests.support import ROOT, blocks, grid, recovered
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 ELSEWHERE = ("admb", "architecture")  # their examples run in tests/formats and tests/models
 
 
@@ -47,6 +47,16 @@ def test_the_notebooks_run_and_converge(notebook, monkeypatch):
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
     assert names["fit"].converged
+
+
+def test_the_site_lists_every_page_once():
+    """Zensical checks the links within pages, but not its own table of contents."""
+    listed = re.findall(r"[\w/]+\.md", (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[2])
+    assert sorted(listed) == sorted(page.relative_to(ROOT / "docs").as_posix() for page in ROOT.glob("docs/**/*.md"))
+
+
+def test_the_changelog_opens_with_this_release():
+    assert re.findall(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == wa.__version__
 
 
 def test_the_reference_lists_every_public_name_once():

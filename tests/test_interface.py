@@ -7,6 +7,7 @@ change. The files beside it are never rewritten.
 import dataclasses
 import inspect
 import json
+import shutil
 import sys
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 
 import walleye_ad as wa
-from tests.support import ROOT
+from tests.support import ROOT, grid
 from walleye_ad.cli.process import parser
 from walleye_ad.studies import runners
 
@@ -101,6 +102,44 @@ def test_the_files_of_version_1_open_whole():
         pd.testing.assert_frame_equal(table[list(due[name])], pd.DataFrame(due[name]), check_dtype=False)
     assert fit.simulated
     assert fit.model.fit().objective == pytest.approx(fit.objective, rel=1e-9)
+
+
+def stored_in_1_1(name):
+    return RELEASED / "1.1" / name, json.loads((RELEASED / "1.1/expected.json").read_text())[name]
+
+
+def stored_study():
+    truth = {"releases": grid(year=range(1, 5)).assign(released=800), "reporting": 0.5}
+    generating = wa.Brownie(**truth, natural_mortality=0.3, fishing_mortality=0.2)
+    return wa.Study(generating, wa.Brownie(**truth, fishing_mortality=wa.Estimate()), replicates=8)
+
+
+@pytest.mark.parametrize("name", ["open_population.fit", "telemetry.fit", "great_lakes.fit", "assessment"])
+def test_the_fits_of_release_1_1_open_whole(name):
+    path, due = stored_in_1_1(name)
+    fit, table = wa.load_fit(path), pd.DataFrame(due["table"])
+    pd.testing.assert_frame_equal(fit.table(due["quantity"])[list(table)], table, check_exact=True)
+    assert [note.to_dict() for note in fit.cautions] == due["cautions"]
+    assert fit.simulated
+    again = fit.model.fit()
+    assert again.objective == pytest.approx(fit.objective, rel=1e-9)
+    pd.testing.assert_frame_equal(again.table(due["quantity"])[list(table)], table)
+
+
+def test_an_assessment_of_release_1_1_serves_as_the_previous_one():
+    folder, due = stored_in_1_1("assessment")
+    now = wa.assess(wa.load_fit(folder), {"rule": 0.1, "peels": 0, "draws": 200}, previous=folder)
+    bridge = now.since["bridge"].table().set_index("step")["allowable_harvest"]
+    assert bridge.index[:2].tolist() == ["the last assessment", "changed rule for advice"]
+    assert (bridge.iloc[0], bridge.iloc[-1]) == (due["advice"]["allowable_harvest"], now.allowable_harvest)
+    assert now.since["changes"].finding == "The advice's rule, shares changed."
+
+
+def test_a_half_finished_study_of_release_1_1_opens_and_resumes(tmp_path):
+    folder, due = stored_in_1_1("study")
+    assert wa.load_results(folder).estimates("natural_mortality")["estimate"].tolist() == due
+    whole = stored_study().run(shutil.copytree(folder, tmp_path / "study")).estimates("natural_mortality")
+    assert (len(whole), whole["estimate"][:4].tolist()) == (8, due)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -2,5 +2,5 @@
 
 import time
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 IMPORTED_AT = time.time()  # by which kept programs tell whether the code has changed under a running Python

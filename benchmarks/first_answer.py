@@ -12,7 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from peers import HERE, SHARED, model_file, run, show, tmb_command
+from peers import DATASETS, HERE, SHARED, model_file, run, show, tmb_command
 
 DATA = SHARED / "data"
 COD, TOWS = DATA / "sca/ices_nscod", DATA / "surveys/pcod_trawl/tows.csv"
@@ -23,6 +23,7 @@ JOBS = {
     "state_space": "State-space cod, 636 states",
     "mixed": "Binomial survey, 123 crossed effects",
     "own_model": "A theta-logistic `wa.Model`, 200 states",
+    "assess": "`walleye-ad assess` of Lake Erie, with diagnostics, advice and report",
 }
 ROUNDS = 5
 
@@ -60,6 +61,12 @@ def ours(job: str, years_less: int, folder: Path) -> None:
 
     import walleye_ad as wa
 
+    if job == "assess":
+        from walleye_ad.cli import main
+
+        with tempfile.TemporaryDirectory() as out:
+            assert main(["assess", str(DATASETS / "lake_erie_2004/model.toml"), "--out", out]) == 0
+        return
     if job == "own_model":
         counts = pd.read_csv(DATA / "templates/tmb_examples/thetalog.csv")["y"].to_numpy()
         model, quantity = theta_logistic(counts[: len(counts) - years_less]), "log_K"
@@ -82,10 +89,11 @@ def ours(job: str, years_less: int, folder: Path) -> None:
 
 
 def in_r(job: str) -> list[object]:
-    """There is no template here of the user's own model, so that is set beside the cod."""
+    """There is no template here of the user's own model, so that is set beside the cod. R has no `assess`."""
     if job == "mixed":
         return ["Rscript", "-e", f"summary(glmmTMB::glmmTMB({SURVEY}, read.csv('{TOWS}'), family = binomial))"]
-    return tmb_command({"catch_at_age": "sca_berger", "tags": "brownie_erie"}.get(job, COD / "tmb.json"))
+    cases = {"catch_at_age": "sca_berger", "assess": "sca_berger", "tags": "brownie_erie"}
+    return tmb_command(cases.get(job, COD / "tmb.json"))
 
 
 def measure(job: str, folder: Path) -> dict[str, object]:
@@ -93,7 +101,7 @@ def measure(job: str, folder: Path) -> dict[str, object]:
     run(in_r(job), environment={"RUNS": "1"})  # which compiles the template
     for turn in range(ROUNDS):
         seconds["R"].append(run(in_r(job), environment={"RUNS": "1"})[1])
-        for column, years_less in {"First": 0, "Again": 0, "A year less": 1}.items():
+        for column, years_less in ({"First": 0, "Again": 0} | ({} if job == "assess" else {"A year less": 1})).items():
             command = [sys.executable, __file__, "--one", job, years_less, folder]
             _, took, peak = run(command, environment={"WALLEYE_AD_CACHE": str(folder / f"{job}-{turn}")})
             seconds[column].append(took)
@@ -101,6 +109,7 @@ def measure(job: str, folder: Path) -> dict[str, object]:
     usual = {column: statistics.median(each) for column, each in seconds.items()}
     peer = usual.pop("R")
     cells = {column: f"{took:.1f} s ({took / peer:.2f})" for column, took in usual.items()}
+    cells.setdefault("A year less", "")
     return {"Job": JOBS[job], "R": f"{peer:.1f} s", **cells, "Peak memory": f"{memory:.2f} GB"}
 
 

@@ -52,13 +52,12 @@ def run(
 
 def warm_up(call: Callable[[], object]) -> None:
     """Repeat a fit until the library has seen that it keeps coming back, and has tuned its programs."""
-    from walleye_ad.engine.programs.background import wait_for_background
-
     began, runs = time.perf_counter(), 0
     while runs < 4 or time.perf_counter() < began + 10:
         call()
         runs += 1
-    wait_for_background()
+    if background := sys.modules.get("walleye_ad.engine.programs.background"):  # release 1.0.0 has none
+        background.wait_for_background()
 
 
 def best_of(runs: int, call: Callable[[], object]) -> float:

@@ -81,6 +81,7 @@ def main(commit: str, *cases: str) -> None:
             rows.append(
                 {"Case": case, commit: f"{before:.1f} ms", "Now": f"{now:.1f} ms", "Gain": f"{before / now:.2f}x"}
             )
+            print(rows[-1], file=sys.stderr)
     show("The best time for each fit", rows)
 
 

@@ -9,6 +9,7 @@ SCRIPTS = (
     "first_answer",
     "single_fits",
     "batches",
+    "arithmetic",
     "closed_loop",
     "integrated",
     "state_space",

@@ -148,3 +148,13 @@ def test_a_diagnostic_gets_its_folder_and_joins_the_report(tmp_path):
     assert due.title in (tmp_path / "report.html").read_text()
     written = pd.read_csv(tmp_path / f"quantile-residuals/{due.tables[0]}.csv")
     pd.testing.assert_frame_equal(written, due.table(), check_dtype=False)
+
+
+@pytest.mark.slow
+def test_the_benchmark_times_each_case_and_counts_the_fits_that_converged(capsys):
+    assert main(["benchmark", "--replicates", "3"]) == 0
+    heading, _, _, _, *rows = capsys.readouterr().out.splitlines()
+    assert heading.startswith(f"walleye-ad {wa.__version__} with JAX")
+    assert [row.rsplit("ms", 1)[1].strip() for row in rows] == ["1 of 1", "3 of 3"] * 2
+    assert main(["benchmark", "--replicates", "0"]) == 2
+    assert "--replicates must be 1 or more" in capsys.readouterr().err

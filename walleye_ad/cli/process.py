@@ -13,7 +13,7 @@ from typing import NoReturn
 from ..engine.programs.background import exit_at_once
 from ..errors import InputError
 from ..version import __version__
-from . import assess, check, example, fit, importing, new, study
+from . import assess, benchmark, check, example, fit, importing, new, study
 from .options import EXIT
 
 _INTERRUPTED = "walleye-ad: interrupted. The same command resumes a study."
@@ -30,7 +30,7 @@ def parser() -> argparse.ArgumentParser:
     )
     whole.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = whole.add_subparsers(dest="command", required=True)
-    for each in (new, check, assess, fit, example, study, importing):
+    for each in (new, check, assess, fit, example, study, importing, benchmark):
         each.add_parser(commands).set_defaults(run=each.run)
     return whole
 

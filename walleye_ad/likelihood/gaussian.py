@@ -38,6 +38,7 @@ class Gaussian(AbstractDistribution):
         """The reverse."""
 
     def squares(self, field: Array) -> Array:
+        """The field's quadratic form in its precision. It is the library's own, and may change."""
         return jnp.square(self.whitened(field)).sum()
 
     def _density(self, observed: Array, squares: Array, log_determinant: Array) -> Array:

@@ -4,6 +4,7 @@ import pytest
 
 import walleye_ad as wa
 from tests.support import TAG_TRUTH, grid, one, tag_study
+from walleye_ad.engine.evaluator import Evaluator, value_and_gradient
 
 YEARS, AGES, REGIONS, FLEETS, SEXES = range(1, 7), [1, 2, 3], ["a", "b"], ["x", "y"], ["f", "m"]
 
@@ -92,6 +93,32 @@ def test_the_likelihood_and_expected_returns_match_a_plain_loop(lives_differ, fo
     both = recoveries.merge(fit.residuals("recoveries"), how="outer")
     np.testing.assert_allclose(both["expected"], both["p"] * 300, rtol=1e-11)
     np.testing.assert_array_equal(both["observed"], both["recovered"])
+
+
+@pytest.mark.parametrize("follow_up", [12, 11])
+@pytest.mark.parametrize("movement_timing", ["before_fishing", "after_fishing"])
+def test_a_long_study_has_one_likelihood_whether_worked_forwards_or_backwards_and_in_stretches(
+    follow_up, movement_timing
+):
+    years, arriving = range(1, 13), grid(age=AGES, region=REGIONS, to_region=REGIONS)
+    model = wa.Brownie(
+        releases=grid(year=years[:-1], region=REGIONS, age=[1, 2], sex=SEXES).assign(released=300),
+        movement=arriving.assign(value=[0.9, 0.1, 0.3, 0.7, 0.6, 0.4, 0.5, 0.5, 0.2, 0.8, 0.0, 1.0]),
+        fishing_mortality=wa.Estimate(by=["year", "region"]),
+        natural_mortality=wa.Estimate(by=["sex", "age"]),
+        shedding=random_table(6, 0, 0.3, release_age=[1, 2]),
+        reporting=0.6,
+        last_year=12,
+        follow_up=follow_up,
+        movement_timing=movement_timing,
+    ).simulate(fishing_mortality=0.15, natural_mortality=0.1, seed=1)
+    design = model.definition.design
+    cohorts, theta = design.problem.kernel.cohorts, design.space.start + np.sin(np.arange(len(design.space.start))) / 3
+    assert (len(cohorts.stretches), cohorts.can_work_backwards) == (3, follow_up == 12)
+    # The padded problem is worked forwards in one stretch, and is the one that is set beside the plain loop.
+    tuned, quick = (Evaluator(design.problem, padded=each).run(value_and_gradient, theta) for each in (False, True))
+    np.testing.assert_allclose(tuned[0], quick[0], rtol=1e-12)
+    np.testing.assert_allclose(tuned[1], quick[1][: len(theta)], rtol=1e-9, atol=1e-9)
 
 
 def test_one_year_of_returns_gives_the_binomial_estimate():

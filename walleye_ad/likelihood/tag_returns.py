@@ -81,6 +81,7 @@ class TagReturns(AbstractDistribution):
     retention: Float[Array, "step tag"]
     cohorts: TagCohorts
     first: Float[Array, "fleet region group age year"] | None = None  # in place of `capture` in the year of release
+    ever: Float[Array, " cohort"] | None = None  # `ever_returned`, where there is a quicker way to it
     measure = "a probability without its multinomial coefficient"
 
     def probabilities(self) -> Float[Array, "step fleet region cohort"]:
@@ -94,6 +95,8 @@ class TagReturns(AbstractDistribution):
         return alive[:, None] * caught
 
     def ever_returned(self) -> Float[Array, " cohort"]:
+        if self.ever is not None:
+            return self.ever
         cohorts = self.cohorts
         first = None if self.first is None else self.first.sum(axis=0)
         capture = cohorts.with_first(self.capture.sum(axis=0), first)

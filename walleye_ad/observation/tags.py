@@ -118,6 +118,49 @@ class TagCohorts(eqx.Module):
             found.append(part)
         return found
 
+    @property
+    def can_work_backwards(self) -> bool:
+        """Whether a tag's prospects depend on its age, place and year, and not on when it was released."""
+        return len(self.age) == self.calendar[1] and not (self.first_year_differs or self.quickly)
+
+    def ever_caught(
+        self,
+        movement: Float[Array, "region to_region #group #age #year"],
+        survival: Float[Array, "region #group #age #year"],
+        capture: Float[Array, "region #group #age #year"],
+        kept: Float[Array, " tag"],
+        moves_first: bool,
+    ) -> Float[Array, " cohort"]:
+        """The chance that a tag ever comes back, if it stays on for its first year and the share `kept` for each later.
+
+        Worked back from the last year, this takes one pass over ages and regions, however many cohorts there are.
+        """
+
+        def year_before(later: Array, rates: tuple[Array, ...]) -> tuple[Array, Array]:
+            moving, surviving, caught = rates
+            older = jnp.concatenate([later[..., 1:], later[..., -1:]], axis=-1) * kept[:, None, None, None]
+
+            def before_moving(chances: Array) -> Array:
+                return (moving[None] * chances[:, None]).sum(axis=2)
+
+            if moves_first:
+                now = before_moving(caught[None] + surviving[None] * older)
+            else:
+                now = caught[None] + surviving[None] * before_moving(older)
+            return now, now
+
+        ages, years = self.calendar
+        rates = tuple(
+            jnp.moveaxis(jnp.broadcast_to(each, (*each.shape[:-1], years)), -1, 0)
+            for each in (movement, survival, capture)
+        )
+        none = jnp.zeros((len(kept), len(self.origin), self.sizes[1], ages))
+        chances = jax.lax.scan(year_before, none, rates, reverse=True)[1]  # year, tag, region, group, age
+        region, age = jnp.argmax(self.origin, axis=0)[self.release_region], self.age[0][self.release_age]
+        return chances.ravel()[
+            jnp.ravel_multi_index((self.release_year, self.tag, region, self.group, age), chances.shape, "clip")
+        ]
+
     def cells(self, xp: ModuleType = jnp) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each cohort, its index into the last four axes of paths, and by step into those of capture."""
         path = (

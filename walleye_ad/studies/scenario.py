@@ -33,7 +33,7 @@ _NATURAL = "the whole vector"  # among the true values, where random effects mak
 STATISTICS = ("truth", "estimate", "se", "lower", "upper")
 
 
-@program(tier=Tier.TUNED)
+@program(tier=Tier.TUNED, barriers=Tier.TUNED)
 def _draw_one(inputs: tuple, fitted: Problem | None, replicate: Any) -> tuple[Any, dict]:
     """One replicate's data, as `fitted` observes them if it is given, and the derived quantities that were true."""
     problem, theta, noise, seed, stream, carried = inputs

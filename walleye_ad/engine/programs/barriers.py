@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Literal
 
-_REARRANGING = {"scatter-add", "pad", "concatenate", "transpose", "reduce_sum"}
+_REARRANGING = {"scatter-add", "pad", "concatenate", "transpose", "reduce_sum", "dot_general"}
 
 
 def _replay(closed: ClosedJaxpr, arguments: Sequence[Any], barriers: bool) -> list[Any]:

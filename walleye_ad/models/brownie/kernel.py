@@ -53,19 +53,23 @@ class BrownieKernel(AbstractKernel):
             if cohorts.first_year_differs:
                 left = 1 - values["release_timing"]
                 first = _year(fishing * values["mixing"] * left[None], natural * left, values["reporting"])
-        paths = cohorts.paths(jnp.moveaxis(values["movement"], -1, 1), surviving, first[0], self.moves_first)
+        moving, ever = jnp.moveaxis(values["movement"], -1, 1), None
+        paths = cohorts.paths(moving, surviving, first[0], self.moves_first)
         at_large = jnp.arange(len(cohorts.age))[:, None] + 0.5  # at the middle of each year's fishing
         if cohorts.first_year_differs:
             at_large -= values["tag_timing"][None] * jnp.where(at_large < 1, 0.5, 1.0)
         retention = tag_retention(values["initial_retention"][None], values["shedding"][None], at_large)
-        whole = TagReturns(paths, capture, retention, cohorts, first[1])
+        if cohorts.can_work_backwards:
+            kept = jnp.broadcast_to(jnp.exp(-values["shedding"]), retention.shape[1:])
+            ever = cohorts.ever_caught(moving, surviving, capture.sum(axis=0), kept, self.moves_first)
+            ever *= retention[0][cohorts.tag]
+        whole = TagReturns(paths, capture, retention, cohorts, first[1], ever)
         returns: AbstractDistribution = whole
         if self.likelihood != "multinomial":
             clumped = self.likelihood == "dirichlet_multinomial"
             returns = ClumpedReturns(whole, values["dispersion"]) if clumped else ConditionalReturns(whole)
         data = {"recoveries": returns}
         if self.tracked is not None:
-            moving = jnp.moveaxis(values["movement"], -1, 1)
             data["histories"] = self.tracked.encounters(
                 moving, surviving, first[0], values["detection"], self.moves_first
             )

@@ -109,6 +109,7 @@ def test_a_long_study_has_one_likelihood_whether_worked_forwards_or_backwards_an
         shedding=random_table(6, 0, 0.3, release_age=[1, 2]),
         reporting=0.6,
         last_year=12,
+        ages=AGES,
         follow_up=follow_up,
         movement_timing=movement_timing,
     ).simulate(fishing_mortality=0.15, natural_mortality=0.1, seed=1)

@@ -198,3 +198,15 @@ def test_studies_and_peels(fish):
 def test_bad_input(histories, more, message):
     with pytest.raises(wa.InputError, match=message):
         wa.OpenPopulation(histories=pd.DataFrame({"history": histories}), **more).fit()
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "about 450", "inf"])
+def test_a_stray_word_never_turns_a_covariate_into_a_factor(cell):
+    fish = pd.DataFrame({"history": ["0110", "1010", "1100", "0011"], "count": 9, "length": [cell, 430, 510, 399]})
+    with pytest.raises(wa.InputError, match=r"row 0: length is .* not a plain number"):
+        wa.OpenPopulation(histories=fish, survival="~ length")
+    with pytest.raises(wa.InputError, match=r"length is .* not a plain number"):
+        wa.CaptureHistories(histories=fish, capture="~ length")
+    floods = pd.DataFrame({"occasion": [1, 2, 3, 4], "flow": [cell, 2.0, 3.5, 1.0]})
+    with pytest.raises(wa.InputError, match=r"flow is .* not a plain number"):
+        wa.OpenPopulation(histories=fish.drop(columns="length"), occasions=floods, survival="~ flow")

@@ -70,11 +70,15 @@ DETECTIONS = pd.DataFrame(
 )
 
 
-@pytest.mark.parametrize("form", ["frame", "times", "csv", "parquet"])
+@pytest.mark.parametrize("form", ["frame", "times", "csv", "parquet", "unicode text", "semicolons"])
 def test_detections_become_histories(form, tmp_path):
     source = DETECTIONS.sample(frac=1, random_state=1)
     if form == "times":
         source["detection_timestamp_utc"] = pd.to_datetime(source["detection_timestamp_utc"], utc=True)
+    elif form in ("unicode text", "semicolons"):
+        separator, encoding = ("\t", "utf-16") if form == "unicode text" else (";", "utf-8-sig")
+        text, source = source.to_csv(index=False, sep=separator), tmp_path / "detections.txt"
+        source.write_text(f"{text}  \n", encoding)
     elif form != "frame":
         getattr(source, f"to_{form}")(source := tmp_path / f"detections.{form}", index=False)
     found = wa.tagging.histories(source, regions={"BUF": "east", "DRF": "west", "Maumee": "west"}, months=[4, 5])

@@ -1,5 +1,6 @@
 """A file of acoustic detections in the GLATOS layout, read piece by piece into a few small columns."""
 
+import codecs
 import csv
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from ..errors import InputError, listing, suggestion
+from ..io.cells import plain
 from ..io.files import PathLike
 from ..io.inputs import note_read
 from ..io.table import column_name
@@ -33,6 +35,16 @@ class Detections(NamedTuple):
     lag: np.ndarray | None  # to the nearest other of its tag on its receiver, or infinity
 
 
+def _layout(path: Path) -> tuple[str, str, list[str]]:
+    """The encoding, the separator and the header of a text file."""
+    with path.open("rb") as raw:
+        encoding = "utf-16" if raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf8"
+    with path.open(encoding=encoding, errors="replace", newline="") as file:
+        line = file.readline(1 << 20).lstrip("\ufeff")
+    separator = max(",;\t", key=line.count)
+    return encoding, separator, next(csv.reader([line], delimiter=separator), [])
+
+
 def _header(source: pd.DataFrame | Path) -> list[str]:
     if isinstance(source, pd.DataFrame):
         return list(source.columns)
@@ -41,8 +53,7 @@ def _header(source: pd.DataFrame | Path) -> list[str]:
     note_read(source)
     if source.suffix.lower() == ".parquet":
         return pyarrow.parquet.read_schema(source).names
-    with source.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        return next(csv.reader(file), [])
+    return _layout(source)[2]
 
 
 def _pieces(source: pd.DataFrame | Path, columns: list[str]) -> Iterator[Any]:
@@ -54,7 +65,12 @@ def _pieces(source: pd.DataFrame | Path, columns: list[str]) -> Iterator[Any]:
         yield from pyarrow.parquet.ParquetFile(source).iter_batches(_PIECE, columns=columns)
     else:
         options = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()), include_columns=columns)
-        yield from pyarrow.csv.open_csv(source, pyarrow.csv.ReadOptions(block_size=1 << 23), convert_options=options)
+        encoding, separator, _ = _layout(source)
+        blank = {"invalid_row_handler": lambda row: "error" if row.text.strip() else "skip"}
+        reading = pyarrow.csv.ReadOptions(block_size=1 << 23, encoding=encoding)
+        yield from pyarrow.csv.open_csv(
+            source, reading, pyarrow.csv.ParseOptions(delimiter=separator, **blank), options
+        )
 
 
 def _text(cells: Any) -> Any:
@@ -69,7 +85,7 @@ def _text(cells: Any) -> Any:
 
 def _coded(text: Any, known: dict[str, int]) -> np.ndarray:
     found = text.dictionary_encode()
-    codes = [known.setdefault(each, len(known)) for each in found.dictionary.to_pylist()]
+    codes = [known.setdefault(plain(each), len(known)) for each in found.dictionary.to_pylist()]
     return np.array(codes, np.int32)[found.indices.to_numpy()]
 
 
@@ -138,7 +154,9 @@ def read_detections(
             )
             done += len(piece)
     except pa.ArrowInvalid as error:
-        cause = f"{str(error).splitlines()[0][:200]}. Times must be written as 2012-04-29 01:48:37"
+        cause = str(error).splitlines()[0][:200].rstrip(".")
+        cause += ". Times must be written as 2012-04-29 01:48:37" * ("timestamp" in cause)
+        cause += ". Save the file as CSV in UTF-8" * ("UTF8" in cause)
         raise InputError(f"{name}, after row {done + 1:,}: {cause}.", in_table=True) from None
     if not done:
         raise InputError(f"{name}: it has no rows, only {listing(header)}.", in_table=True)

@@ -34,15 +34,12 @@ class Kinds:
         named |= {"release_age"} if self.ageing and "age" in named else set()
         columns = [name for name in own.others if name in named or plain_name(name) in named]
         text = " ".join(formulas.values()).lower().replace("factor(", "c(")
-        self.measured = [
-            name
-            for name in columns
-            if name not in (*ruled, "release_age")
-            and (
-                len(table.factor(name)[1]) > _MOST_LEVELS
-                or (table.numeric(name)[0].all() and f"c({name}" not in text and f"| {name}" not in text)
-            )
-        ]
+        self.measured = []
+        for name in (name for name in columns if name not in (*ruled, "release_age")):
+            if numbers := table.numeric(name)[0].mean() > 0.5 and f"c({name}" not in text and f"| {name}" not in text:
+                table.numbers(name, negative=True, empty=False)  # so that one stray word cannot make it a factor
+            if numbers or len(table.factor(name)[1]) > _MOST_LEVELS:
+                self.measured.append(name)
         labels = label_axis(table, [name for name in columns if name not in self.measured], _RESERVED)
         codes, rows = [at for _, at in labels], len(table)
         leaders, self.group = distinct(codes, rows)

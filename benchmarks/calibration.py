@@ -155,7 +155,10 @@ MODELS: dict[str, Replicate] = {
         for each in ("regression", "chapman_robson")
     },
     "`growth`": partial(of_field, field.growth),
-    **{f"`depletion`, {each}": partial(of_field, field.depletion, each) for each in ("leslie", "delury")},
+    **{
+        f"`depletion`, {each}": partial(of_field, field.depletion, each)
+        for each in ("leslie", "delury", "delury with `ricker`")
+    },
     "`removal`": partial(of_field, field.depletion, "removal"),
 }
 ASSESSMENTS: dict[str, Replicate] = {kind: partial(stocks.replicate, kind) for kind in stocks.KINDS}

@@ -80,4 +80,6 @@ def depletion(method: str, number: int) -> Found:
     for _ in range(passes):
         catches.append(random.binomial(1000 - sum(catches), chance))
     table = pd.DataFrame({"catch": catches, "effort": 1})
-    return wa.removal(table) if method == "removal" else wa.depletion(table, method=method), {"abundance": 1000}
+    if method == "removal":
+        return wa.removal(table), {"abundance": 1000}
+    return wa.depletion(table, method=method.split()[0], ricker="ricker" in method), {"abundance": 1000}

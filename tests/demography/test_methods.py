@@ -131,3 +131,11 @@ def test_tag_loss_scales_a_petersen_estimate_and_widens_it():
 def test_refusals(call, message):
     with pytest.raises(wa.InputError, match=message):
         call()
+
+
+def test_delury_says_how_far_too_low_it_is_without_rickers_correction():
+    catches = pd.DataFrame({"catch": 1000 * 0.2 * 0.8 ** np.arange(6), "effort": 1})
+    plain, corrected = (wa.depletion(catches, method="delury", ricker=each) for each in (False, True))
+    assert [each.table()["estimate"][0] for each in (plain, corrected)] == pytest.approx([896, 1000], rel=0.003)
+    assert "about 11% too low" in plain.cautions[0]
+    assert not corrected.cautions

@@ -99,6 +99,12 @@ def depletion(
         if number < catch.sum():
             words = f"the estimate{placed_in(group)} is less than the catch, so the fish grew harder to catch."
             cautions.append(caution(words, "Take the catch as the least that there were."))
+        if not (leslie or ricker) and (low := -np.expm1(slope * effort.mean() / 2)) * number > se / 2:
+            words = (
+                f"each period takes so much of the stock that the estimate{placed_in(group)} is about {low:.0%} "
+                "too low."
+            )
+            cautions.append(caution(words, "Give ricker=True, which corrects it."))
         rows.append(row_of(labels, "abundance", number, se, limits))
         rows.append(
             row_of(labels, "catchability", -slope, bb**0.5, np.maximum(-slope + reach * bb**0.5 * np.array([-1, 1]), 0))

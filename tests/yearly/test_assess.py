@@ -9,6 +9,7 @@ import pytest
 import walleye_ad as wa
 from walleye_ad.cli import main
 from walleye_ad.io.workbook import workbook_bytes
+from walleye_ad.yearly.bridge import largest_step
 
 
 def edit(folder, change):
@@ -71,6 +72,12 @@ def test_total_f_z_and_exploitation(years):
         np.testing.assert_allclose(fit.table(name)["estimate"], values)
     oldest = fit.table("fishing_mortality").query("age == 8")
     np.testing.assert_allclose(fit.table("total_fishing_mortality")["se"], oldest["se"])
+
+
+def test_sources_that_swing_the_advice_back_and_forth_count_as_one_step():
+    table = pd.DataFrame({"step": ["last", "new catch", "new index", "changed rule"], "change": [None, -8, 9, -5]})
+    assert largest_step(table) == ("changed rule", -5)
+    assert largest_step(table.assign(change=[None, 2, 9, -5])) == ("new data", 11)
 
 
 def test_the_bridge_takes_one_change_at_a_time_from_the_old_advice_to_the_new(years):

@@ -115,6 +115,14 @@ def _walk(model: Any, policy: Policy, steps: list[Step], length: int) -> list[tu
     )
 
 
+def largest_step(table: pd.DataFrame) -> tuple[str, float]:
+    """The new data count as one, since a year's sources, taken in turn, swing the advice back and forth."""
+    is_new = table["step"].str.startswith("new ")
+    causes = table["step"].mask(is_new & (is_new.sum() > 1), "new data")
+    changes = table["change"].groupby(causes).sum()
+    return str(most := changes.abs().idxmax()), float(changes[most])
+
+
 def bridge(
     old: Fit, then: Policy, given: Mapping[str, float] | None, new: Fit, now: Policy, advice: Advice
 ) -> Analysis:
@@ -135,15 +143,15 @@ def bridge(
         f"{rounded(harvest.iloc[0])} fish for {first['year']}."
     )
     if table["change"].abs().max() > 1e-4 * harvest.max():
-        most = table.iloc[int(table["change"].abs().fillna(0).to_numpy().argmax())]
+        cause, change = largest_step(table)
         share = (
             f", {abs(share):.0%} {'more' if share > 0 else 'less'}"
             if np.isfinite(share := harvest.iloc[-1] / (harvest.iloc[0] or np.nan) - 1)
             else ""
         )
         finding += (
-            f" This one advises {rounded(harvest.iloc[-1])}{share}. The largest step is from the {most['step']}, which "
-            f"{'adds' if most['change'] > 0 else 'takes off'} {rounded(abs(most['change']))}."
+            f" This one advises {rounded(harvest.iloc[-1])}{share}. The largest step is from the {cause}, which "
+            f"{'adds' if change > 0 else 'takes off'} {rounded(abs(change))}."
         )
     else:
         finding += " This one advises the same."

@@ -120,7 +120,7 @@ def largest_step(table: pd.DataFrame) -> tuple[str, float]:
     is_new = table["step"].str.startswith("new ")
     causes = table["step"].mask(is_new & (is_new.sum() > 1), "new data")
     changes = table["change"].groupby(causes).sum()
-    return str(most := changes.abs().idxmax()), float(changes[most])
+    return (most := str(changes.abs().idxmax())), float(changes[most])
 
 
 def bridge(

@@ -22,12 +22,12 @@ def test_advice_repeats_that_selectivity_was_not_given(stock, tmp_path):
     assert "Caution: selectivity was not given" in (tmp_path / "advice.html").read_text()
 
 
-def test_errors_in_the_units_of_the_data_are_doubted_and_a_cv_is_refused(stock):
+def test_errors_in_the_units_of_the_data_are_doubted_and_a_cv_is_converted(stock):
     catch = stock.data["catch"].drop(columns=["sd", "weight"], errors="ignore")
     (note,) = cautions(stock.replace(catch=catch.assign(sd=0.1 * catch["catch"])))
     assert f"sd is over 1 in {len(catch)} rows" in note
-    with pytest.raises(wa.InputError, match="give 'sd', of the logs, in place of 'cv'"):
-        stock.replace(catch=catch.assign(cv=0.1))
+    by_cv, by_sd = (stock.replace(catch=catch.assign(**each)) for each in ({"cv": 0.5}, {"sd": 0.4723807}))
+    assert by_cv.fit(errors=False).objective == pytest.approx(by_sd.fit(errors=False).objective, abs=1e-4)
 
 
 def test_two_ages_do_not_pass_for_a_range(stock):
@@ -53,5 +53,9 @@ def test_a_year_of_tags_with_no_returns_is_doubted():
 
 def test_a_triangle_with_other_headers_is_not_taken_for_releases_by_year():
     triangle = pd.DataFrame({"Year tagged": [2001, 2002], "Number tagged": 500, 2001: [40, None], 2002: [25, 38]})
+    data = wa.Brownie(releases=triangle, recoveries=triangle, reporting=0.5).data
+    assert data["releases"][["year", "released"]].to_numpy().tolist() == [[2001, 500], [2002, 500]]
+    assert data["recoveries"]["recovered"].tolist() == [40, 25, 38]
+    triangle = triangle.rename(columns={"Year tagged": "Spring", "Number tagged": "At large"})
     with pytest.raises(wa.InputError, match="call its other columns 'release_year' and 'released'"):
         wa.Brownie(releases=triangle, recoveries=triangle, reporting=0.5)

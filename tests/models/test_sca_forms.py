@@ -114,7 +114,7 @@ AT_AGE = grid(year=YEARS, fleet=["net"], age=[2, 3, 4, 5]).assign(catch=10.0, sd
         ({"catch_at_age": AT_AGE, "catch": None, "ages": [2, 3, 4]}, "row 3: age 5 is outside the model's ages"),
         ({"stock_recruitment": "ricker"}, "needs maturity"),
         ({"maturity": 1}, "needs weight_at_age or spawning_weight"),
-        ({"maturity": [0.2, 0.7, 1, 1]}, "the last number would overrule the rest"),
+        ({"maturity": [0.2, 0.7, wa.Fixed(1)]}, "the last number would overrule the rest"),
         ({"maturity": 1, "weight_at_age": 1, "stock_recruitment": "rikcer"}, "Did you mean 'ricker'"),
         ({"plus_group": "no"}, "must be true or false"),
     ],

@@ -7,7 +7,7 @@ import pytest
 
 import walleye_ad as wa
 from tests.support import STOCK_TRUTH, grid, least_squares, one, regression, stock_study
-from walleye_ad.engine.search.objective import Objective
+from walleye_ad.engine.direct import Direct
 
 DATA = regression().data
 FREE = wa.Estimate()
@@ -157,13 +157,13 @@ def test_a_wrong_hessian_behind_a_right_gradient_is_caught():
 
 
 def test_a_wrong_cross_derivative_in_a_built_in_model_is_caught(monkeypatch):
-    def spoilt(*arguments, hessian=Objective.hessian):
+    def spoilt(*arguments, hessian=Direct.hessian):
         matrix = hessian(*arguments)
         if len(matrix) > 7:
             matrix[[3, 7], [7, 3]] += 0.02 * np.sqrt(matrix[3, 3] * matrix[7, 7])
         return matrix
 
-    monkeypatch.setattr(Objective, "hessian", spoilt)
+    monkeypatch.setattr(Direct, "hessian", spoilt)
     fit = stock_study().simulate(STOCK_TRUTH, seed=1).fit()
     assert not fit.converged
     assert "the Hessian disagrees" in fit.status

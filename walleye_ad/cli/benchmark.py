@@ -17,9 +17,7 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError(f"--replicates must be 1 or more, not {arguments.replicates}.")
     from ..examples.timing import machine, timings
 
-    print(
-        f"{machine()}\nAll data are simulated. First runs include any compiling, which takes a minute or two in all.\n"
-    )
+    print(f"{machine()}\nAll data are simulated. First runs include any compiling.\n")
     row, converged = "{:<46} {:>7} {:>10} {:>10} {:>11}".format, True
     print(row("Job", "Device", "First run", "Each fit", "Converged"), flush=True)
     for each in timings(arguments.replicates):

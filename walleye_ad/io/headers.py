@@ -20,6 +20,7 @@ _MEASURES = {
     "index": _INDEX,
     "mean_age": ("average_age", "avg_age"),
 }
+_TAG_YEAR = ("tag_year", "tagging_year", "year_tagged", "year_released", "release_yr")
 _ERRORS = {
     "sd": ("log_sd", "sd_log", "log_se", "se_log", "sdlog", "logsd"),
     "cv": ("rse", "coefficient_of_variation"),
@@ -53,12 +54,14 @@ def _measuring(measure: str) -> Form:
 FORMS = {name: _measuring(name.removesuffix("_at_age")) for name in (*_MEASURES, "catch_at_age", "index_at_age")} | {
     "age_composition": Form("count", _SERIES | _SAMPLE),
     "young_of_year": Form("index", {"year_class": ("yearclass", "cohort", "yc"), "index": _INDEX}),
-    "releases": Form("released", {"year": _YEAR, "released": ("tagged", "number_tagged", "tags_released")}, False),
+    "releases": Form(
+        "released", {"year": (*_YEAR, *_TAG_YEAR), "released": ("tagged", "number_tagged", "tags_released")}, False
+    ),
     "recoveries": Form(
         "recovered",
         {
             "year": (*_YEAR, "recovery_year", "return_year", "recapture_year"),
-            "release_year": ("tag_year", "tagging_year", "year_tagged", "year_released", "release_yr"),
+            "release_year": _TAG_YEAR,
             "recovered": ("returns", "returned", "recoveries", "recaptures", "recaptured", "tags_returned"),
         },
         False,

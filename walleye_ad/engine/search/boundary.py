@@ -62,7 +62,8 @@ def find_active_set(objective: Objective, point: Point, free: np.ndarray, suspec
         beyond = [min(theta[entry], space.start[entry] - _TO_LOWER), theta[entry] + _TO_UPPER]
         ends = np.clip(beyond, space.lower[entry], space.upper[entry])
         for sign, end, at_limit in zip((-1, 1), ends, objective.values(_with(theta, entry, ends)), strict=True):
-            if abs(at_limit - value) > _NEARLY_LEVEL:
+            # One that has run beyond its stand-in for the limit shows by its slope whether it has levelled out.
+            if abs(point.gradient[entry] if end == theta[entry] else at_limit - value) > _NEARLY_LEVEL:
                 continue
             downhill = at_limit < value - 10 * same
             if not downhill:

@@ -92,6 +92,7 @@ def test_float64_is_on_whichever_is_imported_first(first, tmp_path):
     assert python("-c", code, cwd=tmp_path, JAX_ENABLE_X64="0").stdout == "float64\n"
 
 
+@pytest.mark.slow
 def test_the_installed_wheel_runs_elsewhere_and_a_repeat_compiles_nothing(tmp_path):
     python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=ROOT)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")

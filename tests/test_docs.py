@@ -38,7 +38,14 @@ def test_links_lead_somewhere_and_toml_is_valid(page):
     assert all(tomllib.loads(block) for block in blocks(page, "toml"))
 
 
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "notebook",
+    [
+        pytest.param(path, marks=[pytest.mark.slow] * (path.stem.endswith(("integrated_model", "telemetry"))))
+        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+    ],
+    ids=lambda path: path.name,
+)
 def test_the_notebooks_run_and_converge(notebook, monkeypatch):
     monkeypatch.chdir(notebook.parent)
     monkeypatch.setenv("WALLEYE_AD_SMALL", "1")

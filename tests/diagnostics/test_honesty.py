@@ -98,6 +98,7 @@ def test_random_effects_take_degrees_of_freedom():
     )
 
 
+@pytest.mark.slow
 def test_dic_is_the_same_for_two_writings_of_one_posterior(stock):
     joint = stock.replace(
         **{

@@ -104,6 +104,7 @@ def test_recruits_of_age_0_reach_the_equilibrium(by_quota):
         Stock(table, **given | {"maturity": 1, "weight_at_age": 1}).project({"steady": option})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "kept"), [("walk", 1.0), ("ar1", 0.7), ("independent", 0.0)])
 def test_a_process_of_recruits_goes_on(kind, kept):
     parts = {"recruitment_sd": 0.6} | ({} if kind == "walk" else {"recruitment_mean": 1e6})
@@ -123,6 +124,7 @@ def test_a_process_of_recruits_goes_on(kind, kept):
         assert np.log(row["upper"] / row["lower"]) == pytest.approx(3.92 * sd, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_process_of_natural_mortality_goes_on_or_is_named():
     model = stock_study(**{name: by_age(values) for name, values in BIOLOGY.items()}).simulate(STOCK_TRUTH, seed=1)
     parts = {"natural_mortality_sd": 0.5, "natural_mortality_mean": 0.3}

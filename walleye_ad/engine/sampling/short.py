@@ -13,6 +13,7 @@ import numpy as np
 
 from ..evaluator import Evaluator
 from ..problem import Problem, with_gradient
+from ..programs.options import Tier
 from ..programs.program import program
 from ..threads import in_blocks
 
@@ -25,7 +26,7 @@ _ACCEPTANCE = 0.7
 _MOST_MEMORY = 0.85  # the correlation of one draw with the next, in nine directions out of ten
 
 
-@program()
+@program(tier=Tier.TUNED, barriers=Tier.TUNED)
 def _gradients(problem: Problem, thetas: Any) -> tuple[Any, Any]:
     return jax.vmap(partial(with_gradient, problem))(thetas)
 

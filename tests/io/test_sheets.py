@@ -104,6 +104,8 @@ def test_n_is_the_sample_size_of_shares_and_a_wrong_total_is_refused(sheet):
     for header, cause in (("Total", "not their sum"), ("N", "not the sum")):
         with pytest.raises(wa.InputError, match=cause):
             sheet(f"Year,2,3,4+,{header}|2015,10,40,30,61", "age_composition")
+    with pytest.raises(wa.InputError, match="row 3: total is not the sum of this row"):
+        sheet("Year,2,3,4+,Total|2015,10,40,30,80|2016,10,40,3,80|2017,1,4,3,8", "age_composition")
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx", "xls", "measures above"])

@@ -30,6 +30,31 @@ def test_errors_in_the_units_of_the_data_are_doubted_and_a_cv_is_converted(stock
     assert by_cv.fit(errors=False).objective == pytest.approx(by_sd.fit(errors=False).objective, abs=1e-4)
 
 
+def test_an_extra_zero_is_doubted(stock):
+    catch = stock.data["catch"]
+    last = catch["year"].idxmax()
+    assert not stock.fit().cautions
+    (note,) = (
+        stock.replace(catch=catch.assign(catch=catch["catch"].mask(catch.index == last, 10 * catch["catch"])))
+        .fit()
+        .cautions
+    )
+    assert "extra zero" in note
+    assert f"{catch['fleet'][last]} {catch['year'][last]}" in note
+
+
+def test_a_fleet_of_one_year_is_taken_for_a_misspelling(stock):
+    catch = stock.data["catch"]
+    name = catch["fleet"][3]
+    slip = catch.assign(fleet=catch["fleet"].mask(catch.index == 3, f"{name}x"))
+    assert any(
+        f"If {name}x is {name} misspelt" in note
+        for note in cautions(
+            stock.replace(catch=slip, effort=None, catchability=None, age_composition=None, selectivity=1)
+        )
+    )
+
+
 def test_two_ages_do_not_pass_for_a_range(stock):
     with pytest.raises(wa.InputError, match="report_ages must list every age"):
         stock.replace(report_ages=(2, 5))

@@ -191,3 +191,11 @@ def test_check_lists_every_fault_at_once_and_compiles_nothing(years, tmp_path, c
     assert main(["check", str(folder / "model.toml")]) == 2
     assert f"{len(due)} faults" in capsys.readouterr().out
     assert not compiled
+
+
+def test_check_does_not_blame_a_skip_that_was_never_written(tmp_path):
+    (tmp_path / "catch.csv").write_text("year,catch\n2001,120\n2002,1O0\n2003,90\n2004,80\n")
+    (tmp_path / "model.toml").write_text('model = "sca"\ncatch = "catch.csv"\nnatural_mortality = 0.2\n')
+    found = wa.check(tmp_path / "model.toml")
+    assert "row 3: catch is '1O0'" in found.faults[0]
+    assert "by skip" not in str(found)

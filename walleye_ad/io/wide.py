@@ -61,11 +61,11 @@ def _is_total(header: str) -> bool:
     return bool(TOTAL.search(header)) or header.startswith(("total_", "all_"))
 
 
-def _adds_up(totals: np.ndarray, cells: np.ndarray, exactly: bool) -> bool:
-    """Allowing for the rounding of each cell."""
+def _adds_up(totals: np.ndarray, cells: np.ndarray, exactly: bool) -> np.ndarray:
+    """For each row, allowing for the rounding of each cell."""
     sums, whole = np.nansum(cells, axis=1), not (cells % 1 > 0).any()
     allowed = 1e-9 * sums + (0 if exactly and whole else np.minimum(0.03 * sums, 0.5 * cells.shape[1]))
-    return not (np.abs(totals - sums) > allowed).any()
+    return ~(np.abs(totals - sums) > allowed)
 
 
 def with_sample_sizes(table: Table) -> Table:
@@ -119,7 +119,10 @@ def lengthened(table: Table, name: str, across: str | None = None, values: str |
             "columns 'release_year' and 'released'. If it holds releases, write 0 where there were none."
         )
     for header in [h for h in table.columns if _is_total(h) or (h == "n" and values == "count" and h in labels)]:
-        if header in labels and _adds_up(table.numbers(header), found, header == "n"):
+        right = _adds_up(table.numbers(header), found, header == "n") if header in labels else np.zeros(1, bool)
+        if header != "n" and right.mean() > 0.5:
+            table.refuse(~right, f"{header} is not the sum of this row. Mend whichever cell is wrong.")
+        if right.all():
             table = table.noting(f"the column {header!r} is the sum of its row, and went unused.")
             del labels[header]
     if "n" in labels and values == "count" and (np.abs(np.nansum(found, axis=1) - 100) <= 2).all():

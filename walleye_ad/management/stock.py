@@ -178,7 +178,7 @@ class Stock:
         if isinstance(self._knowledge.source, Posterior):
             return "Estimates are posterior medians."
         if self._knowledge.uncertain:
-            return "Errors allow for the assessment's."
+            return "The errors include those of the assessment."
         return "The numbers at age have no errors here, so any limits and chances understate the doubt."
 
     def _future(self, drawn: Drawn, years: int, random: np.random.Generator | None) -> Future:

@@ -1,5 +1,6 @@
 """Tables and a fit's summary, as text for a terminal."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -34,8 +35,11 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
     def decimals(value: float) -> str:
         return "-" if pd.isna(value) else f"{round(value, 3) + 0.0:,.3f}"
 
+    def label(value: object) -> str:
+        return "-" if isinstance(value, float) and math.isnan(value) else str(value)
+
     formats = [
-        str if table[name].dtype.kind != "f" else decimals if str(name).replace(" ", "_") in _DECIMALS else number
+        label if table[name].dtype.kind != "f" else decimals if str(name).replace(" ", "_") in _DECIMALS else number
         for name in table
     ]
     return [[form(cell) for form, cell in zip(formats, row, strict=True)] for row in table.itertuples(index=False)]

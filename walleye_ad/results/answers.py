@@ -108,7 +108,7 @@ def _on_quantity(fit: Estimates, name: str) -> str:
     if len(table) <= _MOST_LISTED:
         return f"{caption}: {'; '.join(map(told, range(len(table))))}." if len(table) else ""
     values = table["estimate"].to_numpy()
-    return f"{caption}: from {told(int(values.argmin()))}, to {told(int(values.argmax()))}."
+    return f"{caption}: the lowest is {told(int(values.argmin()))}, and the highest {told(int(values.argmax()))}."
 
 
 def answers(fit: Estimates) -> list[str]:

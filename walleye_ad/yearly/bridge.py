@@ -156,7 +156,10 @@ def bridge(
     else:
         finding += " This one advises the same."
     labels = [f"{n}. {words}" for n, words in enumerate(table["step"], start=1)]
-    note = "Each step keeps those before it, so its size depends on their order."
+    note = (
+        "Each step keeps those before it, so its size depends on their order. The sentence above counts all the "
+        "new data as one step."
+    )
     chart = overlays.ranked(
         labels, harvest, "Allowable harvest (fish)", np.c_[harvest.shift().fillna(harvest), harvest], note
     )

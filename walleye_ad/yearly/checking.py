@@ -5,7 +5,7 @@ A model stops at its first fault. So each one found is set aside here, and the m
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -211,8 +211,11 @@ def check(path: PathLike) -> Check:
     for key, value in content.items():
         try:
             if key in kind.TABLES:
+                known = len(search.faults)
                 if (table := search.table(value, key)) is not None:
-                    arguments[key], tables[key] = table, tuple(_described(key, table))
+                    # Faulty rows were set aside by `skip`, which the user need not have written.
+                    notes = [each for each in table.notes if len(search.faults) == known or "skip" not in each]
+                    arguments[key], tables[key] = table, tuple(_described(key, replace(table, notes=tuple(notes))))
             elif key not in ("model", "advice"):
                 ruled = takes_rules(kind, key) and not is_formula(kind, value)
                 arguments[key] = beside(value, path.parent, key) if ruled else value

@@ -20,7 +20,7 @@ from ...population.recruitment import RECRUITMENT_CURVES
 from ..settings import levels_setting
 from ..tabular import TabularDefinition
 from .data import AT_AGE, CatchData
-from .doubts import on_sample_sizes, on_sigma
+from .doubts import on_outliers, on_sample_sizes, on_sigma
 from .gaps import FILLS, ties
 from .kernel import COMPOSITIONS, CatchKernel
 from .options import check_parts, linking_of, reading_of
@@ -230,6 +230,8 @@ class CatchDefinition(TabularDefinition):
 
     def doubts(self, fitted: Fitted) -> list[Note]:
         aged, found = self.data.composition, super().doubts(fitted)
+        totals = [name for name in ("catch", "effort", "index") if name in fitted.design.sources]
+        found += [] if "outlier_share" in self.rules else on_outliers({name: fitted.residuals(name) for name in totals})
         if aged is None or "sample_size" in aged.table or self.settings["composition"] != "multinomial":
             return found
         return found + on_sample_sizes(fitted.residuals("age_composition"))

@@ -1,4 +1,6 @@
-"""Cautions on a catch-at-age model's errors, where its defaults make them too small."""
+"""Cautions on a catch-at-age model's errors, where its defaults or its data make them too small."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from ...parameters.space import ParameterSpace
 from .data import CatchData
 
 _NOTICED = 0.9  # of its true size, under which a sigma is too low
+_FAR_OUT, _NORMAL_MEDIAN = 6.0, 0.6745  # standard deviations, and the median size of a standard normal
 
 
 def on_sigma(data: CatchData, space: ParameterSpace) -> list[Note]:
@@ -51,3 +54,18 @@ def on_sample_sizes(residuals: pd.DataFrame) -> list[Note]:
         "too small."
     )
     return [caution(finding, 'Give a sample_size, or composition="dirichlet_multinomial", or use model.reweight().')]
+
+
+def on_outliers(residuals: Mapping[str, pd.DataFrame]) -> list[Note]:
+    """A slip of the keyboard shows as a total that lies far further from the fit than the rest of its table do."""
+    places = []
+    for name, table in residuals.items():
+        sizes = table["residual"].abs()
+        far = table[sizes > _FAR_OUT * max(1.0, sizes.median() / _NORMAL_MEDIAN)]
+        labels = [column for column in ("fleet", "region", "year") if column in table]
+        places += [f"the {name} of {' '.join(str(row[key]) for key in labels)}" for row in far.to_dict("records")]
+    finding = (
+        f"the fit cannot come near {listing(places, 4)}, and is pulled towards {'them' if len(places) > 1 else 'it'}."
+    )
+    remedy = "Look for a slip in that year's data, such as an extra zero. If they are right, give them a larger sd."
+    return [caution(finding, remedy)] * bool(places)

@@ -1,6 +1,7 @@
 """Years in which a fishery has no data: closed, or fished but not observed."""
 
 from collections.abc import Mapping
+from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -55,6 +56,10 @@ def on_closures(
         "its advice can be several times out."
     )
     remedy = 'If it fished, give unobserved="walk" or "mean". If it was closed, write 0, or give closures=True.'
+    names = [series.name(n) for n in range(len(fished))]
+    for n in np.flatnonzero(unstated.any(axis=1) & (fished.sum(axis=1) == 1)).tolist():
+        if like := get_close_matches(names[n], names[:n] + names[n + 1 :], n=1, cutoff=0.75):
+            remedy = f"If {names[n]} is {like[0]} misspelt, mend it. {remedy}"
     return [caution(finding, remedy)] * bool(gaps)
 
 

@@ -214,8 +214,8 @@ def check(path: PathLike) -> Check:
                 known = len(search.faults)
                 if (table := search.table(value, key)) is not None:
                     # Faulty rows were set aside by `skip`, which the user need not have written.
-                    notes = [each for each in table.notes if len(search.faults) == known or "skip" not in each]
-                    arguments[key], tables[key] = table, tuple(_described(key, replace(table, notes=tuple(notes))))
+                    own = [each for each in table.notes if len(search.faults) == known or "skip" not in each]
+                    arguments[key], tables[key] = table, tuple(_described(key, replace(table, notes=tuple(own))))
             elif key not in ("model", "advice"):
                 ruled = takes_rules(kind, key) and not is_formula(kind, value)
                 arguments[key] = beside(value, path.parent, key) if ruled else value

@@ -16,7 +16,7 @@ ELSEWHERE = ("admb", "architecture")  # their examples run in tests/formats and 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "gallery"))
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("gallery", "advice", "yearly", "integrated")))
         for p in PAGES
         if blocks(p, "python") and p.stem not in ELSEWHERE
     ],
@@ -38,14 +38,8 @@ def test_links_lead_somewhere_and_toml_is_valid(page):
     assert all(tomllib.loads(block) for block in blocks(page, "toml"))
 
 
-@pytest.mark.parametrize(
-    "notebook",
-    [
-        pytest.param(path, marks=[pytest.mark.slow] * (path.stem.endswith(("integrated_model", "telemetry"))))
-        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-    ],
-    ids=lambda path: path.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_the_notebooks_run_and_converge(notebook, monkeypatch):
     monkeypatch.chdir(notebook.parent)
     monkeypatch.setenv("WALLEYE_AD_SMALL", "1")
